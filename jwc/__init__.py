@@ -1,0 +1,1 @@
+"""Count models from renewal processes, on JAX."""
