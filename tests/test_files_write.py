@@ -1,0 +1,57 @@
+import csv
+import io
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jwc._files import write_atomically, write_csv
+
+
+def written(columns):
+    stream = io.StringIO()
+    write_csv(pd.DataFrame(columns), stream)
+    return list(csv.reader(io.StringIO(stream.getvalue())))
+
+
+@pytest.mark.parametrize(
+    ("text", "safe"),
+    [
+        *[(text, "'" + text) for text in ["=1+1", "+a", "-a", "@a", " =a"]],
+        ("a;=b", "a;'=b"),
+        ("\t=a\x1b", r"\t=a\x1b"),
+        ('Köln, "Dom"', 'Köln, "Dom"'),
+    ],
+)
+def test_text_stays_text(text, safe):
+    assert written({text: [text], "level": pd.Categorical([text])}) == [[safe, "level"], [safe, safe]]
+
+
+def test_numbers_stay_numbers():
+    columns = {"x": [-0.1 - 0.2, np.nan], "n": pd.array([-(2**60), None]), "mixed": [np.float64(-1.5), None]}
+    assert written(columns)[1:] == [["-0.30000000000000004", str(-(2**60)), "-1.5"], ["", "", ""]]
+
+
+def test_permissions_are_normal_and_links_survive(tmp_path):
+    plain, target, link = tmp_path / "plain", tmp_path / "target", tmp_path / "link"
+    plain.touch()
+    write_atomically(target, "old")
+    assert target.stat().st_mode == plain.stat().st_mode
+    target.chmod(0o600)
+    link.symlink_to(target)
+    write_atomically(link, "né")
+    assert (target.read_bytes(), target.stat().st_mode & 0o777) == ("né".encode(), 0o600)
+
+
+@pytest.mark.parametrize("step", ["fsync", "replace"])
+def test_failure_keeps_the_old_file(tmp_path, monkeypatch, step):
+    def fail(*arguments):
+        raise OSError(28, "No space left on device")
+
+    path = tmp_path / "model.json"
+    path.write_text("old")
+    monkeypatch.setattr(os, step, fail)
+    with pytest.raises(OSError, match=r"model\.json'$"):
+        write_atomically(path, "new")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
