@@ -1,0 +1,1 @@
+"""The public distributions: checks, broadcasting and SciPy's methods around a law."""

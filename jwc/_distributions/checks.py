@@ -1,0 +1,56 @@
+"""The values that each parameter may take."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def as_numbers(name: str, value: Any) -> np.ndarray:
+    numbers = np.asarray(value)
+    if numbers.dtype.kind not in "biuf" and not jnp.issubdtype(numbers.dtype, jnp.floating):
+        raise ValueError(f"{name} must be real numbers, not {value!r}")
+    return numbers
+
+
+@dataclass(frozen=True)
+class Range:
+    words: str
+    lowest: float = 0.0
+    highest: float = math.inf
+    closed: tuple[bool, bool] = (False, False)
+
+    def holds(self, value: Any) -> Any:
+        above = value >= self.lowest if self.closed[0] else value > self.lowest
+        return above & (value <= self.highest if self.closed[1] else value < self.highest)
+
+    def checked(self, name: str, value: Any) -> Array:
+        """`value` as an array. A concrete value outside the range raises; a traced one is left to give NaN."""
+        if is_traced(value):
+            return jnp.asarray(value)
+        numbers = as_numbers(name, value)
+        with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+            if isinstance(value, int | float):
+                array = jnp.asarray(float(value))  # weakly typed, so that it does not widen float32 parameters
+            else:
+                array = jnp.asarray(numbers.astype(float) if numbers.dtype.kind in "biu" else numbers)
+        for candidate, remark in ((numbers, ""), (np.asarray(array), f" in {array.dtype}")):
+            bad = ~self.holds(candidate)
+            if bad.any():
+                where = f" at index {np.argwhere(bad)[0].tolist()}" if bad.ndim else ""
+                raise ValueError(f"{name} must be {self.words}{remark}, but is {numbers[bad].flat[0]}{where}")
+        return array
+
+
+POSITIVE = Range("positive and finite")
+TIME = Range("finite and not negative", closed=(True, False))
+FRAILTY = Range("positive, or infinite for no frailty", closed=(False, True))
+REAL = Range("finite", lowest=-math.inf)

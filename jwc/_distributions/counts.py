@@ -1,0 +1,89 @@
+"""The five distributions of the paper, and its α table."""
+
+import operator
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jwc._kernels.alpha import alpha_table
+from jwc._kernels.layout import MAX_SHAPE
+from jwc._laws.gamma import GammaLaw
+from jwc._laws.negative_binomial import NegativeBinomialLaw
+from jwc._laws.poisson import PoissonLaw
+from jwc._laws.weibull import WeibullLaw
+from jwc._laws.weibull_gamma import WeibullGammaLaw
+
+from .base import Distribution
+from .checks import FRAILTY, POSITIVE, Range
+
+_WEIBULL_SHAPE = Range(f"positive and at most {MAX_SHAPE:g}", highest=MAX_SHAPE, closed=(False, True))
+
+
+class WeibullCount(Distribution):
+    """Events in a window of length `time`, when gaps have the survival function exp(−rate · y^shape).
+
+    A shape above 1 gives less variance than the Poisson, and one below 1 gives more. Counts go up to 100,000.
+
+    >>> print(f"{WeibullCount(rate=2.93, shape=1.5).var():.3f}")
+    1.173
+    """
+
+    shape: Array
+
+    def __init__(self, rate: ArrayLike, shape: ArrayLike, time: ArrayLike = 1.0) -> None:
+        self._set(WeibullLaw(), rate, time, shape=(_WEIBULL_SHAPE, shape))
+
+
+class WeibullGammaCount(Distribution):
+    """A `WeibullCount` whose rate is multiplied, once for all its gaps, by a Gamma(r, r) frailty with mean 1."""
+
+    shape: Array
+    r: Array
+
+    def __init__(self, rate: ArrayLike, shape: ArrayLike, r: ArrayLike, time: ArrayLike = 1.0) -> None:
+        self._set(WeibullGammaLaw(), rate, time, shape=(_WEIBULL_SHAPE, shape), r=(FRAILTY, r))
+
+    def _extras(self, *values: Array) -> tuple[Array, ...]:
+        return values[0], lax.rsqrt(values[1])
+
+
+class GammaCount(Distribution):
+    """Winkelmann's law: events in a window of length `time`, when gaps are Gamma(shape, rate)."""
+
+    shape: Array
+
+    def __init__(self, rate: ArrayLike, shape: ArrayLike, time: ArrayLike = 1.0) -> None:
+        self._set(GammaLaw(), rate, time, shape=(POSITIVE, shape))
+
+
+class NegativeBinomial(Distribution):
+    """Counts with mean μ = rate · time and variance μ + μ²/r."""
+
+    r: Array
+
+    def __init__(self, rate: ArrayLike, r: ArrayLike, time: ArrayLike = 1.0) -> None:
+        self._set(NegativeBinomialLaw(), rate, time, r=(FRAILTY, r))
+
+    def _extras(self, *values: Array) -> tuple[Array, ...]:
+        return (lax.rsqrt(values[0]),)
+
+
+class Poisson(Distribution):
+    """Counts with mean and variance rate · time."""
+
+    def __init__(self, rate: ArrayLike, time: ArrayLike = 1.0) -> None:
+        self._set(PoissonLaw(), rate, time)
+
+
+def log_alpha(shape: ArrayLike, size: int) -> Array:
+    """The paper's series coefficients: [..., j, n] = log α_j^n for j, n < size, and −inf above the diagonal.
+
+    P(n) = Σ_{j≥n} (−1)^{j+n} z^j α_j^n / Γ(cj+1). The sum cancels badly unless z is small: `WeibullCount` does not.
+    """
+    if operator.index(size) < 1:
+        raise ValueError(f"size must be at least 1, but is {size}")
+    values = POSITIVE.checked("shape", shape)
+    values = values.astype(jnp.result_type(float, values))
+    values = jnp.where(POSITIVE.holds(values), values, jnp.nan)
+    return jnp.vectorize(lambda one: alpha_table(one, size), signature="()->(j,n)")(values)

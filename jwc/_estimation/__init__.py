@@ -1,0 +1,1 @@
+"""Weighted maximum likelihood: arrays in, arrays out, and no family known by name."""

@@ -1,0 +1,56 @@
+"""What a family is: a law, its extra parameters with their links, and its starting values."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from jwc._laws.base import Law
+
+from .links import LOG_SPREAD, SPREAD, Link
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    link: Link
+    regression_link: Link | None = None  # for a formula, if the parameter can have one
+
+
+class Start(NamedTuple):
+    log_rate: np.ndarray  # of each row
+    values: dict[str, float]
+    # Parameters that are first held where they are. The result is then no worse than that smaller model's.
+    held: tuple[str, ...] = ()
+    only_from_boundary: bool = False  # tried only if the best fit so far lies on a boundary
+
+
+@dataclass(frozen=True)
+class Family:
+    name: str
+    law: Law
+    parameters: tuple[Parameter, ...]
+    # From a Poisson fit's mean counts, the logarithms of the times, and its ratio of variance to mean.
+    starts: Callable[[np.ndarray, np.ndarray, float], list[Start]]
+    # The families that this one becomes, and at which values.
+    nests: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    # The law given the frailty, if the last parameter is a frailty's r.
+    conditional: Law | None = None
+    # For a law whose coefficients grow as 1/shape when its shape nears 0: the optimiser's coefficients are scaled to
+    # stay finite below this shape.
+    pivot: float | None = None
+    # What exp(coefficient) multiplies.
+    ratio: str = "hazard ratio"
+
+
+FRAILTY = Parameter("r", SPREAD, LOG_SPREAD)
+
+
+def gap_dispersion(mean: np.ndarray, dispersion: float) -> float:
+    """A guess at the gaps' squared coefficient of variation, which the counts' dispersion nears in long windows."""
+    return float(np.clip(dispersion ** (1 + 1 / (0.5 + 2 * mean.mean())), 2e-3, 200))
+
+
+def guess_r(mean: np.ndarray, dispersion: float) -> float:
+    return float(np.clip(mean.mean() / max(dispersion - 1, 0.05), 0.05, None))

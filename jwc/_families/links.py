@@ -1,0 +1,56 @@
+"""Links between a parameter and the unconstrained number that the optimiser moves.
+
+A limit that is itself a model, such as r = ∞, is put at 0 by a link that is even there. The likelihood is then smooth
+across it, and an optimum on the boundary is an ordinary one: no bounds, and no special case in the optimiser.
+Links take NumPy or JAX arrays, real or complex.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+Function = Callable[[Any], Any]
+_LEAST_GAMMA_SHAPE = 1e-10
+
+
+@dataclass(frozen=True)
+class Link:
+    argument: Function  # to the law's extra
+    value: Function  # to the parameter as reported
+    inverse: Function  # from the parameter as reported
+    boundary: str | None = None  # the parameter's limit at 0
+    positive: bool = True
+
+
+def _exp(x: Any) -> Any:
+    return x.__array_namespace__().exp(x)
+
+
+def _log(x: Any) -> Any:
+    return x.__array_namespace__().log(x)
+
+
+def _same(x: Any) -> Any:
+    return x
+
+
+def _hyperbola(x: Any) -> Any:
+    # Linear for large x, because the Weibull coefficients grow in proportion to the shape: the ridge stays straight.
+    return x * x / (1 + (1 + x * x) ** 0.5)
+
+
+def _catenary(x: Any) -> Any:
+    # Exponential for large x, because the gamma intercept grows with the logarithm of the shape.
+    return _LEAST_GAMMA_SHAPE + 2 * x.__array_namespace__().sinh(x / 2) ** 2
+
+
+def _inverse_catenary(shape: Any) -> Any:
+    return 2 * shape.__array_namespace__().asinh((abs(shape - _LEAST_GAMMA_SHAPE) / 2) ** 0.5)
+
+
+IDENTITY = Link(_same, _same, _same, positive=False)
+LOG = Link(_exp, _exp, _log)
+WEIBULL_SHAPE = Link(_hyperbola, _hyperbola, lambda shape: (shape * (shape + 2)) ** 0.5, "0")
+GAMMA_SHAPE = Link(_catenary, _catenary, _inverse_catenary, "0")
+SPREAD = Link(_same, lambda x: 1 / (x * x), lambda r: r**-0.5, "inf")
+LOG_SPREAD = Link(lambda x: _exp(-x / 2), _exp, _log)

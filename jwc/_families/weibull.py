@@ -1,0 +1,32 @@
+"""The paper's models 4 and 5."""
+
+import math
+
+import numpy as np
+
+from jwc._laws.weibull import WeibullLaw
+
+from .base import Family, Parameter, Start, gap_dispersion
+from .links import LOG, WEIBULL_SHAPE
+
+SHAPE = Parameter("shape", WEIBULL_SHAPE, LOG)
+_SHAPES = np.geomspace(30, 0.15, 40)
+_DISPERSIONS = [math.expm1(math.lgamma(1 + 2 / c) - 2 * math.lgamma(1 + 1 / c)) for c in _SHAPES]
+
+
+def weibull_start(mean: np.ndarray, log_time: np.ndarray, dispersion: float) -> Start:
+    """The shape whose gaps are as dispersed as the counts suggest, and rates that keep the means."""
+    variation = gap_dispersion(mean, dispersion)
+    shape = float(np.interp(np.log(variation), np.log(_DISPERSIONS), _SHAPES))
+    # The long-window mean where it holds, and elsewhere a form that is exact at shapes 0 and 1.
+    filled = mean / (1 + mean)
+    gaps = np.maximum(mean + (1 - variation) / 2 * filled, mean / 2)
+    long = shape * (np.log(gaps) + math.lgamma(1 + 1 / shape)) + (1 - shape) * np.log(filled)
+    short = np.log(np.expm1(min(shape, 1) * np.log1p(mean)) / shape)
+    log_z = long if shape > 1 or mean.mean() > 3 * variation else short
+    return Start(log_z - shape * log_time, {"shape": shape})
+
+
+WEIBULL = Family(
+    "weibull", WeibullLaw(), (SHAPE,), lambda *summary: [weibull_start(*summary)], nests={"poisson": {"shape": 1}}
+)

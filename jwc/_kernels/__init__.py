@@ -1,0 +1,1 @@
+"""Numerical kernels: pure JAX functions that know nothing of data or fits."""

@@ -1,0 +1,44 @@
+"""Gap laws at rate 1. Each takes log t and its parameters, and gives log S(t) and log(t f(t))."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import log_ndtr
+
+from jwc._kernels.gamma import log_gamma_tails
+from jwc._kernels.special import HALF_LOG_TWO_PI, exp_remainder, stirling_error
+
+
+def lognormal(log_t: Array, sigma: Array) -> tuple[Array, Array]:
+    """log t is normal, with mean 0 and standard deviation `sigma`."""
+    x = log_t / sigma
+    return log_ndtr(-x, series_order=8 if x.dtype == jnp.float64 else 3), -x * x / 2 - jnp.log(sigma) - HALF_LOG_TWO_PI
+
+
+def burr(log_t: Array, shape: Array, spread: Array) -> tuple[Array, Array]:
+    """S(t) = (1 + t^c / k)^−k with k = 1 / spread², which is the Weibull law at spread = 0."""
+    power, v = shape * log_t, spread * spread + 1e-100 if log_t.dtype == jnp.float64 else spread * spread + 1e-15
+    grown = jax.nn.softplus(power + jnp.log(v))
+    small = grown < 1e-3
+    y = jnp.exp(jnp.where(small, power, 0))
+    # The quotient's derivatives in v cancel near v = 0, and the series' do not.
+    series = y * (1 - y * v * (1 / 2 - y * v * (1 / 3 - y * v * (1 / 4 - y * v / 5))))
+    hazard = jnp.where(small, series, grown / jnp.where(small, 1, v))
+    return -hazard, jnp.log(shape) + power - hazard * (1 + v)
+
+
+def generalised_gamma(log_t: Array, sigma: Array, q: Array) -> tuple[Array, Array]:
+    """Prentice's form: t^(q/σ) is Gamma(1/q², 1/q²). It is the Weibull law at q = 1, gamma at q = σ, lognormal at 0."""
+    x = log_t / sigma
+    w = jnp.minimum(q * x, 80)
+    log_density = -x * x * exp_remainder(w) - stirling_error(q * q) - HALF_LOG_TWO_PI
+    # Near q = 0 the incomplete gamma function's arguments are huge, and Temme's expansion about the normal takes over.
+    near = abs(q) < 2e-3
+    safe_q = jnp.where(near, 1, q)
+    log_p, log_q = log_gamma_tails(jnp.broadcast_to(safe_q**-2, x.shape), jnp.where(near, 0, w) - 2 * jnp.log(abs(safe_q)))
+    root = jnp.where(near, x * jnp.sqrt(2 * exp_remainder(w)), 0)
+    eta = q * root
+    normal = lognormal(root, jnp.ones_like(sigma))
+    correction = q * (-1 / 3 + eta / 12 - 2 * eta**2 / 135 + eta**3 / 864 - q * q / 540) * jnp.exp(normal[1] - normal[0])
+    temme = normal[0] + jnp.log1p(correction)
+    return jnp.where(near, temme, jnp.where(q > 0, log_q, log_p)), log_density - jnp.log(sigma)

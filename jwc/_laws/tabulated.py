@@ -1,0 +1,108 @@
+"""A costly law made cheap for many rows that share their extras, by interpolating in the location."""
+
+from collections.abc import Callable, Collection
+from dataclasses import field, replace
+from functools import partial
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jwc._kernels.chebyshev import monomials_of, nodes, to_chebyshev
+from jwc._kernels.rowwise import UNSPLIT, rowwise
+from jwc._kernels.special import horner
+from jwc._kernels.weibull import take
+
+from .base import STATIC, Job, Law, Wrapper, pytree
+
+_TERMS = 16
+_PANELS = 16
+_CELLS_AT_ONCE = 4
+_WIDTHS = (2.0, 0.5)
+# On the last two Chebyshev coefficients. The error itself is several times smaller.
+_TOLERANCE = 2e-8
+MAX_COUNT = 2047
+
+
+def _interpolate(function: Callable[..., Array], law: "Tabulated", count: Array, location: Array, *extras: Array) -> Array:
+    """`function(inner law, count, location, *extras)`, evaluated only in the (count, panel) cells that rows occupy.
+
+    The panels are fixed on the axis, so a row's value does not depend on the rows beside it.
+    """
+    position = location / law.width
+    panel = jnp.floor(lax.stop_gradient(position))
+    first = panel.min()
+    cell = jnp.broadcast_to(count, panel.shape).astype(int) * _PANELS + jnp.minimum(panel - first, _PANELS - 1).astype(int)
+    occupied = jnp.zeros(law.counts * _PANELS, bool).at[cell].set(True)
+    slots = jnp.cumsum(occupied) - 1
+    room = _CELLS_AT_ONCE * max(16, location.size // (_CELLS_AT_ONCE * _TERMS))
+    (cells,) = jnp.nonzero(occupied, size=room, fill_value=cell.ravel()[0])
+    within = jnp.asarray((1 + nodes(_TERMS)) / 2, location.dtype)
+
+    def fill(block: Array, values: Array) -> Array:
+        chosen = lax.dynamic_slice_in_dim(cells, block * _CELLS_AT_ONCE, _CELLS_AT_ONCE)[:, None]
+        counts, points = (chosen // _PANELS).astype(location.dtype), (first + chosen % _PANELS + within[None]) * law.width
+        found = function(law.inner, counts, points, *extras)
+        return lax.dynamic_update_slice_in_dim(values, found, block * _CELLS_AT_ONCE, axis=0)
+
+    fits = (slots[-1] < room) & (panel.max() - first < _PANELS) & (count.max() < law.counts)
+    blocks = jnp.where(fits, slots[-1] // _CELLS_AT_ONCE + 1, 0)
+    chebyshev = lax.fori_loop(0, blocks, fill, jnp.zeros((room, _TERMS), location.dtype)) @ to_chebyshev(nodes(_TERMS)).T
+    resolved = abs(chebyshev[:, -2:]).sum(axis=1) < _TOLERANCE * jnp.maximum(1, abs(chebyshev[:, 0]))
+    polynomials = jnp.where((resolved & fits)[:, None], chebyshev @ monomials_of(_TERMS), jnp.nan)
+    return horner(jnp.unstack(take(polynomials, take(slots, cell)), axis=-1), 2 * (position - panel) - 1)
+
+
+def _log_moment(order: int, law: Law, count: Array, location: Array, *extras: Array) -> Array:
+    return jnp.broadcast_to(jnp.log(law.moments(location, *extras)[order]), location.shape)
+
+
+_log_mass, _log_some, _log_reach, _log_mean, _log_variance = (
+    rowwise(partial(_interpolate, function), block=UNSPLIT, loops=True)
+    for function in (
+        lambda law, *arguments: law.log_mass(*arguments),
+        lambda law, _, *arguments: law.log_some(*arguments),
+        lambda law, *arguments: law.log_reach(*arguments),
+        partial(_log_moment, 0),
+        partial(_log_moment, 1),
+    )
+)
+
+
+@pytree
+class Tabulated(Wrapper):
+    """The extras must be scalars. Where the interpolant fails its own check the answer is NaN, and `finer` has one."""
+
+    width: float = _WIDTHS[0]
+    counts: int = field(default=MAX_COUNT + 1, metadata=STATIC)
+
+    @property
+    def costly(self) -> bool:
+        return False
+
+    @property
+    def batched(self) -> bool:
+        return True
+
+    def loaded(self, jobs: Collection[Job], max_count: float | None, dtype: Any) -> Self:
+        counts = next(size for size in (32, 256, MAX_COUNT + 1) if size > min(max_count or 0, MAX_COUNT))
+        return replace(Wrapper.loaded(self, jobs, max_count, dtype), counts=counts)
+
+    def finer(self) -> Law | None:
+        return replace(self, width=_WIDTHS[1]) if self.width > _WIDTHS[1] else self.inner
+
+    def log_mass(self, count: Array, location: Array, *extras: Array) -> Array:
+        return _log_mass(self, count, location, *extras) if self.inner.costly else self.inner.log_mass(count, location, *extras)
+
+    def log_some(self, location: Array, *extras: Array) -> Array:
+        return _log_some(self, np.zeros((), location.dtype), location, *extras)
+
+    def log_reach(self, count: Array, location: Array, *extras: Array) -> Array:
+        return _log_reach(self, count, location, *extras)
+
+    def moments(self, location: Array, *extras: Array) -> tuple[Array, Array]:
+        if not self.inner.costly:
+            return self.inner.moments(location, *extras)
+        count = np.zeros((), location.dtype)
+        return jnp.exp(_log_mean(self, count, location, *extras)), jnp.exp(_log_variance(self, count, location, *extras))

@@ -1,0 +1,1 @@
+"""From users' data to results: checks, fits, inference, prediction and saving."""

@@ -1,0 +1,225 @@
+"""The bootstrap: each replicate is the fit again, under new weights or new counts."""
+
+from collections.abc import Callable
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jwc._estimation.collapse import collapse
+from jwc._estimation.optimiser import Status
+from jwc._estimation.problem import Problem
+from jwc._estimation.processes import mesh_of
+from jwc._estimation.replicates import fit_replicates
+from jwc._estimation.rows import Rows
+from jwc._progress import progress_bar
+
+from .columns import codes
+from .common import in_float64, normal_quantile, require_choice, require_whole, warn
+from .covariance import cluster_sums, influence_matrix
+from .prediction import draw
+from .quantities import Margins
+from .record import Record, Training
+from .tables import Report, number
+
+
+class Resampler:
+    """The weights of each replicate. A replicate's depend on the seed and its own number alone."""
+
+    def __init__(self, training: Training, clusters: np.ndarray | None, seed: int) -> None:
+        self.seed, self.clusters, self.original = seed, clusters, training.rows
+        self.rows, self.merged_into = (training.rows, None) if clusters is not None else collapse(training.rows)
+        self.sizes = self.rows.unit_sizes() if "first" in self.rows.columns else None
+        frequencies = self.rows.columns["weight"] if self.sizes is None else self.rows.columns["weight"][self.rows.unit_starts()]
+        self.frequencies = frequencies if clusters is None else np.ones(clusters.max() + 1)
+        self.total = float(self.frequencies.sum())
+        if self.total < 2:
+            raise ValueError(f"weights are frequencies, and these sum to {self.total:g}: that is too few to resample")
+        whole = (self.frequencies % 1 == 0).all() and self.total <= 4 * len(self.frequencies)
+        # Picking copies is several times faster than a multinomial draw.
+        self.copies = np.repeat(np.arange(len(self.frequencies)), self.frequencies.astype(int)) if whole else None
+
+    def __call__(self, replicate: int) -> dict[str, np.ndarray]:
+        rng, draws = np.random.default_rng([self.seed, replicate]), round(self.total)
+        if self.copies is None:
+            drawn = rng.multinomial(draws, self.frequencies / self.total) * (self.total / draws)
+        else:
+            picks = rng.integers(draws, size=draws)
+            picks = picks if draws == len(self.frequencies) else self.copies[picks]
+            drawn = np.bincount(picks, minlength=len(self.frequencies)).astype(float)
+        if self.clusters is not None:
+            return {"weight": drawn[self.clusters] * self.rows.columns["weight"]}
+        return {"weight": drawn if self.sizes is None else np.repeat(drawn, self.sizes)}
+
+    def of_original_rows(self, replicate: int) -> np.ndarray:
+        weight, into = self(replicate)["weight"], self.merged_into
+        if into is None:
+            return weight
+        # Equal rows were drawn as one. Each draw is now given to one of them.
+        rng, unit = np.random.default_rng([self.seed, replicate, 1]), self.total / round(self.total)
+        result, own = weight[into], self.original.columns["weight"]
+        for merged, members in pd.Series(into).groupby(into).indices.items():
+            if len(members) > 1:
+                result[members] = unit * rng.multinomial(round(weight[merged] / unit), own[members] / own[members].sum())
+        return result
+
+
+def _simulator(record: Record, training: Training, seed: int) -> tuple[Rows, Callable[[int], dict[str, np.ndarray]]]:
+    """The rows with a copy for each unit of weight, and each replicate's simulated counts."""
+    rows, cap = training.rows, record.recipe.roles["censored"]
+    if cap is not None and not isinstance(cap, float):
+        raise ValueError("a parametric bootstrap must know how counts come to be censored: give censored= as a count")
+    starts, sizes = rows.unit_starts(), rows.unit_sizes()
+    weight = rows.columns["weight"][starts]
+    if (weight % 1).any() or weight @ sizes > 10**8 + len(rows):
+        raise ValueError("a parametric bootstrap simulates each copy of a row, so weights must be whole and not huge")
+    if (weight != 1).any():
+        starts, sizes = np.repeat(starts, weight.astype(int)), np.repeat(sizes, weight.astype(int))
+        rows = rows[np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())]
+        rows = rows.with_columns(weight=np.ones(len(rows)))
+    margins = Margins.of(record, rows)
+    unit = np.cumsum(rows.columns["first"]).astype(int) - 1 if "first" in rows.columns else None
+
+    def columns_of(replicate: int) -> dict[str, np.ndarray]:
+        count = draw(margins, unit, np.random.default_rng([seed, replicate]))
+        return {"count": count} if cap is None else {"count": np.minimum(count, cap), "censored": 1.0 * (count >= cap)}
+
+    return rows, columns_of
+
+
+def _clusters(training: Training, cluster: Any) -> np.ndarray:
+    if cluster is None:
+        if training.clusters is None:
+            raise ValueError('method="cluster" needs labels: pass cluster= here or to the fit')
+        return training.clusters
+    if isinstance(cluster, str):
+        if training.data is None or cluster not in training.data:
+            raise ValueError(f"there is no column {cluster!r} in the fit's data: pass the labels as an array")
+        cluster = training.data[cluster]
+    labels = codes("cluster", cluster, None, training.whole_index)[0][training.positions]
+    if (labels < 0).any():
+        raise ValueError(f"cluster is missing in row {training.index[labels.argmin()]}: pass it to the fit, which drops such rows")
+    if "first" in training.rows.columns and ((labels != np.roll(labels, 1)) & (training.rows.columns["first"] == 0)).any():
+        raise ValueError("cluster must be the same within each group or pair")
+    return pd.factorize(labels)[0]
+
+
+class Bootstrap:
+    """The replicates of a fit. Errors and intervals use those that converged.
+
+    Attributes:
+        params: One row for each replicate. It is NaN if the replicate did not converge.
+        llf: Each replicate's log-likelihood.
+        status: How each replicate ended, by the names of `jwc.Status`.
+        converged: Whether each one did.
+        method: "rows", "cluster" or "parametric".
+    """
+
+    def __init__(
+        self, record: Record, training: Training, replicates: int, seed: int, method: str | None, cluster: Any, *options: Any
+    ) -> None:
+        chunk_size, devices, progress = options
+        replicates, seed = require_whole("replicates", replicates, 1), require_whole("seed", seed, 0)
+        chunk_size = None if chunk_size is None else require_whole("chunk_size", chunk_size, 1)
+        self.method = method or ("rows" if cluster is None and training.clusters is None else "cluster")
+        require_choice("method", self.method, ("rows", "cluster", "parametric"))
+        if cluster is not None and self.method != "cluster":
+            raise ValueError(f'cluster= goes with method="cluster", not {self.method!r}')
+        if record.status != Status.CONVERGED:
+            raise ValueError(f"a bootstrap starts from a converged fit. {' '.join(record.notes)}")
+        self._record, self._training, self._seed = record, training, seed
+        self._clusters = _clusters(training, cluster) if self.method == "cluster" else None
+        if self.method == "parametric":
+            rows, columns_of = _simulator(record, training, seed)
+        else:
+            columns_of = resampler = Resampler(training, self._clusters, seed)
+            rows = resampler.rows
+        coordinates, survey = training.coordinates, training.survey.of(rows)
+        with progress_bar("Bootstrap", replicates, progress) as advance:
+            found = fit_replicates(
+                coordinates, survey, rows, training.optimum, columns_of, replicates, chunk_size, mesh_of(devices), advance
+            )
+        index = pd.RangeIndex(replicates, name="replicate")
+        self.converged = pd.Series(found.status == Status.CONVERGED, index, name="converged")
+        self.status = pd.Series([Status(int(code)).name for code in found.status], index, name="status")
+        self.llf = pd.Series(-found.loss, index, name="llf")
+        lost = ~self.converged.to_numpy()[:, None] | record.mask(record.aliases)
+        self.params = pd.DataFrame(np.where(lost, np.nan, coordinates.report(found.theta)), index, record.recipe.names)
+        if not self.converged.all():
+            causes = ", ".join(f"{count} {name}" for name, count in self.status[~self.converged].value_counts().items())
+            warn(
+                f"{(~self.converged).sum()} of {replicates} replicates did not converge ({causes}) and are left out of "
+                "errors and intervals. A replicate is UNBOUNDED if it misses a rare level, or has only zeros in one."
+            )
+
+    def _good(self) -> pd.DataFrame:
+        return self.params[self.converged]
+
+    @property
+    def bse(self) -> pd.Series:
+        """The replicates' standard deviations. That of r is inf if any replicate has r = inf: use `conf_int`."""
+        infinite = np.isinf(self._good()).any()
+        return self._good().replace(np.inf, np.nan).std().mask(infinite, np.inf)
+
+    def cov_params(self) -> pd.DataFrame:
+        with np.errstate(invalid="ignore"):
+            return self._good().loc[:, ~np.isinf(self._good()).any()].cov().reindex(index=self.params.columns, columns=self.params.columns)
+
+    def weights(self, replicate: int) -> pd.Series:
+        """The weight that one replicate gave to each row of the fit."""
+        if self.method == "parametric":
+            raise ValueError("a parametric bootstrap draws counts, not weights")
+        if require_whole("replicate", replicate, 0) >= len(self.params):
+            raise ValueError(f"there are only {len(self.params)} replicates, numbered from 0")
+        training = self._training
+        weights = Resampler(training, self._clusters, self._seed).of_original_rows(replicate)
+        return pd.Series(weights[training.order], training.index[training.order], name="weight")
+
+    @cached_property
+    def _acceleration(self) -> np.ndarray:
+        """From the skewness of the rows' influence, which is the jackknife's to first order."""
+        training = self._training
+        problem, found = Problem(training.coordinates, training.survey, training.rows), training.optimum
+        to_influence = influence_matrix(problem, found)
+        if self._clusters is None:
+            parts: Any = ((rows.columns["weight"], scores) for rows, scores in problem.scores(found.theta))
+        else:
+            parts = [(np.ones(self._clusters.max() + 1), cluster_sums(problem, found.theta, self._clusters))]
+        second, third = np.sum([[w @ (scores @ to_influence) ** k for k in (2, 3)] for w, scores in parts], axis=0)
+        return third / (6 * np.maximum(second, 1e-200) ** 1.5)
+
+    @in_float64
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """Intervals by the "percentile", "basic" or "bca" method. "basic" reflects positive parameters in logarithms."""
+        method = method.lower() if isinstance(method, str) else method
+        require_choice("method", method, ("percentile", "basic", "bca"))
+        z, normal = normal_quantile(alpha), NormalDist()
+        ends = np.full((len(self.params.columns), 2), np.nan)
+        positive = self._record.positive()
+        for j, (estimate, sample) in enumerate(zip(self._record.values, np.sort(self._good().to_numpy().T), strict=True)):
+            if not len(sample) or np.isnan(sample[0]):
+                continue
+            levels = [alpha / 2, 1 - alpha / 2]
+            if method == "bca":
+                below = np.mean(sample < estimate) + np.mean(sample == estimate) / 2
+                bias = normal.inv_cdf(float(np.clip(below, 0.5 / len(sample), 1 - 0.5 / len(sample))))
+                levels = [normal.cdf(bias + x / max(1 - self._acceleration[j] * x, 1e-9)) for x in (bias - z, bias + z)]
+            # A huge stand-in for r = inf interpolates without NaN.
+            ends[j] = np.quantile(np.minimum(sample, 1e300), levels)
+            ends[j, ends[j] > 1e250] = np.inf
+            if method == "basic":
+                with np.errstate(all="ignore"):
+                    ends[j] = estimate**2 / ends[j, ::-1] if positive[j] else 2 * estimate - ends[j, ::-1]
+        return pd.DataFrame(ends, self.params.columns)
+
+    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Report:
+        ends = self.conf_int(alpha, method)
+        estimates = pd.Series(self._record.values, ends.index).mask(self._record.mask(self._record.aliases))
+        columns = {"estimate": estimates, "std err": self.bse, f"[{alpha / 2:g}": ends[0], f"{1 - alpha / 2:g}]": ends[1]}
+        title = f"Bootstrap ({self.method}): {self.converged.sum():,} of {len(self.params):,} replicates converged"
+        return Report(f"{title}; {method} intervals", (pd.DataFrame(columns).map(number),))
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap ({self.method}): {self.converged.sum():,} of {len(self.params):,} replicates converged>"

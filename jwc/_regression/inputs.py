@@ -1,0 +1,151 @@
+"""From a call's arguments to the rows of a fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jwc._estimation.rows import Rows
+from jwc._families.model import Model
+from jwc._formulas.messages import row
+
+from .columns import aligned, checked, codes, describe, is_scalar, refuse_first
+
+UNLIMITED = "The poisson, negbin and gamma families have no limit"
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Each is None, a column name, or an array."""
+
+    time: Any = None
+    weights: Any = None
+    offset: Any = None
+    censored: Any = None
+    unit: Any = None
+    cluster: Any = None
+
+    def names(self) -> list[str]:
+        return [source for source in vars(self).values() if isinstance(source, str)]
+
+    def sliced(self, rows: slice) -> "Roles":
+        arrays = {k: v for k, v in vars(self).items() if not (v is None or isinstance(v, str) or is_scalar(v))}
+        return replace(self, **{k: v.iloc[rows] if hasattr(v, "iloc") else v[rows] for k, v in arrays.items()})
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The rows that enter a fit, without their designs. Those of a unit are together."""
+
+    columns: dict[str, np.ndarray]
+    positions: np.ndarray | slice  # in the data
+    whole_index: pd.Index
+    missing: int
+    units: pd.Index | None = None  # the label of each
+    clusters: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.columns["count"])
+
+
+def _constant(value: float, rows: int) -> np.ndarray:
+    return np.broadcast_to(np.float64(value), rows)
+
+
+def window_columns(roles: Roles, frame: pd.DataFrame | None, index: pd.Index) -> dict[str, np.ndarray]:
+    """The logarithm of the time, which is −inf for an empty window, and the offset."""
+    columns = {"log_time": _constant(0, len(index)), "offset": _constant(0, len(index))}
+    if roles.time is not None:
+        with np.errstate(divide="ignore"):
+            columns["log_time"] = np.log(checked("time", roles.time, aligned("time", roles.time, frame, index), index))
+    if roles.offset is not None:
+        columns["offset"] = checked("offset", roles.offset, aligned("offset", roles.offset, frame, index), index)
+    return columns
+
+
+def _counts(model: Model, response: Any, roles: Roles, frame: pd.DataFrame | None, index: pd.Index) -> dict:
+    count = checked("count", response, aligned("count", response, frame, index), index)
+    if roles.censored is None:
+        return {"count": count}
+    if is_scalar(roles.censored):
+        if isinstance(roles.censored, bool | np.bool_) or not roles.censored > model.min_count or roles.censored % 1:
+            raise ValueError(f"censored must be a column of flags, or a count above {model.min_count}, not {roles.censored!r}")
+        return {"count": np.minimum(count, roles.censored), "censored": 1.0 * (count >= roles.censored)}
+    flags = checked("censored", roles.censored, aligned("censored", roles.censored, frame, index), index)
+    return {"count": count, "censored": flags}
+
+
+def _refuse_impossible(model: Model, subject: str, columns: dict[str, np.ndarray], used: np.ndarray, index: pd.Index) -> None:
+    count, limit = columns["count"], model.base.law.max_count
+    if np.fmax.reduce(count, initial=0) > limit:
+        rule = f"the {model.base.name} family takes counts up to {limit:,}. In the {subject} they must not pass that"
+        refuse_first(used & (count > limit), rule, count, index, f". {UNLIMITED}")
+    if model.min_count:
+        refuse_first(used & (count < model.min_count), f"{subject} must be at least min_count={model.min_count}", count, index)
+
+
+def _by_unit(model: Model, unit: np.ndarray, labels: pd.Index, used: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """The positions of the rows used, with each unit's together."""
+    if model.units == "pairs":
+        sizes = np.bincount(unit[unit >= 0], minlength=len(labels))
+        if (sizes != 2).any():
+            bad = np.argmax(sizes != 2)
+            raise ValueError(f"each of the pairs must have two rows, but {labels[bad]!r} has {sizes[bad]}")
+        # A pair that has lost a row is dropped whole.
+        used &= np.bincount(unit[used], minlength=len(labels))[unit] == 2
+        present &= np.bincount(unit[present], minlength=len(labels))[unit] == 2
+    positions = np.flatnonzero(used)
+    return positions[np.argsort(unit[positions], kind="stable")]
+
+
+def select(
+    model: Model, response: Any, roles: Roles, frame: pd.DataFrame | None, index: pd.Index, complete: np.ndarray
+) -> Selection:
+    """Check every column, and leave out the rows that are incomplete, have no weight, or have an empty window."""
+    columns = _counts(model, response, roles, frame, index) | window_columns(roles, frame, index)
+    columns["weight"] = _constant(1, len(index))
+    if roles.weights is not None:
+        columns["weight"] = checked("weights", roles.weights, aligned("weights", roles.weights, frame, index), index)
+    labelled = {
+        role: codes(model.units if role == "unit" and model.units else role, source, frame, index)
+        for role, source in (("unit", roles.unit), ("cluster", roles.cluster))
+        if source is not None
+    }
+    present = complete.copy()
+    for column in columns.values():
+        if column.strides != (0,) or np.isnan(column[:1]).any():
+            present &= ~np.isnan(column)
+    for numbers, _ in labelled.values():
+        present &= numbers >= 0
+    used = present if roles.weights is None else present & (columns["weight"] > 0)
+    _refuse_impossible(model, describe("count", response), columns, used, index)
+    if roles.time is not None:
+        empty = columns["log_time"] == -np.inf
+        rule = f"where the {describe('time', roles.time)} is 0, the {describe('count', response)} must be 0"
+        refuse_first(used & empty & (columns["count"] > 0), rule, columns["count"], index)
+        used = used & ~empty
+    if "unit" in labelled:
+        positions: Any = _by_unit(model, *labelled["unit"], used.copy(), present)
+    else:
+        positions = slice(None) if used.all() else np.flatnonzero(used)
+    columns = {name: column[positions] for name, column in columns.items()}
+    clusters = pd.factorize(labelled["cluster"][0][positions])[0] if "cluster" in labelled else None
+    units = None
+    if "unit" in labelled:
+        unit = labelled["unit"][0][positions]
+        first = np.diff(unit, prepend=-1) != 0
+        columns["first"], units = 1.0 * first, labelled["unit"][1][unit[first]]
+        for role, values in (("weights", columns["weight"]), ("cluster", clusters)):
+            changes = np.zeros(0, bool) if values is None else (values != np.roll(values, 1)) & ~first
+            if changes.any():
+                raise ValueError(f"{role} must be the same within each of the {model.units}, but {row(index[positions], changes.argmax())} differs")
+    return Selection(columns, positions, index, int(len(present) - present.sum()), units, clusters)
+
+
+def rows_of(model: Model, selection: Selection, matrices: Mapping[str, np.ndarray]) -> Rows:
+    names = ("rate", *(parameter.name for parameter in model.parameters))
+    return Rows(selection.columns, tuple(matrices.get(name) for name in names))
+
+

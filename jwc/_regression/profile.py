@@ -1,0 +1,105 @@
+"""Profile-likelihood intervals."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jwc._estimation.collapse import collapse
+from jwc._estimation.coordinates import Block
+from jwc._estimation.optimiser import Status
+from jwc._estimation.problem import Problem
+
+from .common import warn
+from .record import Record, Training
+
+_DOUBLINGS = 12
+
+
+def _crossing(excess: Callable[[float], float], centre: float, step: float, floor: float) -> float:
+    """Where `excess` reaches 0 on the side of `step`: `floor` or ±inf if it never does, and NaN if a fit fails."""
+    from scipy.optimize import brentq
+
+    inner, cut = centre, 0
+    for _ in range(_DOUBLINGS + 6):
+        outer = max(inner + step, floor)
+        value = excess(outer)
+        if np.isnan(value) and cut < 6:
+            step, cut = step / 4, cut + 1
+        elif np.isnan(value):
+            return np.nan
+        elif value > 0:
+            try:
+                return brentq(excess, inner, outer, xtol=1e-6 * abs(step))
+            except ValueError:  # a fit in between failed
+                return np.nan
+        elif outer == floor:
+            return floor
+        else:
+            inner, step = outer, step * (1 if cut else 2)
+    return np.nan if cut else np.copysign(np.inf, step)
+
+
+class Profiler:
+    def __init__(self, training: Training) -> None:
+        self.best, rows = training.optimum, collapse(training.rows)[0]
+        self.problem = Problem(training.coordinates, training.survey.of(rows), rows)
+        self.coordinates = training.coordinates
+
+    def _interval(self, problem: Problem, theta: np.ndarray, normal: np.ndarray, error: float, z: float, floor: float) -> list[float]:
+        """For the linear function `normal @ θ`."""
+        free = problem.coordinates.free() - np.outer(normal, normal) / (normal @ normal)
+        covariance = self.best.whitener @ self.best.whitener.T
+        trend = covariance @ normal / (normal @ covariance @ normal) if problem is self.problem else normal / (normal @ normal)
+        centre = float(normal @ theta)
+        solved = {centre: theta}
+
+        def excess(value: float) -> float:
+            if value == centre:
+                return -z
+            nearest = solved[min(solved, key=lambda other: abs(other - value))]
+            start = problem.coordinates.off_boundary(nearest + trend * (value - normal @ nearest), 0.1)
+            found = problem.solve(start + normal * (value - normal @ start) / (normal @ normal), free)
+            if found.status > Status.UNBOUNDED:
+                return np.nan
+            solved[value] = found.theta
+            return np.sqrt(max(2 * (found.loss - self.best.loss), 0)) - z
+
+        return [_crossing(excess, centre, sign * z * error, floor) for sign in (-1, 1)]
+
+    def interval(self, name: str, block: Block, column: int, error: float, z: float) -> list[float]:
+        theta, normal = self.best.theta.copy(), np.zeros(len(self.best.theta))
+        if block.basis is not None:
+            problem = self.problem
+            if self.coordinates.pivot is not None:
+                # A coefficient is linear in θ only without the pivot's scaling.
+                theta[next(self.coordinates.blocks()).theta] *= self.coordinates.scale(theta)
+                problem = Problem(replace(self.coordinates, pivot=None), problem.survey, problem.rows)
+            normal[block.theta] = block.basis.matrix[column]
+            ends = self._interval(problem, theta, normal, error, z, -np.inf)
+        else:
+            # An even link's two halves are the same, so the search keeps to the half that the estimate is in.
+            sign = -1 if block.link.boundary and theta[block.theta.start] < 0 else 1
+            normal[block.theta] = sign
+            error = min(float(np.linalg.norm(normal @ self.best.whitener)), 0.5)
+            found = self._interval(self.problem, theta, normal, error, z, 0 if block.link.boundary else -np.inf)
+            with np.errstate(all="ignore"):
+                ends = [np.inf if x == np.inf and block.link.value(np.float64(2)) > block.link.value(np.float64(1)) else float(block.link.value(np.float64(x))) for x in found]
+            ends = ends[::-1] if block.link.boundary == "inf" else ends
+        if np.isnan(ends).any():
+            warn(f"the profile of {name} could not be followed to an end of its interval, which is NaN")
+        return ends
+
+
+def profile_intervals(record: Record, training: Training, names: list[str], z: float) -> pd.DataFrame:
+    if record.status != Status.CONVERGED or record.cov_type != "nonrobust":
+        raise ValueError("a profile needs a converged fit, and takes the model as right: it has no robust form")
+    profiler, errors = Profiler(training), np.sqrt(np.diag(record.covariance))
+    ends = {
+        name: profiler.interval(name, block, column, errors[block.reported][column], z)
+        for block in training.coordinates.blocks()
+        for column, name in enumerate(record.recipe.names[block.reported])
+        if name in names and name not in record.aliases
+    }
+    return pd.DataFrame(list(ends.values()), list(ends), [0, 1]).reindex(names)
