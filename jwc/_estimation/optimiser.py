@@ -6,7 +6,8 @@ covariance if it is, and preconditions the next round if it is not.
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,43 +48,46 @@ class _Round(NamedTuple):
     flat_rounds: Array
 
 
-def _choose(condition: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+class _Walk(NamedTuple):
+    """L-BFGS, in the whitened coordinates z."""
+
+    z: Array
+    loss: Array
+    gradient: Array
+    memory: optax.OptState
+    step: Array  # the last one tried
+    accepted: Array
+    go: Array
+    tally: Array  # evaluations, acceptances, NaNs
 
 
 def _descend(first_order: Callable, state: _Round, tolerance: Callable) -> tuple[Array, Array, Array]:
-    """The new point, whether it is new, and whether a NaN was met. A loss of inf asks for a first evaluation."""
+    """The new point, whether it is new, and how many NaNs were met. A loss of inf asks for a first evaluation."""
     origin, whitener = state.optimum.theta, state.optimum.whitener
     lbfgs = optax.scale_by_lbfgs(_MEMORY, scale_init_precond=False)
-    zero, known = jnp.zeros_like(origin), jnp.isfinite(state.optimum.loss)
-    noise = 1e4 * jnp.finfo(origin.dtype).eps if origin.dtype == jnp.float64 else 3e-6
+    noise = 2e-12 if origin.dtype == jnp.float64 else 3e-6  # of the loss
 
-    def turn(s: dict) -> dict:
-        """Take in the last accepted point, and choose the next direction."""
-        update, memory = lbfgs.update(s["gradient"], s["memory"], s["z"])
+    def advance(walk: _Walk) -> _Walk:
+        # The objective and the update each appear once, so that they are compiled once and a vmap has no branches.
+        update, memory = lbfgs.update(walk.gradient, walk.memory, walk.z)
+        memory = jax.tree.map(partial(jnp.where, walk.accepted), memory, walk.memory)
         longest = (1.5 + abs(origin).max() / 2) / jnp.maximum(abs(whitener @ update).max(), 1e-30)
-        return s | {"direction": -update, "memory": memory, "length": jnp.minimum(1, longest)}
-
-    def step(s: dict) -> dict:
-        # There is one call of the objective, so that it is compiled once and a vmap has no branch to run twice.
-        z = s["z"] + s["length"] * s["direction"]
-        loss, gradient = first_order(origin + whitener @ z)
+        step = jnp.where(walk.accepted, -jnp.minimum(1, longest) * update, walk.step / 4)
+        loss, gradient = first_order(origin + whitener @ (walk.z + step))
         gradient = whitener.T @ gradient
-        finite = jnp.isfinite(loss) & jnp.isfinite(gradient).all()
-        enough = s["loss"] + 1e-4 * s["length"] * (s["gradient"] @ s["direction"]) + noise * abs(s["loss"])
-        accepted = finite & (loss <= enough)
-        turned = turn(s | {"z": z, "loss": loss, "gradient": gradient, "moved": jnp.array(True)})
-        curved = ((gradient - s["gradient"]) @ s["direction"] > 0) | jnp.isinf(s["loss"])
-        turned["go"] = curved & (-(gradient @ turned["direction"]) > 0.1 * tolerance(loss))
-        s = _choose(accepted, turned, s | {"length": 0.25 * s["length"], "go": jnp.isfinite(s["loss"])})
-        return s | {"taken": s["taken"] + 1, "nans": s["nans"] + (~finite & ~jnp.isinf(loss))}
+        finite = jnp.isfinite(loss + gradient.sum())
+        accepted = finite & (loss <= walk.loss + 1e-4 * (walk.gradient @ step) + noise * abs(walk.loss))
+        first = jnp.isinf(walk.loss)
+        useful = (first | ((gradient - walk.gradient) @ step > 0)) & (gradient @ gradient > 0.2 * tolerance(loss))
+        point = jax.tree.map(partial(jnp.where, accepted), (walk.z + step, loss, gradient), walk[:3])
+        tally = walk.tally + jnp.stack([True, accepted, ~finite & ~jnp.isinf(loss)]).astype(jnp.int32)
+        return _Walk(*point, memory, step, accepted, jnp.where(accepted, useful, ~first), tally)
 
-    start = {"z": zero, "loss": state.optimum.loss, "gradient": whitener.T @ state.gradient, "memory": lbfgs.init(zero)}
-    start |= {"direction": zero, "length": jnp.ones((), zero.dtype), "go": state.steps > 0}
-    start |= {"moved": state.steps == 0, "taken": jnp.int32(0), "nans": jnp.int32(0)}
-    start["memory"] = jax.tree.map(lambda x: jnp.asarray(x, zero.dtype if x.dtype.kind == "f" else None), start["memory"])
-    end = lax.while_loop(lambda s: s["go"] & (s["taken"] < state.steps), step, _choose(known, turn(start), start))
-    return origin + whitener @ end["z"], end["moved"], end["nans"]
+    zero, loss = jnp.zeros_like(origin), state.optimum.loss
+    memory = jax.tree.map(lambda x: x.astype(zero.dtype) if x.dtype.kind == "f" else x, lbfgs.init(zero))
+    start = _Walk(zero, loss, whitener.T @ state.gradient, memory, zero, jnp.isfinite(loss), jnp.array(True), jnp.zeros(3, jnp.int32))
+    end = lax.while_loop(lambda walk: walk.go & (walk.tally[0] < state.steps), advance, start)
+    return origin + whitener @ end.z, (end.tally[1] > 0) | (state.steps == 0), end.tally[2]
 
 
 def minimise(

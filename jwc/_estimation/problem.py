@@ -33,7 +33,8 @@ def chunking(likelihood: Independent, rows: int, longest: int = 1) -> tuple[int,
     if likelihood.costly:
         width = 16 if rows <= 64 else 256 if rows <= 4096 else 1024
     else:
-        width = 256 if rows <= 256 else 2048 if rows <= SAMPLE else 32768 if likelihood.law.batched else 8192
+        width = 256 if rows <= 256 else 2048 if rows <= SAMPLE else 8192
+        width *= 4 if likelihood.law.batched and rows > 2048 else 1
     if jax.default_backend() != "cpu" and rows > SAMPLE:
         width *= 32
     width = max(width, 1 << (longest - 1).bit_length())

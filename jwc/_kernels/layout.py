@@ -46,6 +46,12 @@ MOMENT_TERMS = 12
 MOMENT_STEP = 2.0**-44
 
 
+def shapes_in_panels(x: np.ndarray, breaks: np.ndarray = SHAPES, shifts: np.ndarray = SHAPE_SHIFTS) -> np.ndarray:
+    """[panel, point]: the shapes at the coordinates `x` in [−1, 1]."""
+    lo, hi = (breaks[:-1] + shifts)[:, None], (breaks[1:] + shifts)[:, None]
+    return np.sqrt(lo * hi) * (hi / lo) ** (x / 2) - shifts[:, None]
+
+
 def pack(integers: np.ndarray) -> np.ndarray:
     """Integers as planes of bytes with the sign in the lowest bit, which compress several times better."""
     folded = ((integers << 1) ^ (integers >> 63)).astype("<i8")

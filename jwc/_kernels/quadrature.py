@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .elementary import log, select
 from .special import log1mexp
 
 NODES = 24
@@ -46,7 +47,7 @@ def log_integral(log_integrand: Callable[[Array], Array], like: Array) -> Array:
     batch, shift, total, _, unsettled = lax.while_loop(
         lambda state: state[4].any() & (state[0] < len(_OFFSETS)), add_batch, (*start, jnp.ones(like.shape, bool))
     )
-    return jnp.where(unsettled, jnp.nan, jnp.log(total / (NODES * batch.astype(like.dtype))) + shift)
+    return select(unsettled, jnp.nan, log(total) + (shift - jnp.log(NODES * batch.astype(like.dtype))))
 
 
 def log_tails(log_density: Callable[[Array], Array], x: Array, width: Array) -> tuple[Array, Array]:

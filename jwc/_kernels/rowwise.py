@@ -18,6 +18,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from .elementary import select
+
 BLOCK = 8192
 UNSPLIT = 2**40
 
@@ -46,7 +48,7 @@ class _WithPartials:
             passes = [along((i,), [1]) for i in self.moving]
             value, slopes = passes[0][0], [slope for _, slope in passes]
         # An impossible row that the caller masks would otherwise add 0 × ∞ to the gradient.
-        return value, [jax.tree.map(lambda y, dy: jnp.where(y == -jnp.inf, 0, dy), value, s) for s in slopes]
+        return value, [jax.tree.map(lambda y, dy: select(y == -jnp.inf, 0, dy), value, s) for s in slopes]
 
 
 def _in_blocks(function: Callable[..., Any], block: int, fixed: Any, arguments: tuple[Array, ...]) -> Any:

@@ -1,12 +1,16 @@
-"""Elementary functions in forms that keep their digits, and their derivatives, at awkward arguments."""
+"""Special functions in forms that keep their digits, and their derivatives, at awkward arguments."""
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from .elementary import inverse, log, log1p, select, unary
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 # B_2k / (2k (2k − 1)), with B the Bernoulli numbers. The first term left out is 3e-17 at x = 10.
@@ -22,69 +26,99 @@ def horner(coefficients: Sequence[Any], x: Array) -> Array:
     return result
 
 
-def powers(x: Array, terms: int) -> Array:
-    """1, x, x², … along a new last axis."""
-    exponent = lax.iota(jnp.int32, terms)
-    x = x[..., None]
-    result = jnp.ones((*x.shape[:-1], terms), x.dtype)
-    for bit in range((terms - 1).bit_length()):
-        result = jnp.where(jnp.broadcast_to(exponent >> bit & 1, result.shape) == 1, result * x, result)
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _powers(x: Array, exponents: tuple[int, ...]) -> Array:
+    x, result = x[..., None], jnp.ones((*x.shape, len(exponents)), x.dtype)
+    for bit in range(max(exponents).bit_length()):
+        result = select(np.array(exponents) >> bit & 1 == 1, result * x, result)
         x = x * x
     return result
 
 
+@_powers.defjvp
+def _powers_jvp(exponents: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), factors = primals, np.array(exponents, primals[0].dtype).reshape(*[1] * primals[0].ndim, -1)
+    return _powers(x, exponents), factors * _powers(x, tuple(max(e - 1, 0) for e in exponents)) * tangents[0][..., None]
+
+
+def powers(x: Array, exponents: int | np.ndarray) -> Array:
+    """x to each of the exponents, or to each below a number, along a new last axis."""
+    return _powers(x, tuple(range(exponents) if isinstance(exponents, int) else exponents.tolist()))
+
+
+@unary
 def log1mexp(x: Array) -> Array:
     """log(1 − e^x), for x ≤ 0."""
     near = x > -0.7
-    return jnp.where(near, jnp.log(-jnp.expm1(jnp.where(near, x, -1))), jnp.log1p(-jnp.exp(jnp.where(near, -1, x))))
+    return select(near, log(-jnp.expm1(select(near, x, -1))), log1p(-jnp.exp(select(near, -1, x))))
 
 
+@unary
 def exp_remainder(w: Array) -> Array:
     """(e^w − 1 − w) / w², which is 1/2 at 0."""
     near = abs(w) < 0.25
-    far = jnp.where(near, 1, w)
-    series = horner([1 / math.factorial(k) for k in range(2, 13)], jnp.where(near, w, 0))
-    return jnp.where(near, series, (jnp.expm1(far) - far) / (far * far))
+    far = select(near, 1, w)
+    series = horner([1 / math.factorial(k) for k in range(2, 13)], select(near, w, 0))
+    over = inverse(far)
+    return select(near, series, (jnp.exp(far) - 1 - far) * over * over)
+
+
+@unary
+def log1p_ratio(x: Array) -> Array:
+    """log(1 + x) / x, which is 1 at 0."""
+    near = abs(x) < 0.01
+    series = horner([(-1) ** k / (k + 1) for k in range(8)], select(near, x, 0))
+    return select(near, series, log1p(x) * inverse(select(near, 1, x)))
 
 
 def log1p_over(x: Array, v: Array) -> Array:
     """log(1 + x v) / v, which is x at v = 0."""
     product = x * v
-    near = abs(product) < 0.01
-    series = horner([(-1) ** k / (k + 1) for k in range(8)], jnp.where(near, product, 0))
-    return jnp.where(near, x * series, jnp.log1p(product) / jnp.where(near, 1, v))
+    # Each form's derivatives cancel where the other is used.
+    small = product < 1
+    return select(small, x * log1p_ratio(select(small, product, 0)), log1p(product) * inverse(select(small, 1, v)))
 
 
-@jax.jit
+def _stirling_series(over: Array) -> Array:
+    return over * horner(_STIRLING, over * over)
+
+
+@unary
 def log_gamma(x: Array) -> Array:
     """log Γ(x), for x > 0. In float64 its derivatives cost a tenth of XLA's, to compile and to run."""
     if x.dtype != jnp.float64:
         return lax.lgamma(x)
     low = x < _SHIFT
-    small = jnp.where(low, x, 1)
+    small = select(low, x, 1)
     # x (x + 1) … (x + 9), with the factors paired from the outside in.
     pair = small * (small + 9)
     rising = pair * (pair + 8) * (pair + 14) * (pair + 18) * (pair + 20)
-    y = jnp.where(low, x + _SHIFT, x)
-    inverse = 1 / y
-    stirling = (y - 0.5) * jnp.log(y) - y + HALF_LOG_TWO_PI + inverse * horner(_STIRLING, inverse * inverse)
-    return stirling - jnp.log(jnp.where(low, rising, 1))
+    y = select(low, x + _SHIFT, x)
+    return (y - 0.5) * log(y) - y + HALF_LOG_TWO_PI + _stirling_series(inverse(y)) - log(select(low, rising, 1))
 
 
-@jax.jit
-def stirling_error(inverse: Array) -> Array:
+@unary
+def stirling_error(over: Array) -> Array:
     """log Γ(x + 1) − log(√(2πx) (x/e)^x), as a function of 1/x so that x may be infinite."""
-    large = inverse < 1 / _SHIFT
-    x = 1 / jnp.where(large, 1, inverse)
-    direct = log_gamma(x) - (x - 0.5) * jnp.log(x) + x - HALF_LOG_TWO_PI
-    inverse = jnp.where(large, inverse, 0)
-    return jnp.where(large, inverse * horner(_STIRLING, inverse * inverse), direct)
+    large = over < 1 / _SHIFT
+    x = inverse(select(large, 1, over))
+    direct = log_gamma(x) - (x - 0.5) * log(x) + x - HALF_LOG_TWO_PI
+    return select(large, _stirling_series(select(large, over, 0)), direct)
 
 
 def log_poisson(count: Array, log_mean: Array) -> Array:
     """log(μ^n e^−μ / Γ(n + 1)) for real n ≥ 0, in Loader's form, in which no large terms cancel."""
-    n = jnp.where(count > 0, count, 1)
-    log_n = jnp.log(n)
+    n = select(count > 0, count, 1)
+    log_n = log(n)
     w = log_mean - log_n
-    positive = -n * w * w * exp_remainder(w) - stirling_error(1 / n) - 0.5 * log_n - HALF_LOG_TWO_PI
-    return jnp.where(count > 0, positive, -jnp.exp(log_mean))
+    positive = -n * excess(w) - stirling_error(inverse(n)) - 0.5 * log_n - HALF_LOG_TWO_PI
+    return select(count > 0, positive, -jnp.exp(log_mean))
+
+
+@jax.custom_jvp
+def excess(w: Array) -> Array:
+    """e^w − 1 − w"""
+    return w * w * exp_remainder(w)
+
+
+excess.defjvps(lambda tangent, _, w: jnp.expm1(w) * tangent)

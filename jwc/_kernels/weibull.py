@@ -13,35 +13,23 @@ c → 1 however large z is. `tools/tables` makes them from the convolution, and 
 """
 
 import math
-from typing import NamedTuple
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial.polynomial import polyvander
 
-from .layout import CELL_RATIO, FEW, LARGE, SHAPE_SHIFTS, SHAPES, SMALL
+from .elementary import inverse, log, log1p, select, two_asinh
+from .frames import Frame, frame_of
+from .layout import CELL_RATIO, FEW, LARGE, SHAPE_SHIFTS, SHAPES, SMALL, Layout
 from .rowwise import any_lane, rowwise
 from .special import horner, log_gamma, powers
-from .tables import Cells, Table
+from .tables import FRAME_TERMS, Table, count_coordinate
 
 # With fewer rows than this, fixing the shape in a whole table costs more than it saves.
 _SHARING_PAYS = 64
-
-
-class _Frame(NamedTuple):
-    """All that depends on count and shape but not on z."""
-
-    lead: Array
-    log_least: Array  # log min S
-    log_scale: Array  # σ
-    # The two features around which the panels crowd.
-    centre: Array
-    sharpness: Array
-    second_centre: Array
-    second_sharpness: Array
-    start: Array
-    density: Array  # of the panels, per unit of `_warp`
-    panels: Array
+_ON_DEVICE = SimpleNamespace(exp=jnp.exp, log=log, inverse=inverse, select=select, log_gamma=log_gamma, two_asinh=two_asinh)
 
 
 def take(rows: Array, index: Array) -> Array:
@@ -52,147 +40,117 @@ def take(rows: Array, index: Array) -> Array:
 
 def locate(breaks: np.ndarray, shifts: np.ndarray, shape: Array) -> tuple[Array, Array]:
     """The panel among `breaks` that holds `shape`, and log(shape + that panel's shift) scaled to [−1, 1]."""
-    inner = lax.expand_dims(jnp.asarray(breaks[1:-1], shape.dtype), range(shape.ndim))
+    inner = breaks[1:-1].astype(shape.dtype).reshape(*[1] * shape.ndim, -1)
     panel = (shape[..., None] >= inner).sum(axis=-1, dtype=jnp.int32)
     lo, hi = breaks[:-1] + shifts, breaks[1:] + shifts
     rows = jnp.asarray(np.stack([shifts, 1 / np.sqrt(lo * hi), 2 / np.log(hi / lo)], axis=1), shape.dtype)
     shift, centring, scale = jnp.unstack(take(rows, panel), axis=-1)
-    return panel, jnp.log((shape + shift) * centring) * scale
+    return panel, log((shape + shift) * centring) * scale
 
 
-def _cell_of(cells: Cells, count: Array) -> tuple[Array, Array]:
-    if cells.layout is SMALL:
-        return jnp.minimum(count, FEW - 1).astype(jnp.int32), jnp.zeros_like(count)
-    position = jnp.log(jnp.maximum(count, FEW) / FEW) / math.log(CELL_RATIO)
-    cell = jnp.minimum(jnp.floor(position), LARGE.cells - 1)
-    return cell.astype(jnp.int32), 2 * (position - cell) - 1
+def _product(a: Array, b: Array | np.ndarray) -> Array:
+    return jnp.matmul(a, b, precision="highest")  # a GPU would otherwise round float32 to 10 bits
 
 
-def _warp(u: Array | float, *features: Array) -> Array:
-    """The sum of asinh((u − centre) · sharpness) over both features, for the price of one logarithm."""
-    factors = []
-    for centre, sharpness in (features[:2], features[2:]):
-        x = (u - centre) * sharpness
-        root = jnp.sqrt(x * x + 1)
-        factors.append(jnp.where(x < 0, 1, root + x) / jnp.where(x < 0, root - x, 1))
-    return jnp.log(factors[0] * factors[1])
-
-
-def _frame(kind: str, cells: Cells, index: Array, x_count: Array, x_shape: Array, count: Array, shape: Array) -> _Frame:
-    guide = take(cells.guide.reshape(-1, *cells.guide.shape[2:]), index)
-    count_terms, shape_terms = cells.layout.guide_terms
-    basis = powers(x_count, count_terms)[..., :, None] * powers(x_shape, shape_terms)[..., None, :]
-    guide_values = jnp.unstack((guide * basis[..., None, :, :]).sum(axis=(-2, -1)), axis=-1)
-    features = guide_values[0], jnp.exp(-guide_values[1]), guide_values[2], jnp.exp(-guide_values[3])
-    log_pieces = jnp.log(count + 1 if kind == "mass" else jnp.maximum(count, 1))
-    lead = count * log_gamma(shape + 1) - log_gamma(shape * count + 1) + (0 if kind == "mass" else log_pieces)
-    rising = shape >= 1
-    excess = jnp.where(rising, shape - 1, 0)
-    # σ and the table's reach, as `tools/tables/convolve.py` defines them.
-    log_scale = jnp.where(rising, 1.5 + 1.2 * excess, 0) - shape * log_pieces
-    reach = 25 + jnp.where(rising, 1.2 * excess + jnp.log1p(excess), (1 - shape) * log_pieces)
-    start = _warp(0, *features)
-    density = cells.layout.panels / (_warp(reach, *features) - start)
-    panels = jnp.full_like(density, cells.layout.panels)
-    return _Frame(lead, -excess * log_pieces, log_scale, *features, start, density, panels)
-
-
-def _place(frame: _Frame, log_z: Array, shape: Array) -> tuple[Array, Array, Array]:
+def _place(frame: Frame, panels: Array | int, log_z: Array, shape: Array) -> tuple[Array, Array, Array]:
     """u, the panel that holds it, and its place in that panel."""
     log_y = log_z + frame.log_scale
     cap = 0.4 * math.log(jnp.finfo(log_y.dtype).max)  # so that y² is finite too, for second derivatives
-    capped = jnp.where(log_y < cap, log_y, cap)
-    u = jnp.log1p(jnp.where(shape >= 1, shape - 1, 1 - shape) * jnp.exp(capped)) + (log_y - capped)
-    position = (_warp(u, *frame[3:7]) - frame.start) * frame.density
-    position = jnp.where(position < frame.panels, position, frame.panels)
-    panel = jnp.clip(jnp.floor(lax.stop_gradient(position)), 0, lax.stop_gradient(frame.panels) - 1)
+    capped = select(log_y < cap, log_y, cap)
+    u = log1p(select(shape >= 1, shape - 1, 1 - shape) * jnp.exp(capped)) + (log_y - capped)
+    warped = two_asinh(u * frame.sharpness - frame.centre, u * frame.second_sharpness - frame.second_centre)
+    position = (warped - frame.start) * frame.density
+    position = select(position < panels, position, panels)
+    panel = jnp.clip(jnp.floor(lax.stop_gradient(position)), 0, panels - 1)
     return u, panel.astype(jnp.int32), 2 * (position - panel) - 1
 
 
-def _assemble(frame: _Frame, count: Array, log_z: Array, u: Array, polynomial: Array, x: Array) -> Array:
+def _assemble(frame: Frame, count: Array, log_z: Array, u: Array, polynomial: Array, x: Array) -> Array:
     bend = u * horner(jnp.unstack(polynomial, axis=-1), x)
     return count * (log_z + bend) + frame.lead - jnp.exp(log_z + frame.log_least)
 
 
-def _fix_shape(cells: Cells, used: int, shape_panel: Array, x_shape: Array) -> Array:
-    """[cell, rate panel, power of count, power of rate] for one shape."""
-    layout = cells.layout
-    block = lax.dynamic_slice(
-        cells.coefficients, (shape_panel, *[np.int32(0)] * 3), (1, used, *cells.coefficients.shape[2:])
-    )[0]
+def _fix_shape(block: Array, layout: Layout, x_shape: Array) -> Array:
+    """From [..., monomial] to [..., power of count, power of rate]."""
     count_power, shape_power, rate_power = layout.exponents.T
     target = np.eye(layout.terms[0] * layout.terms[2], dtype=block.dtype)[count_power * layout.terms[2] + rate_power]
-    weights = powers(x_shape, layout.terms[1])[shape_power, None] * target
-    return jnp.matmul(block, weights, precision="highest").reshape(used, layout.panels, *layout.terms[::2])
+    return _product(block, powers(x_shape, shape_power)[:, None] * target).reshape(*block.shape[:-1], *layout.terms[::2])
 
 
-def _listed(table: Table, size: int, count: Array, log_z: Array, shape: Array, at: tuple[Array, Array]) -> Array:
-    """For one shape: list the polynomials of every count below `size`, and look the rows up."""
-    shape_panel, x_shape = at
-    frames, polynomials = [], []
-    for cells, first, last in ((table.small, 0, min(size, FEW)), (table.large, FEW, size)):
-        if cells is None or first >= last:
-            continue
-        counts = jnp.arange(first, last, dtype=log_z.dtype)
-        cell, x_count = _cell_of(cells, counts)
-        index = shape_panel * cells.layout.cells + cell
-        frames.append(jnp.stack(_frame(table.kind, cells, index, x_count, x_shape[None], counts, shape), axis=1))
-        if cells.layout is SMALL:
-            listed = _fix_shape(cells, last, shape_panel, x_shape)
-        else:
-            basis = powers(x_count, LARGE.terms[0])
-            listed = jnp.einsum("ni,kit->nkt", basis, _fix_shape(cells, 1, shape_panel, x_shape)[0], precision="highest")
-        polynomials.append(listed.reshape(-1, listed.shape[-1]))
+def _listed(table: Table, count: Array, log_z: Array, shape: Array, shape_panel: Array, x_shape: Array) -> Array:
+    """For one shape: list the polynomials of every count that has a frame, and look the rows up."""
+    size = table.frames.shape[1]
     row = jnp.minimum(count, size - 1).astype(jnp.int32)
-    frame = _Frame(*jnp.unstack(take(jnp.concatenate(frames), row), axis=-1))
-    u, panel, x = _place(frame, log_z, shape)
-    first_panel = jnp.minimum(row, FEW) * SMALL.panels + jnp.maximum(row - FEW, 0) * LARGE.panels
-    return _assemble(frame, count, log_z, u, take(jnp.concatenate(polynomials), first_panel + panel), x)
+    frame = Frame(*jnp.unstack(take(_product(take(table.frames, shape_panel), powers(x_shape, FRAME_TERMS)), row), axis=-1))
+    polynomials = _fix_shape(take(table.small, shape_panel), SMALL, x_shape).reshape(-1, SMALL.terms[2])
+    panels: Array | int = SMALL.panels
+    first_panel = row * SMALL.panels
+    if size > FEW:
+        assert table.large is not None
+        basis = polyvander(count_coordinate(np.arange(FEW, size)), LARGE.terms[0] - 1).astype(log_z.dtype)
+        cell = _fix_shape(take(table.large, shape_panel)[0], LARGE, x_shape)
+        more = jnp.einsum("ni,kit->nkt", basis, cell, precision="highest")
+        polynomials = jnp.concatenate([polynomials, more.reshape(-1, LARGE.terms[2])])
+        panels = select(row < FEW, SMALL.panels, LARGE.panels).astype(log_z.dtype)
+        first_panel += jnp.maximum(row - FEW, 0) * (LARGE.panels - SMALL.panels)
+    u, panel, x = _place(frame, panels, log_z, shape)
+    return _assemble(frame, count, log_z, u, take(polynomials, first_panel + panel), x)
 
 
-def _direct(kind: str, cells: Cells, count: Array, log_z: Array, shape: Array, at: tuple[Array, Array]) -> Array:
-    """Each row takes its own polynomial in count, shape and rate."""
-    layout, (shape_panel, x_shape) = cells.layout, at
-    cell, x_count = _cell_of(cells, count)
-    index = shape_panel * layout.cells + cell
-    x_shapes = jnp.broadcast_to(x_shape, index.shape)
-    frame = _frame(kind, cells, index, x_count, x_shapes, count, shape)
-    u, panel, x = _place(frame, log_z, shape)
-    count_basis = powers(x_count, layout.terms[0])
-    if shape.ndim == 0 and u.size >= _SHARING_PAYS:
-        fixed = _fix_shape(cells, layout.cells, shape_panel, x_shape)
-        block = take(fixed.reshape(-1, *fixed.shape[2:]), cell * layout.panels + panel)
-        return _assemble(frame, count, log_z, u, (block * count_basis[..., None]).sum(axis=-2), x)
-    block = take(cells.coefficients.reshape(-1, len(layout.exponents)), index * layout.panels + panel)
+def _own_polynomial(coefficients: Array, layout: Layout, index: Array, x_shape: Array, count_basis: Array | None) -> Array:
+    """Each row's polynomial in the rate, from its polynomial in count, shape and rate."""
+    block = take(coefficients.reshape(-1, len(layout.exponents)), index)
     count_power, shape_power, rate_power = (
         np.eye(terms, dtype=block.dtype)[power] for terms, power in zip(layout.terms, layout.exponents.T, strict=True)
     )
-    block *= jnp.matmul(powers(x_shapes, layout.terms[1]), shape_power.T, precision="highest")
-    if layout is LARGE:
-        block *= jnp.matmul(count_basis, count_power.T, precision="highest")
-    return _assemble(frame, count, log_z, u, jnp.matmul(block, rate_power, precision="highest"), x)
+    basis = _product(powers(x_shape, layout.terms[1]), shape_power.T)
+    return _product(block * (basis if count_basis is None else basis * _product(count_basis, count_power.T)), rate_power)
+
+
+def _few(table: Table, count: Array, log_z: Array, shape: Array, shape_panel: Array, x_shape: Array) -> Array:
+    row, size = jnp.minimum(count, table.small.shape[1] - 1).astype(jnp.int32), table.frames.shape[1]
+    x_shape = jnp.broadcast_to(x_shape, jnp.broadcast_shapes(row.shape, x_shape.shape))
+    block = take(table.frames.reshape(-1, *table.frames.shape[2:]), shape_panel * size + row)
+    frame = Frame(*jnp.unstack(_product(block, powers(x_shape, FRAME_TERMS)[..., None])[..., 0], axis=-1))
+    u, panel, x = _place(frame, SMALL.panels, log_z, shape)
+    index = (shape_panel * table.small.shape[1] + row) * SMALL.panels + panel
+    return _assemble(frame, count, log_z, u, _own_polynomial(table.small, SMALL, index, x_shape, None), x)
+
+
+def _many(table: Table, count: Array, log_z: Array, shape: Array, shape_panel: Array, x_shape: Array) -> Array:
+    assert table.large is not None and table.guide is not None
+    cells = table.large.shape[1]
+    position = jnp.log(jnp.maximum(count, FEW) / FEW) / math.log(CELL_RATIO)
+    cell = jnp.minimum(jnp.floor(position), cells - 1)
+    x_count, cell = 2 * (position - cell) - 1, cell.astype(jnp.int32)
+    index = shape_panel * cells + cell
+    x_shapes = jnp.broadcast_to(x_shape, index.shape)
+    guide = take(table.guide.reshape(-1, *table.guide.shape[2:]), index)
+    guide = (guide * powers(x_count, LARGE.guide_terms[0])[..., None, :, None]).sum(axis=-2)
+    guide = (guide * powers(x_shapes, LARGE.guide_terms[1])[..., None, :]).sum(axis=-1)
+    frame = frame_of(_ON_DEVICE, table.kind, LARGE.panels, jnp.unstack(guide, axis=-1), count, shape)
+    u, panel, x = _place(frame, LARGE.panels, log_z, shape)
+    count_basis = powers(x_count, LARGE.terms[0])
+    if shape.ndim == 0 and u.size >= _SHARING_PAYS:
+        fixed = _fix_shape(take(table.large, shape_panel), LARGE, x_shape)
+        block = take(fixed.reshape(-1, *fixed.shape[2:]), cell * LARGE.panels + panel)
+        polynomial = (block * count_basis[..., None]).sum(axis=-2)
+    else:
+        polynomial = _own_polynomial(table.large, LARGE, index * LARGE.panels + panel, x_shapes, count_basis)
+    return _assemble(frame, count, log_z, u, polynomial, x)
 
 
 def _lookup(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
     rows = jnp.broadcast_shapes(count.shape, log_z.shape, shape.shape)
     count = lax.expand_dims(lax.stop_gradient(count), range(len(rows) - count.ndim))
     shape = shape.reshape(()) if shape.size == 1 else shape
-    log_z = jnp.broadcast_to(log_z, rows)
-    at = locate(SHAPES, SHAPE_SHIFTS, shape)
+    arguments = table, count, jnp.broadcast_to(log_z, rows), shape, *locate(SHAPES, SHAPE_SHIFTS, shape)
     shared = shape.ndim == 0 and math.prod(rows) >= _SHARING_PAYS
-    if shared and table.size is not None:
-        return _listed(table, table.size, count, log_z, shape, at)
-    if shared:
-        few = _listed(table, FEW, count, log_z, shape, at)
-    else:
-        few = _direct(table.kind, table.small, count, log_z, shape, at)
-    large = table.large
-    if large is None:
+    few = (_listed if shared else _few)(*arguments)
+    if table.large is None or (shared and table.size is not None):
         return few
     many = count >= FEW
-    return lax.cond(
-        any_lane(many), lambda: jnp.where(many, _direct(table.kind, large, count, log_z, shape, at), few), lambda: few
-    )
+    return lax.cond(any_lane(many), lambda: select(many, _many(*arguments), few), lambda: few)
 
 
 _one_shape = rowwise(_lookup)

@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jwc._kernels.elementary import inverse
 from jwc._kernels.frailty import sample_log_frailty
 from jwc._kernels.quadrature import log_tails
 from jwc._kernels.rowwise import rowwise
-from jwc._kernels.special import HALF_LOG_TWO_PI, exp_remainder, log1p_over, stirling_error
+from jwc._kernels.special import HALF_LOG_TWO_PI, excess, exp_remainder, log1p_over, stirling_error
 
 from .base import Law, pytree, with_exact_zero
 from .poisson import PoissonLaw
@@ -19,8 +20,8 @@ def _mass(_: None, count: Array, location: Array, spread: Array) -> Array:
     log_n, of_mean, of_count = jnp.log(n), log1p_over(jnp.exp(location), v), log1p_over(n, v)
     w = v * (of_count - of_mean)  # log((r + n) / (r + μ))
     u = location - log_n + w
-    deviance = n * u * u * exp_remainder(u) + (of_count - of_mean) * w * exp_remainder(w)
-    errors = stirling_error(v / (1 + n * v)) - stirling_error(v) - stirling_error(1 / n)
+    deviance = n * excess(u) + (of_count - of_mean) * w * exp_remainder(w)
+    errors = stirling_error(v * inverse(1 + n * v)) - stirling_error(v) - stirling_error(1 / n)
     return jnp.where(count > 0, errors - deviance - 0.5 * (log_n + v * of_count) - HALF_LOG_TWO_PI, -of_mean)
 
 

@@ -36,7 +36,7 @@ def _interpolate(function: Callable[..., Array], law: "Tabulated", count: Array,
     cell = jnp.broadcast_to(count, panel.shape).astype(int) * _PANELS + jnp.minimum(panel - first, _PANELS - 1).astype(int)
     occupied = jnp.zeros(law.counts * _PANELS, bool).at[cell].set(True)
     slots = jnp.cumsum(occupied) - 1
-    room = _CELLS_AT_ONCE * max(16, location.size // (_CELLS_AT_ONCE * _TERMS))
+    room = _CELLS_AT_ONCE * max(16, min(location.size // 32, 256))
     (cells,) = jnp.nonzero(occupied, size=room, fill_value=cell.ravel()[0])
     within = jnp.asarray((1 + nodes(_TERMS)) / 2, location.dtype)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import comb, gammaln
 
 from jwc._kernels.chebyshev import nodes, to_chebyshev
-from jwc._kernels.layout import CELL_RATIO, FEW, LARGE, SHAPE_SHIFTS, SHAPES, Layout
+from jwc._kernels.layout import CELL_RATIO, FEW, LARGE, Layout, shapes_in_panels
 
 from .convolve import Curve, log_scale, reach, values
 
@@ -24,8 +24,7 @@ SMALL_CELLS = [[count] for count in range(FEW)]
 
 
 def shapes_of(panel: int) -> np.ndarray:
-    lo, hi = np.log(SHAPES[panel : panel + 2] + SHAPE_SHIFTS[panel])
-    return np.exp(lo + (hi - lo) * (1 + SHAPE_NODES) / 2) - SHAPE_SHIFTS[panel]
+    return shapes_in_panels(SHAPE_NODES)[panel]
 
 
 def _sharpest_bend(curve: Curve) -> tuple[float, float]:

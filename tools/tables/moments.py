@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jwc._kernels.chebyshev import nodes, to_chebyshev
-from jwc._kernels.layout import MOMENT_PANELS, MOMENT_SHAPES, MOMENT_SHIFTS, MOMENT_STEP, MOMENT_TERMS
+from jwc._kernels.layout import MOMENT_PANELS, MOMENT_SHAPES, MOMENT_SHIFTS, MOMENT_STEP, MOMENT_TERMS, shapes_in_panels
 from jwc._kernels.moments import log_table_reach
 from jwc._kernels.tables import load_table
 from jwc._kernels.weibull import weibull_lookup
@@ -47,7 +47,7 @@ def by_inversion(z: np.ndarray, shape: float) -> np.ndarray:
     transform = weighted @ np.exp(exponent)
     ratio = np.exp(np.log(z) / shape - math.lgamma(1 + 1 / shape))  # t/μ
     # The pole at 0 is taken out analytically, since in a long window the variance is far below the mean squared.
-    long = z * shape > 1.5
+    long = z * shape > 1.35
     near = abs(exponent) < 1e-3
     fall = np.where(near, np.polyval([1 / math.factorial(k) for k in range(6, 0, -1)] + [0], exponent * near), 0)
     fall = np.where(near, fall, np.exp(exponent) - 1)
@@ -60,11 +60,10 @@ def by_inversion(z: np.ndarray, shape: float) -> np.ndarray:
 def moment_panel(panel: int) -> np.ndarray:
     """Integer Chebyshev coefficients of log(mean / z) and log(variance / z)."""
     x = nodes(MOMENT_TERMS)
-    lo, hi = np.log(MOMENT_SHAPES[panel : panel + 2] + MOMENT_SHIFTS[panel])
     share = ((np.arange(MOMENT_PANELS)[:, None] + (1 + x) / 2) / MOMENT_PANELS).ravel()
     samples = []
     with jax.enable_x64(True):
-        for shape in np.exp(lo + (hi - lo) * (1 + x) / 2) - MOMENT_SHIFTS[panel]:
+        for shape in shapes_in_panels(x, MOMENT_SHAPES, MOMENT_SHIFTS)[panel]:
             z = np.expm1(share * np.log1p(np.exp(float(log_table_reach(shape)))))
             values = by_summing(np.minimum(z, 1) if shape < 1 else z, shape)
             if shape < 1:
