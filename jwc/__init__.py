@@ -19,7 +19,14 @@ if TYPE_CHECKING:
 
 # Names are imported on first use, so that a distribution needs no pandas and `jwc --help` no JAX.
 _HOMES = {
-    "_distributions.counts": ("GammaCount", "NegativeBinomial", "Poisson", "WeibullCount", "WeibullGammaCount", "log_alpha"),
+    "_distributions.counts": (
+        "GammaCount",
+        "NegativeBinomial",
+        "Poisson",
+        "WeibullCount",
+        "WeibullGammaCount",
+        "log_alpha",
+    ),
     "_distributions.renewal": ("RenewalCount",),
     "_estimation.optimiser": ("Status",),
     "_estimation.pure": ("solve",),

@@ -13,7 +13,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline
 
-from jwc._formulas import Design, Formula, layout, rename, required_names
+from jwc._formulas import Design, Formula, layout, required_names
+from jwc._formulas.columns import quoted
 
 rng = np.random.default_rng(0)
 DATA = pd.DataFrame(
@@ -106,17 +107,15 @@ def test_sides_and_dot():
 @pytest.mark.parametrize("name", ["class", "a (b", "it's", "a~b", "Sepal.Length", "µg", "scale", "np", "a`b", "1", "C"])
 def test_awkward_names(name):
     frame = pd.DataFrame({"y": [1, 2], name: [1.0, math.e]})
-    text = rename("y ~ v + log(v) + np.square(v)", {"v": name})
+    text = "y ~ {0} + log({0}) + np.square({0})".format(quoted(name))
     assert required_names(text) == ["y", name]
     design, _ = learn(text, frame)
     assert_allclose(reloaded(design).matrix(frame), [[1, 1, 0, 1], [1, math.e, 1, math.e**2]])
 
 
-def test_required_names_and_rename():
+def test_required_names():
     text = "y ~ log(x) + C(g, Treatment('x'), levels=['x']) + C(h, Sum) + bs(df, df=4) + I(a.b > 1e3) + w.clip(0) + ."
     assert required_names(text) == ["y", "x", "g", "h", "df", "a.b", "w"]
-    renamed = rename("y ~ x + bs(df, df=4) + I(g == 'x') + Q('x')", {"x": "X 1", "df": "y", "y": "df"})
-    assert renamed == "df ~ `X 1` + bs(y, df=4) + I(g == 'x') + Q('X 1')"
 
 
 @pytest.mark.parametrize(
@@ -257,6 +256,7 @@ def test_plain_sums_do_not_import_formulaic():
 import sys
 sys.modules["formulaic"] = sys.modules["pyarrow"] = None
 import polars as pl
+from jwc._formulas.columns import quoted
 from jwc._formulas import Formula, as_frame
 frame = as_frame(pl.DataFrame({"y": [1, 2], "x": [3, 4], "g": ["a", "b"]}))
 assert Formula("y ~ x + g", list(frame)).learn(frame)[1].tolist() == [[1, 3, 0], [1, 4, 1]]

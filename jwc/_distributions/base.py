@@ -1,6 +1,6 @@
 """The methods that all distributions share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial, reduce
 from operator import and_
 from typing import Any, Self
@@ -48,7 +48,7 @@ class Distribution:
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name, _ in rules], (self._law, rules)
 
     @classmethod
-    def _unflatten(cls, fixed: tuple, values: Sequence[Array]) -> Self:
+    def _unflatten(cls, fixed: tuple, values: Iterable[Array]) -> Self:
         self = object.__new__(cls)
         self.__dict__.update(zip(dict(fixed[1]), values, strict=True), _law=fixed[0], _rules=fixed[1])
         return self
@@ -108,6 +108,10 @@ class Distribution:
     def logpmf(self, n: ArrayLike) -> Array:
         """log P(N = n), which is −inf for a negative or fractional n."""
         return self._at_counts(_log_mass, "mass", "logpmf", n)
+
+    def _logpmf_below(self, n: Array, size: int | None) -> Array:
+        """For traced counts that are known to be below `size`."""
+        return self._run(_log_mass, "mass", "logpmf", n, size and size - 1)
 
     def pmf(self, n: ArrayLike) -> Array:
         """P(N = n)"""
@@ -183,7 +187,7 @@ def _log_mass(self: Distribution, law: Law, like: Array, count: Array) -> tuple[
 def _log_tails(self: Distribution, law: Law, like: Array, count: Array) -> tuple[tuple[Array, Array], Array]:
     valid, empty, location, extras = self._arguments(law, like.dtype)
     count = lax.stop_gradient(jnp.floor(count.astype(like.dtype)))
-    inside = (count >= 0) & (count <= min(law.max_count, jnp.finfo(like.dtype).max))
+    inside = (count >= 0) & (count <= min(law.max_count, float(jnp.finfo(like.dtype).max)))
     below, above = law.log_tails(jnp.where(inside, count, 0), location, *extras)
     unanswerable = _either(~valid, ~inside & ~(count < 0) & (count != jnp.inf))
     all_, none = _either(empty, count == jnp.inf), count < 0

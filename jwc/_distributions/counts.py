@@ -17,7 +17,7 @@ from jwc._laws.weibull_gamma import WeibullGammaLaw
 from .base import Distribution
 from .checks import FRAILTY, POSITIVE, Range
 
-_WEIBULL_SHAPE = Range(f"positive and at most {MAX_SHAPE:g}", highest=MAX_SHAPE, closed=(False, True))
+_WEIBULL_SHAPE = Range(f"positive and at most {MAX_SHAPE:.0f}", highest=MAX_SHAPE, closed=(False, True))
 
 
 class WeibullCount(Distribution):

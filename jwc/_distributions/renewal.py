@@ -30,11 +30,17 @@ class RenewalCount(Distribution):
         family = find_family(gaps)
         names = [parameter.name for parameter in family.parameters]
         if not isinstance(family.law, RenewalLaw):
-            raise ValueError(f"{family.name} has a distribution of its own: gaps must be lognormal, gengamma, burr or a GapLaw")
+            raise ValueError(
+                f"{family.name} has a distribution of its own: gaps must be lognormal, gengamma, burr or a GapLaw"
+            )
         if set(parameters) != set(names):
             raise ValueError(f"{family.name} gaps take the parameters {names}, not {list(parameters)}")
         rules = [FRAILTY if p.link is SPREAD else POSITIVE if p.link.positive else REAL for p in family.parameters]
-        self._set(family.law, rate, time, **{name: (rule, parameters[name]) for name, rule in zip(names, rules, strict=True)})
+        self._set(
+            family.law, rate, time, **{name: (rule, parameters[name]) for name, rule in zip(names, rules, strict=True)}
+        )
 
     def _extras(self, *values: Array) -> tuple[Array, ...]:
-        return tuple(lax.rsqrt(x) if rule == FRAILTY else x for x, (_, rule) in zip(values, self._rules[1:-1], strict=True))
+        return tuple(
+            lax.rsqrt(x) if rule == FRAILTY else x for x, (_, rule) in zip(values, self._rules[1:-1], strict=True)
+        )

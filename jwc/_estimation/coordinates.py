@@ -12,9 +12,6 @@ from jwc._likelihoods.independent import coefficient_scale
 
 from .survey import Basis
 
-# Newton's last step puts an optimum on a boundary far closer to it than this.
-_ON_BOUNDARY = 1e-5
-
 
 class Block(NamedTuple):
     name: str
@@ -74,7 +71,7 @@ class Coordinates:
     def snapped(self, theta: np.ndarray) -> np.ndarray:
         theta = theta.copy()
         for block in self.bounded():
-            theta[..., block.theta] *= abs(theta[..., block.theta]) > _ON_BOUNDARY
+            theta[..., block.theta] *= abs(theta[..., block.theta]) > block.link.snap
         return theta
 
     def off_boundary(self, theta: np.ndarray, distance: float) -> np.ndarray:

@@ -12,6 +12,9 @@ from jax.sharding import Mesh, PartitionSpec
 from .optimiser import Optimum, minimise
 from .rows import AXIS, Chunks
 
+# Room for this many rows, or fewer, means data on which compiling takes far longer than fitting.
+_FEW_ROWS = 2**17
+
 
 class Likelihood(Protocol):
     """A pytree that gives each row's log-likelihood, from the columns and one linear predictor for each parameter."""
@@ -61,18 +64,22 @@ def _chunk(chunks: Chunks, index: Array) -> Chunks:
 
 def _totals(likelihood: Likelihood, chunks: Chunks, span: Array, order: int, theta: Array) -> tuple[Array, ...]:
     def add(index: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-        return jax.tree.map(jnp.add, sums, derivatives(partial(chunk_loss, likelihood, _chunk(chunks, index)), order, theta))
+        return jax.tree.map(
+            jnp.add, sums, derivatives(partial(chunk_loss, likelihood, _chunk(chunks, index)), order, theta)
+        )
 
     zeros = tuple(jnp.zeros(theta.shape * rank, theta.dtype) for rank in range(order + 1))
     return lax.fori_loop(span[0, 0], span[0, 1], add, zeros)
 
 
-def _solve(likelihood: Likelihood, chunks: Chunks, span: Array, *settings: Any, axis: str | None = None) -> Optimum:
+def _solve(
+    likelihood: Likelihood, chunks: Chunks, span: Array, *settings: Any, lean: bool = False, axis: str | None = None
+) -> Optimum:
     def evaluate(order: int, theta: Array) -> Any:
         sums = _totals(likelihood, chunks, span, order, theta)
         return sums if axis is None else lax.psum(sums, axis)
 
-    return minimise(partial(evaluate, 1), partial(evaluate, 2), *settings)
+    return minimise(None if lean else partial(evaluate, 1), partial(evaluate, 2), *settings)
 
 
 totals = jax.jit(_totals, static_argnums=3)
@@ -81,11 +88,14 @@ totals = jax.jit(_totals, static_argnums=3)
 @partial(jax.jit, static_argnames="mesh")
 def solve(likelihood: Likelihood, chunks: Chunks, span: Array, *settings: Any, mesh: Mesh | None = None) -> Optimum:
     """Fit the chunks in `span`, with the `settings` of `minimise`. On a mesh each device sums its own chunks."""
+    lean = chunks.columns["weight"].size <= _FEW_ROWS
     if mesh is None:
-        return _solve(likelihood, chunks, span, *settings)
+        return _solve(likelihood, chunks, span, *settings, lean=lean)
     whole, split = PartitionSpec(), PartitionSpec(AXIS)
     specs = (whole, split, split, *[whole] * len(settings))
-    sharded = jax.shard_map(partial(_solve, axis=AXIS), mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
+    sharded = jax.shard_map(
+        partial(_solve, lean=lean, axis=AXIS), mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False
+    )
     return sharded(likelihood, chunks, span, *settings)
 
 
@@ -115,7 +125,9 @@ def solve_batch(
 
     if mesh is not None:
         split = PartitionSpec(AXIS)
-        batch = jax.shard_map(batch, mesh=mesh, in_specs=(PartitionSpec(), split, split), out_specs=split, check_vma=False)
+        batch = jax.shard_map(
+            batch, mesh=mesh, in_specs=(PartitionSpec(), split, split), out_specs=split, check_vma=False
+        )
     return batch((likelihood, chunks, span, settings), changes, theta)
 
 

@@ -1,21 +1,24 @@
 """L-BFGS in a compiled loop, in coordinates that the Hessian whitens.
 
 A round is a run of L-BFGS steps and then one Hessian. The Hessian decides whether the point is an optimum, gives the
-covariance if it is, and preconditions the next round if it is not.
+covariance if it is, and preconditions the next round if it is not. With few rows, compiling outweighs running: every
+step then takes the Hessian too, so that one derivative program serves, and the runs are short.
 """
 
 from collections.abc import Callable
 from enum import IntEnum
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 _STEPS = 14  # evaluations in a round
-_ROUNDS = 80
+_SHORT_RUN = 2  # accepted steps in a round, when each comes with a Hessian
+_ROUNDS = 200
 _MEMORY = 8
 _FLAT_ROUNDS = 7
 _RUNNING = -1
@@ -32,17 +35,18 @@ class Status(IntEnum):
 
 
 class Optimum(NamedTuple):
-    theta: Array
-    loss: Array
-    whitener: Array  # W, with W W' the inverse Hessian
-    flattest: Array  # the direction of the next step, or of least curvature
-    status: Array
-    met_nan: Array
+    """Of JAX arrays in compiled code, and of NumPy's on the host."""
+
+    theta: Any
+    loss: Any
+    whitener: Any  # W, with W W' the inverse Hessian
+    status: Any
+    met_nan: Any
 
 
 class _Round(NamedTuple):
     optimum: Optimum
-    gradient: Array
+    derivatives: tuple[Array, ...]  # the gradient and the Hessian
     steps: Array  # that L-BFGS may take
     rounds: Array
     flat_rounds: Array
@@ -54,6 +58,7 @@ class _Walk(NamedTuple):
     z: Array
     loss: Array
     gradient: Array
+    derivatives: tuple[Array, ...]  # in θ, if each step takes both
     memory: optax.OptState
     step: Array  # the last one tried
     accepted: Array
@@ -61,8 +66,16 @@ class _Walk(NamedTuple):
     tally: Array  # evaluations, acceptances, NaNs
 
 
-def _descend(first_order: Callable, state: _Round, tolerance: Callable) -> tuple[Array, Array, Array]:
-    """The new point, whether it is new, and how many NaNs were met. A loss of inf asks for a first evaluation."""
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    def decompose(matrix: Array) -> tuple[Array, Array]:
+        return jnp.linalg.eigh(matrix)
+
+    # jaxlib's batched LAPACK calls wait on the thread pool that they run in, so concurrent ones can deadlock.
+    return sequential_vmap(decompose)(matrix) if jax.default_backend() == "cpu" else decompose(matrix)
+
+
+def _descend(evaluate: Callable, both: bool, state: _Round, tolerance: Callable) -> _Walk:
+    """A loss of inf asks for a first evaluation at the start."""
     origin, whitener = state.optimum.theta, state.optimum.whitener
     lbfgs = optax.scale_by_lbfgs(_MEMORY, scale_init_precond=False)
     noise = 2e-12 if origin.dtype == jnp.float64 else 3e-6  # of the loss
@@ -73,26 +86,28 @@ def _descend(first_order: Callable, state: _Round, tolerance: Callable) -> tuple
         memory = jax.tree.map(partial(jnp.where, walk.accepted), memory, walk.memory)
         longest = (1.5 + abs(origin).max() / 2) / jnp.maximum(abs(whitener @ update).max(), 1e-30)
         step = jnp.where(walk.accepted, -jnp.minimum(1, longest) * update, walk.step / 4)
-        loss, gradient = first_order(origin + whitener @ (walk.z + step))
-        gradient = whitener.T @ gradient
+        loss, *derivatives = evaluate(origin + whitener @ (walk.z + step))
+        gradient = whitener.T @ derivatives[0]
         finite = jnp.isfinite(loss + gradient.sum())
         accepted = finite & (loss <= walk.loss + 1e-4 * (walk.gradient @ step) + noise * abs(walk.loss))
         first = jnp.isinf(walk.loss)
         useful = (first | ((gradient - walk.gradient) @ step > 0)) & (gradient @ gradient > 0.2 * tolerance(loss))
-        point = jax.tree.map(partial(jnp.where, accepted), (walk.z + step, loss, gradient), walk[:3])
+        point: Any = (walk.z + step, loss, gradient, tuple(derivatives) if both else ())
+        point = jax.tree.map(partial(jnp.where, accepted), point, walk[:4])
         tally = walk.tally + jnp.stack([True, accepted, ~finite & ~jnp.isinf(loss)]).astype(jnp.int32)
-        return _Walk(*point, memory, step, accepted, jnp.where(accepted, useful, ~first), tally)
+        useful &= tally[1] < (_SHORT_RUN if both else 2 * _STEPS)
+        return _Walk._make((*point, memory, step, accepted, jnp.where(accepted, useful, ~first), tally))
 
     zero, loss = jnp.zeros_like(origin), state.optimum.loss
     memory = jax.tree.map(lambda x: x.astype(zero.dtype) if x.dtype.kind == "f" else x, lbfgs.init(zero))
-    start = _Walk(zero, loss, whitener.T @ state.gradient, memory, zero, jnp.isfinite(loss), jnp.array(True), jnp.zeros(3, jnp.int32))
-    end = lax.while_loop(lambda walk: walk.go & (walk.tally[0] < state.steps), advance, start)
-    return origin + whitener @ end.z, (end.tally[1] > 0) | (state.steps == 0), end.tally[2]
+    point: Any = zero, loss, whitener.T @ state.derivatives[0], state.derivatives if both else ()
+    start = _Walk._make((*point, memory, zero, jnp.isfinite(loss), jnp.array(True), jnp.zeros(3, jnp.int32)))
+    return lax.while_loop(lambda walk: walk.go & (walk.tally[0] < state.steps), advance, start)
 
 
 def minimise(
-    first_order: Callable[[Array], tuple[Array, Array]],
-    second_order: Callable[[Array], tuple[Array, Array, Array]],
+    first_order: Callable[[Array], tuple[Array, ...]] | None,
+    second_order: Callable[[Array], tuple[Array, ...]],
     theta: Array,
     free: Array,
     whitener: Array,
@@ -103,6 +118,7 @@ def minimise(
     """Minimise a loss, given its value and gradient, and those with its Hessian.
 
     Args:
+        first_order: None makes every step take the Hessian.
         theta: The start, in coordinates of order 1.
         free: The projector onto the directions in which to move.
         whitener: That of a nearby optimum, which saves the first Hessian; or zeros.
@@ -117,11 +133,14 @@ def minimise(
         return precision * (abs(loss) + scale)
 
     def one_round(state: _Round) -> _Round:
-        theta, moved, nans = _descend(first_order, state, tolerance)
-        loss, gradient, hessian = second_order(theta)
+        walk = _descend(first_order or second_order, first_order is None, state, tolerance)
+        theta = state.optimum.theta + state.optimum.whitener @ walk.z
+        moved, nans = (walk.tally[1] > 0) | (state.steps == 0), walk.tally[2]
+        loss, gradient, hessian = (walk.loss, *walk.derivatives) if first_order is None else second_order(theta)
+        derivatives = gradient, hessian
         finite = jnp.isfinite(loss) & jnp.isfinite(gradient).all() & jnp.isfinite(hessian).all()
         hessian = jnp.where(finite, free @ hessian @ free, free)
-        curvatures, axes = jnp.linalg.eigh(hessian + fixed * jnp.maximum(abs(hessian).max(), eps * scale))
+        curvatures, axes = _eigh(hessian + fixed * jnp.maximum(abs(hessian).max(), eps * scale))
         largest = jnp.maximum(abs(curvatures).max(), 1e-3 * scale)
         least = (50 if theta.dtype == jnp.float64 else 5) * eps * largest
         whitener = free @ axes * lax.rsqrt(jnp.maximum(abs(curvatures), least))[None]
@@ -145,12 +164,11 @@ def minimise(
         nudged = saddle & (whitened @ whitened < 1e4 * tolerance(loss)) & (status == _RUNNING)
         theta += jnp.where(settled, step, jnp.where(nudged, 0.03 * axes[:, 0], 0))
         loss = jnp.where(nudged, jnp.inf, loss - jnp.where(settled, whitened @ whitened / 2, 0))
-        flattest = jnp.where(singular & (abs(step).max() < 1e-3), axes[:, 0], step)
-        optimum = Optimum(theta, loss, whitener, flattest, status, state.optimum.met_nan | (nans > 0) | ~finite)
-        return _Round(optimum, gradient, jnp.int32(_STEPS), state.rounds + 1, flat_rounds)
+        optimum = Optimum(theta, loss, whitener, status, state.optimum.met_nan | (nans > 0) | ~finite)
+        return _Round(optimum, derivatives, jnp.int32(_STEPS), state.rounds + 1, flat_rounds)
 
     zero = jnp.zeros_like(theta)
-    start = Optimum(theta, jnp.full((), jnp.inf, theta.dtype), whitener, zero, jnp.int32(_RUNNING), jnp.array(False))
-    steps = jnp.where(whitener.any(), 2 * _STEPS, 0).astype(jnp.int32)
-    state = _Round(start, zero, steps, jnp.int32(0), jnp.int32(0))
+    start = Optimum(theta, jnp.full((), jnp.inf, theta.dtype), whitener, jnp.int32(_RUNNING), jnp.array(False))
+    steps = jnp.where(whitener.any(), 2 * _STEPS, int(first_order is None)).astype(jnp.int32)
+    state = _Round(start, (zero, jnp.zeros_like(free)), steps, jnp.int32(0), jnp.int32(0))
     return lax.while_loop(lambda state: state.optimum.status == _RUNNING, one_round, state).optimum

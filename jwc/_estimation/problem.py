@@ -59,7 +59,7 @@ class Problem:
         processes = len(gather(None))
         sample = survey.sample if processes == 1 else rows.sample(SAMPLE // processes)
         parts = [sample, rows] if self.sampled else [rows]
-        self.sample_weight = sum(gather(float(parts[0].columns["weight"].sum())))
+        self.sample_weight: float = sum(gather(float(parts[0].columns["weight"].sum())))
         self.packed = self._pack(parts, survey.rows // (1 if mesh is None else mesh.size))
 
     def _pack(self, parts: list[Rows], rows: int) -> Packed:
@@ -138,4 +138,5 @@ class StreamedProblem(Problem):
             return super()._minimise(on_sample, *settings)
         # The same optimiser, with its loops run by Python, since each evaluation reads the data again.
         with jax.disable_jit():
-            return minimise(partial(self._totals, 1), partial(self._totals, 2), *map(jax.numpy.asarray, settings))
+            arrays: list[Any] = [jax.numpy.asarray(setting) for setting in settings]
+            return minimise(partial(self._totals, 1), partial(self._totals, 2), *arrays)

@@ -35,7 +35,9 @@ class Solution(NamedTuple):
         return self.status == Status.CONVERGED
 
 
-def _with_optax(optimizer: optax.GradientTransformation, loss: Callable, theta: Array, steps: int, enough: Array) -> Array:
+def _with_optax(
+    optimizer: optax.GradientTransformation, loss: Callable, theta: Array, steps: int, enough: float
+) -> Array:
     optimizer = optax.with_extra_args_support(optimizer)
 
     def step(carry: tuple) -> tuple:
@@ -58,9 +60,16 @@ def _inputs(y: Any, X: Any, **given: Any) -> tuple[Array, dict[str, Array], Arra
         if jnp.shape(values) not in ((), X.shape[:1]):
             raise ValueError(f"{name} must be a number or have shape {X.shape[:1]}, not {jnp.shape(values)}")
     count, weight, time, offset = (jnp.broadcast_to(jnp.asarray(x, X.dtype), X.shape[:1]) for x in (y, *given.values()))
-    usable = (count >= 0) & (count == jnp.floor(count)) & (time > 0) & jnp.isfinite(count + time + offset + X.sum(axis=1))
+    usable = (
+        (count >= 0) & (count == jnp.floor(count)) & (time > 0) & jnp.isfinite(count + time + offset + X.sum(axis=1))
+    )
     valid = ((weight >= 0) & (weight < jnp.inf) & (usable | (weight == 0) | ((time == 0) & (count == 0)))).all()
-    columns = {"count": lax.stop_gradient(count), "weight": weight, "log_time": jnp.log(jnp.where(usable, time, 1)), "offset": offset}
+    columns = {
+        "count": lax.stop_gradient(count),
+        "weight": weight,
+        "log_time": jnp.log(jnp.where(usable, time, 1)),
+        "offset": offset,
+    }
     return jnp.where(usable[:, None], X, 0), {name: jnp.where(usable, x, 0) for name, x in columns.items()}, valid
 
 
@@ -91,7 +100,7 @@ def solve(
         weights: Frequencies. A row of weight 0 is padding.
         time: Each row's window.
         offset: Added to log(rate).
-        penalty: A smooth function of the parameters, in the order of the result. For a prior, give minus its log-density.
+        penalty: A smooth function of the parameters, in the order of the result: for a prior, minus its log-density.
         optimizer: Any optax optimiser. It sees the loss per unit of weight, in coordinates that make the columns
             orthonormal. The default is L-BFGS with Hessians between its runs.
         max_steps: For `optimizer`.
@@ -101,7 +110,9 @@ def solve(
     return _solve(Model(family), y, X, weights, time, offset, penalty, optimizer, max_steps, start, max_count)
 
 
-def _solve(model: Model, y: Any, X: Any, weights: Any, time: Any, offset: Any, penalty: Any, optimizer: Any, *options: Any) -> Solution:
+def _solve(
+    model: Model, y: Any, X: Any, weights: Any, time: Any, offset: Any, penalty: Any, optimizer: Any, *options: Any
+) -> Solution:
     max_steps, start, max_count = options
     X, columns, valid = _inputs(y, X, weights=weights, time=time, offset=offset)
     width, links = X.shape[1], model.links
@@ -137,7 +148,9 @@ def _solve(model: Model, y: Any, X: Any, weights: Any, time: Any, offset: Any, p
         if start.shape != (width + len(links),):
             raise ValueError(f"start must have shape {(width + len(links),)}, not {start.shape}")
         coefficients, values = triangle @ start[:width], list(start[width:])
-    extras = [jnp.atleast_1d(link.inverse(jnp.asarray(value, X.dtype))) for link, value in zip(links, values, strict=True)]
+    extras = [
+        jnp.atleast_1d(link.inverse(jnp.asarray(value, X.dtype))) for link, value in zip(links, values, strict=True)
+    ]
     theta = lax.stop_gradient(jnp.concatenate([coefficients, *extras]))
     double = X.dtype == jnp.float64
 
@@ -146,9 +159,10 @@ def _solve(model: Model, y: Any, X: Any, weights: Any, time: Any, offset: Any, p
         free = jnp.eye(len(theta), dtype=theta.dtype)
         if optimizer is not None:
             theta = _with_optax(optimizer, lambda x: still(x) / total, theta, max_steps, 1e-8 if double else 1e-5)
-        evaluate = partial(derivatives, still)
         precision = (5e-14 if optimizer is None else 1e-10) if double else 1e-9
-        found = minimise(partial(evaluate, 1), partial(evaluate, 2), theta, free, 0 * free, total, precision, optimizer is None)
+        found = minimise(
+            None, partial(derivatives, still, 2), theta, free, 0 * free, total, precision, optimizer is None
+        )
         return found.theta, found.status.astype(theta.dtype)
 
     converted, closed_over = jax.closure_convert(loss, theta)
@@ -157,10 +171,16 @@ def _solve(model: Model, y: Any, X: Any, weights: Any, time: Any, offset: Any, p
         return converted(theta, *lax.stop_gradient(closed_over))
 
     theta, status = lax.custom_root(
-        jax.grad(loss), theta, find, lambda linear, right: jnp.linalg.solve(jax.jacfwd(linear)(right), right), has_aux=True
+        jax.grad(loss),
+        theta,
+        find,
+        lambda linear, right: jnp.linalg.solve(jax.jacfwd(linear)(right), right),
+        has_aux=True,
     )
     status = jnp.where(valid, lax.stop_gradient(status), Status.NOT_FINITE).astype(jnp.int32)
-    on_boundary = jnp.array([False] * width + [bool(link.boundary) for link in links]) & (abs(theta) < (1e-5 if double else 1e-3))
+    on_boundary = abs(theta) < jnp.array([0.0] * width + [link.snap * (1 if double else 10) for link in links], X.dtype)
     limits = jnp.array([0.0] * width + [float(link.boundary or 0) for link in links], X.dtype)
     params = jnp.where(on_boundary, limits, report(jnp.where(on_boundary, 1, theta)))
-    return Solution(jnp.where(valid, params, jnp.nan), jnp.where(valid, -chunk_loss(likelihood, chunk, theta), jnp.nan), status)
+    return Solution(
+        jnp.where(valid, params, jnp.nan), jnp.where(valid, -chunk_loss(likelihood, chunk, theta), jnp.nan), status
+    )

@@ -14,10 +14,10 @@ from jax.sharding import Mesh
 from jwc._likelihoods.independent import Independent
 
 from .coordinates import Coordinates
-from .objective import solve_batch
+from .objective import solve, solve_batch
 from .optimiser import Optimum, Status
 from .problem import chunking, likelihood_for
-from .rows import Rows, aligned_zeros, capacity_for, lay_out, pack
+from .rows import Rows, aligned_zeros, lay_out, pack
 from .survey import Survey
 
 _PRECISION = 1e-11
@@ -32,12 +32,12 @@ class Replicates(NamedTuple):
     status: np.ndarray
 
 
-def _batch_size(likelihood: Independent, width: int, padded_rows: int) -> int:
+def _batch_size(likelihood: Independent, width: int, rows: int) -> int:
     if jax.default_backend() != "cpu":
-        return max(1, min(1024, 8 * _BATCH_BYTES // (8 * padded_rows)))
+        return max(1, min(1024, 8 * _BATCH_BYTES // (8 * rows)))
     # A batch waits for its slowest lane, which a costly likelihood gains nothing to make up for.
-    lanes = 2 if likelihood.costly or likelihood.law.batched else min(32, _CACHED_ROWS // width)
-    return max(1, min(lanes, _BATCH_BYTES // (8 * padded_rows)))
+    lanes = 1 if likelihood.costly or likelihood.law.batched or width > 2048 else min(32, _CACHED_ROWS // width)
+    return max(1, min(lanes, _BATCH_BYTES // (8 * rows)))
 
 
 def fit_replicates(
@@ -56,13 +56,15 @@ def fit_replicates(
     Only the batches in hand are in memory, and a replicate does not depend on the others in its batch.
     """
     likelihood = likelihood_for(coordinates, survey)
-    width, _ = chunking(likelihood, len(rows), survey.longest)
-    if width == 2048 and survey.longest <= 512:
-        width = min(width, -(-len(rows) // 512) * 512)  # padding is paid for in every replicate
-    packed = pack([rows], coordinates.matrices, width, capacity_for(len(list(rows.slices(width))), 1))
-    capacity, devices = len(packed.chunks.columns["weight"]), 1 if mesh is None else mesh.size
-    batch = batch or _batch_size(likelihood, width, len(packed.slices) * width) * devices
+    (width, room), devices = chunking(likelihood, len(rows), survey.longest), 1 if mesh is None else mesh.size
+    batch = batch or _batch_size(likelihood, width, len(rows)) * devices
     batch = -(-batch // devices) * devices
+    # One at a time, replicates use the program that the full fit has compiled. In a batch, padding costs every lane.
+    single = batch == 1 and mesh is None
+    if not single and width == 2048 and survey.longest <= 512:
+        width = min(width, -(-len(rows) // 512) * 512)
+    packed = pack([rows], coordinates.matrices, width, room if single else 1)
+    capacity = len(packed.chunks.columns["weight"])
     start = np.tile(coordinates.off_boundary(full.theta, _OFF_BOUNDARY), (batch, 1))
     settings = coordinates.free(), full.whitener, survey.weight, _PRECISION
     size = len(full.theta)
@@ -80,11 +82,20 @@ def fit_replicates(
                 into[len(indices) :, : len(packed.slices)] = into[0, : len(packed.slices)]
             chosen: Any = likelihood
             if "count" in changes:
-                chosen = likelihood_for(coordinates, replace(survey, max_count=max(changes["count"].max(), survey.max_count)))
+                chosen = likelihood_for(
+                    coordinates, replace(survey, max_count=max(changes["count"].max(), survey.max_count))
+                )
             for _ in range(refinements):
                 chosen = chosen.finer() or chosen
-            found = solve_batch(chosen, packed.chunks, packed.spans[0], changes, start, *settings, mesh=mesh)
-            theta, loss, status, met_nan = (values[: len(indices)] for values in jax.device_get(found))
+            if single:
+                columns = packed.chunks.columns | jax.device_put({k: v[0] for k, v in changes.items()}, may_alias=True)
+                one = solve(
+                    chosen, packed.chunks._replace(columns=columns), packed.spans[0], start[0], *settings, mesh=None
+                )
+                found = [np.asarray(value)[None] for value in (one.theta, one.loss, one.status, one.met_nan)]
+            else:
+                found = solve_batch(chosen, packed.chunks, packed.spans[0], changes, start, *settings, mesh=mesh)
+            theta, loss, status, met_nan = (np.asarray(values)[: len(indices)] for values in found)
         result.theta[indices], result.loss[indices], result.status[indices] = coordinates.snapped(theta), loss, status
         again = met_nan & (status > Status.UNBOUNDED) & (chosen.finer() is not None)
         advance(int((~again).sum()))

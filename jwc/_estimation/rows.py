@@ -101,7 +101,9 @@ def capacity_for(chunks: int, least: int) -> int:
     return least
 
 
-def _fill(parts: list[tuple[Rows, list[slice]]], bases: Sequence[np.ndarray | None], width: int, capacity: int) -> Chunks:
+def _fill(
+    parts: list[tuple[Rows, list[slice]]], bases: Sequence[np.ndarray | None], width: int, capacity: int
+) -> Chunks:
     columns: dict[str, Any] = {name: aligned_zeros(capacity, width) for name in parts[0][0].columns}
     designs: list[Any] = [None if basis is None else aligned_zeros(capacity, basis.shape[1], width) for basis in bases]
     first = 0
@@ -146,10 +148,11 @@ def pack(
         chunks = _fill(list(zip(parts, share, strict=True)), bases, width, capacity)
         pieces.append(jax.device_put((chunks, spans), device, may_alias=True))
     if mesh is None:
-        return Packed(*pieces[0], runs[-1])
+        return Packed(pieces[0][0], pieces[0][1], runs[-1])
 
     def join(*arrays: Array) -> Array:
         shape = (mesh.size * len(arrays[0]), *arrays[0].shape[1:])
         return jax.make_array_from_single_device_arrays(shape, NamedSharding(mesh, PartitionSpec(AXIS)), list(arrays))
 
-    return Packed(*jax.tree.map(join, *pieces), runs[-1])
+    chunks, spans = jax.tree.map(join, *pieces)
+    return Packed(chunks, spans, runs[-1])

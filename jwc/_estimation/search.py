@@ -25,9 +25,11 @@ def _peaks(problem: Problem) -> list[tuple[np.ndarray, Optimum]]:
     peaks: list[tuple[np.ndarray, Optimum]] = []
     for start, held, only_from_boundary in beginnings(coordinates, problem.survey.sample):
         best = min((found for _, found in peaks), key=_rank, default=None)
-        if only_from_boundary and best is not None:
-            if best.status == Status.CONVERGED and not coordinates.on_boundary(coordinates.snapped(best.theta)):
-                continue
+        inside = (
+            best and best.status == Status.CONVERGED and not coordinates.on_boundary(coordinates.snapped(best.theta))
+        )
+        if only_from_boundary and inside:
+            continue
         if not held:
             peaks.append((start, problem.solve(start, free, None, sampled, precision)))
             continue
@@ -40,6 +42,13 @@ def _peaks(problem: Problem) -> list[tuple[np.ndarray, Optimum]]:
         if not peaks[-1][1].loss <= nested.loss + _ROUGH * abs(nested.loss):
             peaks.append((start, problem.solve(theta, free, None, sampled, precision)))
     return sorted(peaks, key=lambda peak: _rank(peak[1]))
+
+
+def _adrift(problem: Problem, found: Optimum) -> bool:
+    """Whether a parameter has run far out onto a plateau, where rounding alone makes maxima."""
+    places = [block.theta.start for block in problem.coordinates.blocks() if block.basis is None]
+    size, variance = abs(found.theta[places]), (found.whitener[places] ** 2).sum(axis=1) * problem.survey.weight
+    return bool(((size > 5) & (variance > max(1e4, problem.survey.rows) * size**2)).any())
 
 
 def search(problem: Problem) -> Optimum:
@@ -61,4 +70,5 @@ def search(problem: Problem) -> Optimum:
             else:
                 finals.append(problem.solve(coordinates.off_boundary(start, _OFF_BOUNDARY), coordinates.free()))
         best = min(finals, key=_rank)
-    return best._replace(theta=coordinates.snapped(best.theta))
+    status = np.asarray(Status.UNBOUNDED) if best.status == Status.CONVERGED and _adrift(problem, best) else best.status
+    return best._replace(theta=coordinates.snapped(best.theta), status=status)

@@ -47,7 +47,9 @@ def beginnings(coordinates: Coordinates, sample: Rows) -> list[Beginning]:
             if design is None:
                 parts.append(np.atleast_1d(block.link.inverse(np.float64(value))))
             else:
-                parts.append(_regress(design, np.full(len(rows), block.link.inverse(np.float64(min(value, 30.0)))), weight))
+                parts.append(
+                    _regress(design, np.full(len(rows), block.link.inverse(np.float64(min(value, 30.0)))), weight)
+                )
         theta = np.concatenate(parts)
         theta[: len(parts[0])] /= coordinates.scale(theta)
         result.append(Beginning(theta, start.held, start.only_from_boundary))

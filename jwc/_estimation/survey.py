@@ -31,7 +31,7 @@ class Survey:
 
 
 def _stacked(*blocks: np.ndarray) -> np.ndarray:
-    return np.linalg.qr(np.vstack(blocks), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
 
 
 def _factor(design: np.ndarray) -> np.ndarray:

@@ -15,7 +15,9 @@ from .base import Family, Parameter, Start, gap_dispersion
 from .links import IDENTITY, LOG, SPREAD, Link
 
 
-def _family(name: str, function: GapFunction, links: Mapping[str, Link], guess: Callable[[float], list], **more: Any) -> Family:
+def _family(
+    name: str, function: GapFunction, links: Mapping[str, Link], guess: Callable[[float], list], **more: Any
+) -> Family:
     """`guess` takes the gaps' squared coefficient of variation to the parameters' starting values."""
 
     def starts(mean: np.ndarray, log_time: np.ndarray, dispersion: float) -> list[Start]:
@@ -85,7 +87,9 @@ class GapLaw:
             if key in ("rate", "time", "gaps", "zero", "dependence") or not key.isidentifier() or key.startswith("_"):
                 raise ValueError(f"{key!r} cannot be the name of a gap law's parameter")
             if not np.isfinite(value) or (key not in real and value <= 0):
-                raise ValueError(f"{key} starts at {value}: it must be finite, and positive unless it is listed in real")
+                raise ValueError(
+                    f"{key} starts at {value}: it must be finite, and positive unless it is listed in real"
+                )
         self.__dict__.update(log_survival=log_survival, parameters=tuple(values.items()), real=real, name=name)
 
     def __getstate__(self) -> dict[str, Any]:

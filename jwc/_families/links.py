@@ -20,6 +20,8 @@ class Link:
     inverse: Function  # from the parameter as reported
     boundary: str | None = None  # the parameter's limit at 0
     positive: bool = True
+    # An optimum this near to 0 is on the boundary. The likelihood can be quartic there, and is then neared slowly.
+    snap: float = 0.0
 
 
 def _exp(x: Any) -> Any:
@@ -50,7 +52,7 @@ def _inverse_catenary(shape: Any) -> Any:
 
 IDENTITY = Link(_same, _same, _same, positive=False)
 LOG = Link(_exp, _exp, _log)
-WEIBULL_SHAPE = Link(_hyperbola, _hyperbola, lambda shape: (shape * (shape + 2)) ** 0.5, "0")
-GAMMA_SHAPE = Link(_catenary, _catenary, _inverse_catenary, "0")
-SPREAD = Link(_same, lambda x: 1 / (x * x), lambda r: r**-0.5, "inf")
+WEIBULL_SHAPE = Link(_hyperbola, _hyperbola, lambda shape: (shape * (shape + 2)) ** 0.5, "0", snap=4e-3)
+GAMMA_SHAPE = Link(_catenary, _catenary, _inverse_catenary, "0", snap=4e-3)
+SPREAD = Link(_same, lambda x: 1 / (x * x), lambda r: r**-0.5, "inf", snap=1e-4)
 LOG_SPREAD = Link(lambda x: _exp(-x / 2), _exp, _log)

@@ -109,5 +109,7 @@ class Model:
             law = self._wrapped(self.base.conditional, False).loaded(jobs, max_count, dtype)
             return Panel(law, links, shortest=1 << (min(shortest, 16).bit_length() - 1))
         pays = rows > _NODES_PER_COUNT * distinct and max_count is not None and max_count <= tabulated.MAX_COUNT
-        law = self._wrapped(self.base.law, pays and (self.base.law.costly or needs_tails)).loaded(jobs, max_count, dtype)
+        law = self._wrapped(self.base.law, pays and (self.base.law.costly or needs_tails)).loaded(
+            jobs, max_count, dtype
+        )
         return (Pair if self.units == "pairs" else Independent)(law, links, self.pivot)

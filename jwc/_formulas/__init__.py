@@ -7,6 +7,6 @@ one of them, because the import costs more than most fits.
 from .design import Design
 from .formula import Formula
 from .frames import as_frame, column_names
-from .names import rename, required_names
+from .names import required_names
 
-__all__ = ["Design", "Formula", "as_frame", "column_names", "rename", "required_names"]
+__all__ = ["Design", "Formula", "as_frame", "column_names", "required_names"]

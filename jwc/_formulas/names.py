@@ -3,10 +3,8 @@
 import ast
 import keyword
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
-
-from .columns import quoted
 
 STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
@@ -47,15 +45,6 @@ def tokens(text: str) -> Iterator[Token]:
 def required_names(text: str) -> list[str]:
     """The names that a formula reads as data, on both sides, in order of appearance. `.` adds none."""
     return list(dict.fromkeys(token.value for token in data_tokens(text)))
-
-
-def rename(text: str, mapping: Mapping[str, str]) -> str:
-    """The formula with its data names replaced, and quoted where they need it."""
-    for token in reversed(list(data_tokens(text))):
-        name = mapping.get(token.value, token.value)
-        if name != token.value:
-            text = text[: token.start] + (f"Q({name!r})" if token.kind == "q" else quoted(name)) + text[token.end :]
-    return text
 
 
 def data_tokens(text: str) -> Iterator[Token]:

@@ -68,7 +68,7 @@ def _mesh(gaps: Gaps, log_t: Array, resolution: int) -> _Mesh:
     logit = 3 * jnp.sinh(tau) - 1
     log_v, log_w = jax.nn.log_sigmoid(logit), jax.nn.log_sigmoid(-logit)
     log_weight = gaps(grid[None] + log_v)[1] + log_w + jnp.log(3 * step * jnp.cosh(tau))
-    log_rest = log1mexp(jnp.minimum(gaps(grid + jax.nn.log_sigmoid(-depth - 1))[0], -info.tiny**0.4))
+    log_rest = log1mexp(jnp.minimum(gaps(grid + jax.nn.log_sigmoid(-depth - 1))[0], -(info.tiny**0.4)))
     log_rest = jnp.where(log_rest > -40, log_rest, info.min / 4)
     place = _locate(top, scale, density, panels, grid[None] + log_w)
     return _Mesh(top, scale, density, panels, gaps(grid)[0], log_weight, log_rest, *place)

@@ -53,7 +53,12 @@ def log_gamma_step(count: Array, shape: Array, log_x: Array) -> Array:
     log_p, log_q = _both(lower, log_poisson(both, log_x[None]) + factor)
     # The ratio of two tails on one side is taken without the −x that they share, which could swamp it.
     errors = stirling_error(inverse(both))
-    ratio = shape * (log_x - log(both[1]) + 1) - (first + 0.5) * jnp.log1p(1 / jnp.maximum(count, 1)) + errors[0] - errors[1]
+    ratio = (
+        shape * (log_x - log(both[1]) + 1)
+        - (first + 0.5) * jnp.log1p(1 / jnp.maximum(count, 1))
+        + errors[0]
+        - errors[1]
+    )
     ratio += factor[1] - factor[0]
     larger = select(lower[1], log_p[0], log_q[1])
     gap = select(lower[0], ratio, select(lower[1], log_p[1] - log_p[0], -ratio))

@@ -85,7 +85,9 @@ def _rowwise_jvp(function: Callable[..., Any], block: int, loops: bool, primals:
     value, slopes = _rowwise(_WithPartials(function, moving, loops), block, loops, *primals)
 
     def chain(*partials: Array) -> Array:
-        return reduce(add, (p * jnp.broadcast_to(tangents[i + 1], p.shape) for i, p in zip(moving, partials, strict=True)))
+        return reduce(
+            add, (p * jnp.broadcast_to(tangents[i + 1], p.shape) for i, p in zip(moving, partials, strict=True))
+        )
 
     return value, jax.tree.map(chain, *slopes)
 

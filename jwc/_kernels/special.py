@@ -79,6 +79,14 @@ def log1p_over(x: Array, v: Array) -> Array:
     return select(small, x * log1p_ratio(select(small, product, 0)), log1p(product) * inverse(select(small, 1, v)))
 
 
+def log1p_exp_over(log_x: Array, v: Array) -> Array:
+    """`log1p_over` for an x that may overflow, and v ≥ 0."""
+    small = log_x + jnp.log(lax.stop_gradient(v)) < 0
+    x, v_or_1 = jnp.exp(select(small, log_x, 0)), select(small, 1, v)
+    log_product = select(small, 0, log_x) + log(v_or_1)
+    return select(small, x * log1p_ratio(x * v), (log_product + log1p(jnp.exp(-log_product))) * inverse(v_or_1))
+
+
 def _stirling_series(over: Array) -> Array:
     return over * horner(_STIRLING, over * over)
 

@@ -61,14 +61,19 @@ def _frames(kind: Kind, size: int) -> np.ndarray:
     """Each count's frame as polynomials in the shape, to rounding. Their derivatives then cost one product each."""
     x = nodes(FRAME_TERMS)
     parts = []
-    for name, layout, counts in (("small", SMALL, np.arange(min(size, FEW) + 0.0)), ("large", LARGE, np.arange(FEW, size + 0.0))):
+    for name, layout, counts in (
+        ("small", SMALL, np.arange(min(size, FEW) + 0.0)),
+        ("large", LARGE, np.arange(FEW, size + 0.0)),
+    ):
         if not len(counts):
             continue
         guide = _read(f"{kind}_{name}", "guide")[0] @ polyvander(x, layout.guide_terms[1] - 1).T
         if layout is SMALL:
             guide = np.moveaxis(guide[:, : len(counts), :, 0], 2, 0)
         else:
-            guide = np.einsum("pfix,ni->fpnx", guide[:, 0], polyvander(count_coordinate(counts), layout.guide_terms[0] - 1))
+            guide = np.einsum(
+                "pfix,ni->fpnx", guide[:, 0], polyvander(count_coordinate(counts), layout.guide_terms[0] - 1)
+            )
         frame = frame_of(ON_HOST, kind, layout.panels, guide, counts[:, None], shapes_in_panels(x)[:, None])
         parts.append(np.stack(frame, axis=2))
     return np.concatenate(parts, axis=1) @ to_chebyshev(x).T @ monomials_of(FRAME_TERMS)
@@ -76,7 +81,10 @@ def _frames(kind: Kind, size: int) -> np.ndarray:
 
 @cache
 def _table(kind: Kind, size: int | None, dtype: np.dtype) -> Table:
-    frames, small = _on_device(_frames(kind, size or FEW), dtype), _polynomials(f"{kind}_small", SMALL, min(size or FEW, FEW), dtype)
+    frames, small = (
+        _on_device(_frames(kind, size or FEW), dtype),
+        _polynomials(f"{kind}_small", SMALL, min(size or FEW, FEW), dtype),
+    )
     if size is not None and size <= FEW:
         return Table(frames, small, None, None, kind, size)
     cells = LARGE.cells if size is None else 1
@@ -84,10 +92,14 @@ def _table(kind: Kind, size: int | None, dtype: np.dtype) -> Table:
     return Table(frames, small, _polynomials(f"{kind}_large", LARGE, cells, dtype), guide, kind, size)
 
 
+def size_for(max_count: float | None) -> int | None:
+    """One of few sizes of table, so that few programs are compiled. None is the whole table."""
+    return next((size for size in (FEW // 2, FEW, LISTED) if max_count is not None and max_count < size), None)
+
+
 def load_table(kind: Kind, max_count: float | None, dtype: Any) -> Table:
-    """The part that counts up to `max_count` need. Few sizes exist, so that few programs are compiled."""
-    size = next((size for size in (FEW // 2, FEW, LISTED) if max_count is not None and max_count < size), None)
-    return _table(kind, size, np.dtype(dtype))
+    """The part that counts up to `max_count` need."""
+    return _table(kind, size_for(max_count), np.dtype(dtype))
 
 
 @cache

@@ -29,7 +29,9 @@ from .tables import FRAME_TERMS, Table, count_coordinate
 
 # With fewer rows than this, fixing the shape in a whole table costs more than it saves.
 _SHARING_PAYS = 64
-_ON_DEVICE = SimpleNamespace(exp=jnp.exp, log=log, inverse=inverse, select=select, log_gamma=log_gamma, two_asinh=two_asinh)
+_ON_DEVICE = SimpleNamespace(
+    exp=jnp.exp, log=log, inverse=inverse, select=select, log_gamma=log_gamma, two_asinh=two_asinh
+)
 
 
 def take(rows: Array, index: Array) -> Array:
@@ -74,14 +76,18 @@ def _fix_shape(block: Array, layout: Layout, x_shape: Array) -> Array:
     """From [..., monomial] to [..., power of count, power of rate]."""
     count_power, shape_power, rate_power = layout.exponents.T
     target = np.eye(layout.terms[0] * layout.terms[2], dtype=block.dtype)[count_power * layout.terms[2] + rate_power]
-    return _product(block, powers(x_shape, shape_power)[:, None] * target).reshape(*block.shape[:-1], *layout.terms[::2])
+    return _product(block, powers(x_shape, shape_power)[:, None] * target).reshape(
+        *block.shape[:-1], *layout.terms[::2]
+    )
 
 
 def _listed(table: Table, count: Array, log_z: Array, shape: Array, shape_panel: Array, x_shape: Array) -> Array:
     """For one shape: list the polynomials of every count that has a frame, and look the rows up."""
     size = table.frames.shape[1]
     row = jnp.minimum(count, size - 1).astype(jnp.int32)
-    frame = Frame(*jnp.unstack(take(_product(take(table.frames, shape_panel), powers(x_shape, FRAME_TERMS)), row), axis=-1))
+    frame = Frame(
+        *jnp.unstack(take(_product(take(table.frames, shape_panel), powers(x_shape, FRAME_TERMS)), row), axis=-1)
+    )
     polynomials = _fix_shape(take(table.small, shape_panel), SMALL, x_shape).reshape(-1, SMALL.terms[2])
     panels: Array | int = SMALL.panels
     first_panel = row * SMALL.panels
@@ -97,14 +103,18 @@ def _listed(table: Table, count: Array, log_z: Array, shape: Array, shape_panel:
     return _assemble(frame, count, log_z, u, take(polynomials, first_panel + panel), x)
 
 
-def _own_polynomial(coefficients: Array, layout: Layout, index: Array, x_shape: Array, count_basis: Array | None) -> Array:
+def _own_polynomial(
+    coefficients: Array, layout: Layout, index: Array, x_shape: Array, count_basis: Array | None
+) -> Array:
     """Each row's polynomial in the rate, from its polynomial in count, shape and rate."""
     block = take(coefficients.reshape(-1, len(layout.exponents)), index)
     count_power, shape_power, rate_power = (
         np.eye(terms, dtype=block.dtype)[power] for terms, power in zip(layout.terms, layout.exponents.T, strict=True)
     )
     basis = _product(powers(x_shape, layout.terms[1]), shape_power.T)
-    return _product(block * (basis if count_basis is None else basis * _product(count_basis, count_power.T)), rate_power)
+    return _product(
+        block * (basis if count_basis is None else basis * _product(count_basis, count_power.T)), rate_power
+    )
 
 
 def _few(table: Table, count: Array, log_z: Array, shape: Array, shape_panel: Array, x_shape: Array) -> Array:

@@ -81,7 +81,7 @@ class Law:
         eps = jnp.finfo(level.dtype).eps
         # With this slack the quantile of a count's own cdf is that count, whatever the rounding.
         slack = max(1e-10, 50 * eps)
-        log_level, log_rest = jnp.log(level) * (1 + 4 * eps) - slack, jnp.log(1 - level + eps / 4) + slack
+        log_level, log_rest = jnp.log(level) * (1 + 4 * eps) - slack, jnp.log(1 - level + 2 * eps) + slack
         limit = min(self.max_count, 1 / eps)
 
         def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -148,7 +148,7 @@ class Wrapper(Law):
 
 
 def with_exact_zero(count: Array, log_zero: Array, tails: tuple[Array, Array], log_one: Array) -> tuple[Array, Array]:
-    """`tails`, replaced at count 0 by the closed form. `log_one` is log P(N > 0) where that is too small to subtract."""
+    """`tails`, replaced at count 0 by the closed form. `log_one` is log P(N > 0), for when that is tiny."""
     tiny = log_zero > -(float(jnp.finfo(log_zero.dtype).eps) ** 1.5)
     log_rest = jnp.where(tiny, log_one, log1mexp(jnp.where(tiny, -1, log_zero)))
     return jnp.where(count > 0, tails[0], log_zero), jnp.where(count > 0, tails[1], log_rest)

@@ -1,6 +1,5 @@
 """Gamma gaps. The location is log(λt), and the extra is the shape."""
 
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,7 +23,9 @@ def _moments(_: None, location: Array, shape: Array) -> tuple[Array, Array]:
     )
 
 
-_log_mass = rowwise(lambda _, count, location, shape: log_gamma_step(lax.stop_gradient(count), shape, location), block=256)
+_log_mass = rowwise(
+    lambda _, count, location, shape: log_gamma_step(lax.stop_gradient(count), shape, location), block=256
+)
 _log_tails = rowwise(lambda _, count, location, shape: log_gamma_tails(shape * (count + 1), location)[::-1], block=512)
 _mean_and_variance = rowwise(_moments, block=32, loops=True)
 

@@ -35,10 +35,14 @@ def generalised_gamma(log_t: Array, sigma: Array, q: Array) -> tuple[Array, Arra
     # Near q = 0 the incomplete gamma function's arguments are huge, and Temme's expansion about the normal takes over.
     near = abs(q) < 2e-3
     safe_q = jnp.where(near, 1, q)
-    log_p, log_q = log_gamma_tails(jnp.broadcast_to(safe_q**-2, x.shape), jnp.where(near, 0, w) - 2 * jnp.log(abs(safe_q)))
+    log_p, log_q = log_gamma_tails(
+        jnp.broadcast_to(safe_q**-2, x.shape), jnp.where(near, 0, w) - 2 * jnp.log(abs(safe_q))
+    )
     root = jnp.where(near, x * jnp.sqrt(2 * exp_remainder(w)), 0)
     eta = q * root
     normal = lognormal(root, jnp.ones_like(sigma))
-    correction = q * (-1 / 3 + eta / 12 - 2 * eta**2 / 135 + eta**3 / 864 - q * q / 540) * jnp.exp(normal[1] - normal[0])
+    correction = (
+        q * (-1 / 3 + eta / 12 - 2 * eta**2 / 135 + eta**3 / 864 - q * q / 540) * jnp.exp(normal[1] - normal[0])
+    )
     temme = normal[0] + jnp.log1p(correction)
     return jnp.where(near, temme, jnp.where(q > 0, log_q, log_p)), log_density - jnp.log(sigma)

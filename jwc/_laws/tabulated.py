@@ -25,7 +25,9 @@ _TOLERANCE = 2e-8
 MAX_COUNT = 2047
 
 
-def _interpolate(function: Callable[..., Array], law: "Tabulated", count: Array, location: Array, *extras: Array) -> Array:
+def _interpolate(
+    function: Callable[..., Array], law: "Tabulated", count: Array, location: Array, *extras: Array
+) -> Array:
     """`function(inner law, count, location, *extras)`, evaluated only in the (count, panel) cells that rows occupy.
 
     The panels are fixed on the axis, so a row's value does not depend on the rows beside it.
@@ -33,7 +35,9 @@ def _interpolate(function: Callable[..., Array], law: "Tabulated", count: Array,
     position = location / law.width
     panel = jnp.floor(lax.stop_gradient(position))
     first = panel.min()
-    cell = jnp.broadcast_to(count, panel.shape).astype(int) * _PANELS + jnp.minimum(panel - first, _PANELS - 1).astype(int)
+    cell = jnp.broadcast_to(count, panel.shape).astype(int) * _PANELS + jnp.minimum(panel - first, _PANELS - 1).astype(
+        int
+    )
     occupied = jnp.zeros(law.counts * _PANELS, bool).at[cell].set(True)
     slots = jnp.cumsum(occupied) - 1
     room = _CELLS_AT_ONCE * max(16, min(location.size // 32, 256))
@@ -42,13 +46,18 @@ def _interpolate(function: Callable[..., Array], law: "Tabulated", count: Array,
 
     def fill(block: Array, values: Array) -> Array:
         chosen = lax.dynamic_slice_in_dim(cells, block * _CELLS_AT_ONCE, _CELLS_AT_ONCE)[:, None]
-        counts, points = (chosen // _PANELS).astype(location.dtype), (first + chosen % _PANELS + within[None]) * law.width
+        counts, points = (
+            (chosen // _PANELS).astype(location.dtype),
+            (first + chosen % _PANELS + within[None]) * law.width,
+        )
         found = function(law.inner, counts, points, *extras)
         return lax.dynamic_update_slice_in_dim(values, found, block * _CELLS_AT_ONCE, axis=0)
 
     fits = (slots[-1] < room) & (panel.max() - first < _PANELS) & (count.max() < law.counts)
     blocks = jnp.where(fits, slots[-1] // _CELLS_AT_ONCE + 1, 0)
-    chebyshev = lax.fori_loop(0, blocks, fill, jnp.zeros((room, _TERMS), location.dtype)) @ to_chebyshev(nodes(_TERMS)).T
+    chebyshev = (
+        lax.fori_loop(0, blocks, fill, jnp.zeros((room, _TERMS), location.dtype)) @ to_chebyshev(nodes(_TERMS)).T
+    )
     resolved = abs(chebyshev[:, -2:]).sum(axis=1) < _TOLERANCE * jnp.maximum(1, abs(chebyshev[:, 0]))
     polynomials = jnp.where((resolved & fits)[:, None], chebyshev @ monomials_of(_TERMS), jnp.nan)
     return horner(jnp.unstack(take(polynomials, take(slots, cell)), axis=-1), 2 * (position - panel) - 1)
@@ -93,7 +102,11 @@ class Tabulated(Wrapper):
         return replace(self, width=_WIDTHS[1]) if self.width > _WIDTHS[1] else self.inner
 
     def log_mass(self, count: Array, location: Array, *extras: Array) -> Array:
-        return _log_mass(self, count, location, *extras) if self.inner.costly else self.inner.log_mass(count, location, *extras)
+        return (
+            _log_mass(self, count, location, *extras)
+            if self.inner.costly
+            else self.inner.log_mass(count, location, *extras)
+        )
 
     def log_some(self, location: Array, *extras: Array) -> Array:
         return _log_some(self, np.zeros((), location.dtype), location, *extras)
@@ -105,4 +118,6 @@ class Tabulated(Wrapper):
         if not self.inner.costly:
             return self.inner.moments(location, *extras)
         count = np.zeros((), location.dtype)
-        return jnp.exp(_log_mean(self, count, location, *extras)), jnp.exp(_log_variance(self, count, location, *extras))
+        return jnp.exp(_log_mean(self, count, location, *extras)), jnp.exp(
+            _log_variance(self, count, location, *extras)
+        )

@@ -9,7 +9,7 @@ from jwc._kernels.frailty import log_average, sample_log_frailty
 from jwc._kernels.moments import weibull_log_moments
 from jwc._kernels.quadrature import log_tails
 from jwc._kernels.rowwise import rowwise
-from jwc._kernels.special import log1mexp, log1p_over
+from jwc._kernels.special import log1mexp, log1p_exp_over, log1p_over
 from jwc._kernels.tables import Table
 from jwc._kernels.weibull import weibull_lookup
 
@@ -30,7 +30,7 @@ def _mixed(table: Table, count: Array, location: Array, shape: Array, spread: Ar
         spread,
         (n, n, location + log_least, location + log_most),
     )
-    return jnp.where(count > 0, average, -log1p_over(jnp.exp(location), spread * spread))
+    return jnp.where(count > 0, average, -log1p_exp_over(location, spread * spread))
 
 
 _log_mixed = rowwise(_mixed, block=128, loops=True)
@@ -39,7 +39,7 @@ _log_mixed = rowwise(_mixed, block=128, loops=True)
 def _tails(table: Table, count: Array, location: Array, shape: Array, spread: Array) -> tuple[Array, Array]:
     k, location, *_ = jnp.broadcast_arrays(lax.stop_gradient(count) + 1, location, shape, spread)
     tails = log_tails(lambda x: _log_mixed(table, k, x, shape, spread), location, lax.rsqrt(k))
-    return with_exact_zero(count, -log1p_over(jnp.exp(location), spread * spread), tails, location)
+    return with_exact_zero(count, -log1p_exp_over(location, spread * spread), tails, location)
 
 
 def _moments(tables: tuple, location: Array, shape: Array, spread: Array) -> tuple[Array, Array]:
@@ -62,13 +62,13 @@ def _moments(tables: tuple, location: Array, shape: Array, spread: Array) -> tup
     # Squares are taken about the mean where it dwarfs the variance. Elsewhere that would only lengthen the left tail.
     centred = abs(spread) < 0.7
     log_centre = jnp.where(centred, first, -jnp.inf)
-    second = average(log_square, (location, safe, log_centre), bounds=(jnp.where(centred, 0, least), 2 * power, no_rate, no_rate))
+    second = average(
+        log_square, (location, safe, log_centre), bounds=(jnp.where(centred, 0, least), 2 * power, no_rate, no_rate)
+    )
     second += log1mexp(jnp.where(centred, -jnp.inf, 2 * first - second))
     # E[e^{kzu}] − 1, from the frailty's generating function.
     z, v = jnp.where(geometric, jnp.exp(location), 0), spread * spread
-    once, twice = (
-        jnp.where(k * z * v < 1, jnp.expm1(-log1p_over(-k * z, v)), jnp.inf) for k in (1, 2)
-    )
+    once, twice = (jnp.where(k * z * v < 1, jnp.expm1(-log1p_over(-k * z, v)), jnp.inf) for k in (1, 2))
     variance = jnp.where(jnp.isinf(twice), jnp.inf, 2 * twice - 3 * once - once * once)
     return jnp.where(geometric, once, jnp.exp(first)), jnp.where(geometric, variance, jnp.exp(second))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import field, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +12,7 @@ from jwc._laws.base import STATIC, Law, pytree
 Columns = Mapping[str, Array]
 
 
-def coefficient_scale(pivot: Array | float, shape: Array) -> Array:
+def coefficient_scale(pivot: Any, shape: Any) -> Any:
     """1 for ordinary shapes, and pivot / shape for those far below the pivot."""
     return (1 + (pivot / shape) ** 2) ** 0.5
 

@@ -60,7 +60,9 @@ class Panel(Independent):
             return jax.ops.segment_sum(jnp.where(real, values, 0).T, unit, units, indices_are_sorted=True).T
 
         if spread.ndim:
-            spread = jnp.ones(units, spread.dtype).at[jnp.where(columns["first"] > 0, unit, units)].set(spread, mode="drop")
+            spread = (
+                jnp.ones(units, spread.dtype).at[jnp.where(columns["first"] > 0, unit, units)].set(spread, mode="drop")
+            )
         spread = positive_spread(spread)
 
         def log_integrand(x: Array, location: Array, extras: Sequence[Array], spread: Array) -> Array:

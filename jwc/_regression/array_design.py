@@ -29,7 +29,7 @@ def read_matrix(subject: str, values: Any) -> tuple[np.ndarray, tuple[str, ...] 
     if hasattr(values, "toarray"):
         raise ValueError(f"{subject} is a sparse matrix: pass {subject}.toarray()")
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         matrix = np.asarray(values)
         matrix = np.asarray(matrix.astype(str) if matrix.dtype.kind in "cmM" else matrix, dtype=float)

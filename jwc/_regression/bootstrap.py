@@ -32,7 +32,9 @@ class Resampler:
         self.seed, self.clusters, self.original = seed, clusters, training.rows
         self.rows, self.merged_into = (training.rows, None) if clusters is not None else collapse(training.rows)
         self.sizes = self.rows.unit_sizes() if "first" in self.rows.columns else None
-        frequencies = self.rows.columns["weight"] if self.sizes is None else self.rows.columns["weight"][self.rows.unit_starts()]
+        frequencies = (
+            self.rows.columns["weight"] if self.sizes is None else self.rows.columns["weight"][self.rows.unit_starts()]
+        )
         self.frequencies = frequencies if clusters is None else np.ones(clusters.max() + 1)
         self.total = float(self.frequencies.sum())
         if self.total < 2:
@@ -62,7 +64,9 @@ class Resampler:
         result, own = weight[into], self.original.columns["weight"]
         for merged, members in pd.Series(into).groupby(into).indices.items():
             if len(members) > 1:
-                result[members] = unit * rng.multinomial(round(weight[merged] / unit), own[members] / own[members].sum())
+                result[members] = unit * rng.multinomial(
+                    round(weight[merged] / unit), own[members] / own[members].sum()
+                )
         return result
 
 
@@ -100,8 +104,13 @@ def _clusters(training: Training, cluster: Any) -> np.ndarray:
         cluster = training.data[cluster]
     labels = codes("cluster", cluster, None, training.whole_index)[0][training.positions]
     if (labels < 0).any():
-        raise ValueError(f"cluster is missing in row {training.index[labels.argmin()]}: pass it to the fit, which drops such rows")
-    if "first" in training.rows.columns and ((labels != np.roll(labels, 1)) & (training.rows.columns["first"] == 0)).any():
+        raise ValueError(
+            f"cluster is missing in row {training.index[labels.argmin()]}: pass it to the fit, which drops such rows"
+        )
+    if (
+        "first" in training.rows.columns
+        and ((labels != np.roll(labels, 1)) & (training.rows.columns["first"] == 0)).any()
+    ):
         raise ValueError("cluster must be the same within each group or pair")
     return pd.factorize(labels)[0]
 
@@ -118,7 +127,14 @@ class Bootstrap:
     """
 
     def __init__(
-        self, record: Record, training: Training, replicates: int, seed: int, method: str | None, cluster: Any, *options: Any
+        self,
+        record: Record,
+        training: Training,
+        replicates: int,
+        seed: int,
+        method: str | None,
+        cluster: Any,
+        *options: Any,
     ) -> None:
         chunk_size, devices, progress = options
         replicates, seed = require_whole("replicates", replicates, 1), require_whole("seed", seed, 0)
@@ -139,7 +155,15 @@ class Bootstrap:
         coordinates, survey = training.coordinates, training.survey.of(rows)
         with progress_bar("Bootstrap", replicates, progress) as advance:
             found = fit_replicates(
-                coordinates, survey, rows, training.optimum, columns_of, replicates, chunk_size, mesh_of(devices), advance
+                coordinates,
+                survey,
+                rows,
+                training.optimum,
+                columns_of,
+                replicates,
+                chunk_size,
+                mesh_of(devices),
+                advance,
             )
         index = pd.RangeIndex(replicates, name="replicate")
         self.converged = pd.Series(found.status == Status.CONVERGED, index, name="converged")
@@ -165,7 +189,12 @@ class Bootstrap:
 
     def cov_params(self) -> pd.DataFrame:
         with np.errstate(invalid="ignore"):
-            return self._good().loc[:, ~np.isinf(self._good()).any()].cov().reindex(index=self.params.columns, columns=self.params.columns)
+            return (
+                self._good()
+                .loc[:, ~np.isinf(self._good()).any()]
+                .cov()
+                .reindex(index=self.params.columns, columns=self.params.columns)
+            )
 
     def weights(self, replicate: int) -> pd.Series:
         """The weight that one replicate gave to each row of the fit."""
@@ -192,13 +221,15 @@ class Bootstrap:
 
     @in_float64
     def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
-        """Intervals by the "percentile", "basic" or "bca" method. "basic" reflects positive parameters in logarithms."""
+        """Intervals by the "percentile", "basic" or "bca" method. "basic" takes positive parameters in logarithms."""
         method = method.lower() if isinstance(method, str) else method
         require_choice("method", method, ("percentile", "basic", "bca"))
         z, normal = normal_quantile(alpha), NormalDist()
         ends = np.full((len(self.params.columns), 2), np.nan)
         positive = self._record.positive()
-        for j, (estimate, sample) in enumerate(zip(self._record.values, np.sort(self._good().to_numpy().T), strict=True)):
+        for j, (estimate, sample) in enumerate(
+            zip(self._record.values, np.sort(self._good().to_numpy().T), strict=True)
+        ):
             if not len(sample) or np.isnan(sample[0]):
                 continue
             levels = [alpha / 2, 1 - alpha / 2]
@@ -217,7 +248,12 @@ class Bootstrap:
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> Report:
         ends = self.conf_int(alpha, method)
         estimates = pd.Series(self._record.values, ends.index).mask(self._record.mask(self._record.aliases))
-        columns = {"estimate": estimates, "std err": self.bse, f"[{alpha / 2:g}": ends[0], f"{1 - alpha / 2:g}]": ends[1]}
+        columns = {
+            "estimate": estimates,
+            "std err": self.bse,
+            f"[{alpha / 2:g}": ends[0],
+            f"{1 - alpha / 2:g}]": ends[1],
+        }
         title = f"Bootstrap ({self.method}): {self.converged.sum():,} of {len(self.params):,} replicates converged"
         return Report(f"{title}; {method} intervals", (pd.DataFrame(columns).map(number),))
 

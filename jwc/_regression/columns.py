@@ -64,7 +64,9 @@ def as_floats(subject: str, values: Any, index: pd.Index) -> np.ndarray:
         return np.asarray(values, dtype=float)
     series = pd.Series(values).reset_index(drop=True)
     if series.dtype.kind in "mMc":
-        raise ValueError(f"{subject} must hold numbers, not {series.dtype} values: convert it to the unit that you mean")
+        raise ValueError(
+            f"{subject} must hold numbers, not {series.dtype} values: convert it to the unit that you mean"
+        )
     numbers = pd.to_numeric(series.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
     words = np.isnan(numbers) & series.notna().to_numpy()
     if words.any():

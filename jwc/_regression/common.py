@@ -12,7 +12,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 

@@ -38,7 +38,10 @@ class Comparison(pd.DataFrame):
     def summary(self) -> Report:
         table = pd.DataFrame({"parameters": self["n_params"], "log-likelihood": self["llf"].map("{:.3f}".format)})
         for name in ("aic", "bic"):
-            table[name.upper()], table[f"{name.upper()} - best"] = self[name].map("{:.2f}".format), self[f"delta_{name}"].map("{:.2f}".format)
+            table[name.upper()], table[f"{name.upper()} - best"] = (
+                self[name].map("{:.2f}".format),
+                self[f"delta_{name}"].map("{:.2f}".format),
+            )
         table["note"] = self["boundary"].where(self["converged"], "not converged")
         tests = pd.DataFrame({"against": self.tests["alternative"], "restriction": self.tests["restriction"]})
         tests["LR"], tests["p"] = self.tests["statistic"].map("{:.2f}".format), self.tests["pvalue"].map(p_value)
@@ -63,14 +66,26 @@ def _test(null: Fit, alternative: Fit, values: dict[str, float]) -> dict[str, An
     if not (null.converged and alternative.converged):
         statistic = pvalue = np.nan
     restriction = ", ".join(f"{name} = {value:g}" for name, value in values.items())
-    return {"null": null.family, "alternative": alternative.family, "restriction": restriction, "statistic": statistic, "df": df, "pvalue": pvalue}
+    return {
+        "null": null.family,
+        "alternative": alternative.family,
+        "restriction": restriction,
+        "statistic": statistic,
+        "df": df,
+        "pvalue": pvalue,
+    }
 
 
 def _verdict(fits: dict[str, Fit], tests: pd.DataFrame, alpha: float) -> str:
     p = dict(zip(zip(tests["null"], tests["alternative"], strict=True), tests["pvalue"], strict=True))
-    pairs = [(null, "weibull-gamma") for null in ("weibull", "negbin")] + [("poisson", other) for other in ("weibull", "negbin")]
+    pairs = [(null, "weibull-gamma") for null in ("weibull", "negbin")] + [
+        ("poisson", other) for other in ("weibull", "negbin")
+    ]
     if any(np.isnan(p.get(pair, np.nan)) for pair in pairs):
-        return "The data cannot tell heterogeneity from Weibull gaps without converged fits of poisson, negbin, weibull and weibull-gamma."
+        return (
+            "The data cannot tell heterogeneity from Weibull gaps without converged fits of poisson, negbin, "
+            "weibull and weibull-gamma."
+        )
     frailty, shape, shape_alone, frailty_alone = (p[pair] for pair in pairs)
 
     def shown(value: float) -> str:
@@ -78,26 +93,39 @@ def _verdict(fits: dict[str, Fit], tests: pd.DataFrame, alpha: float) -> str:
 
     def gaps(family: str) -> str:
         value = fits[family].params.get("shape")
-        return "not exponential" if value is None else f"{'more regular' if value > 1 else 'more clustered'} than exponential ones (shape {value:.3g})"
+        if value is None:
+            return "not exponential"
+        return f"{'more regular' if value > 1 else 'more clustered'} than exponential ones, with shape {value:.3g}"
 
     if frailty < alpha and shape < alpha:
         return (
             f"It is both. Rates differ between units even with Weibull gaps {shown(frailty)}, and the gaps are "
-            f"{gaps('weibull-gamma')} even with heterogeneity {shown(shape)}."
+            f"{gaps('weibull-gamma')}, even with heterogeneity {shown(shape)}."
         )
     if shape < alpha:
-        return f"It is just Weibull. The gaps are {gaps('weibull')} {shown(shape)}, and heterogeneity adds nothing clear {shown(frailty)}."
+        return (
+            f"It is just Weibull. The gaps are {gaps('weibull')} {shown(shape)}, and heterogeneity adds nothing "
+            f"clear {shown(frailty)}."
+        )
     if frailty < alpha:
-        return f"It is heterogeneity. Rates differ between units {shown(frailty)}, and Weibull gaps add nothing clear {shown(shape)}."
+        return (
+            f"It is heterogeneity. Rates differ between units {shown(frailty)}, and Weibull gaps add nothing "
+            f"clear {shown(shape)}."
+        )
     if min(shape_alone, frailty_alone) < alpha:
         return (
             "The data cannot tell. The Poisson model is rejected, but heterogeneity adds nothing clear to Weibull gaps "
             f"{shown(frailty)}, nor Weibull gaps to heterogeneity {shown(shape)}."
         )
-    return f"It is neither: the Poisson model is not rejected in favour of Weibull gaps {shown(shape_alone)} or of heterogeneity {shown(frailty_alone)}."
+    return (
+        f"It is neither: the Poisson model is not rejected in favour of Weibull gaps {shown(shape_alone)} or of "
+        f"heterogeneity {shown(frailty_alone)}."
+    )
 
 
-def compare(formula: str, data: Any, families: Sequence[str | GapLaw] | None = None, alpha: float = 0.05, **options: Any) -> Comparison:
+def compare(
+    formula: str, data: Any, families: Sequence[str | GapLaw] | None = None, alpha: float = 0.05, **options: Any
+) -> Comparison:
     """Fit each family, rank them, and test the nested ones.
 
     Args:
@@ -109,7 +137,13 @@ def compare(formula: str, data: Any, families: Sequence[str | GapLaw] | None = N
             family without a frailty is fitted without them.
     """
     normal_quantile(alpha)
-    chosen = [family.name for family in PAPER] if families is None else [families] if isinstance(families, str) else list(families)
+    chosen = (
+        [family.name for family in PAPER]
+        if families is None
+        else [families]
+        if isinstance(families, str)
+        else list(families)
+    )
     if not chosen or len({find_family(family).name for family in chosen}) < len(chosen):
         raise ValueError("families must name at least one family, and none twice")
     fits, failures = {}, {}
@@ -128,11 +162,19 @@ def compare(formula: str, data: Any, families: Sequence[str | GapLaw] | None = N
     for name, failure in failures.items():
         warn(f"the {name} family is left out: {failure}")
     if len({result.nobs for result in fits.values()}) > 1:
-        raise ValueError("the families would be fitted to different rows, since a column that only some use has missing values: drop those rows first")
+        raise ValueError(
+            "the families would be fitted to different rows, since a column that only some use has missing "
+            "values: drop those rows first"
+        )
     if any(result.cov_type != "nonrobust" for result in fits.values()):
-        warn("AIC, BIC and likelihood-ratio tests take the model as right and the rows as independent, whatever the covariance")
+        warn(
+            "AIC, BIC and likelihood-ratio tests take the model as right and the rows as independent, "
+            "whatever the covariance"
+        )
     columns = ("n_params", "llf", "aic", "bic", "converged", "boundary")
-    table = pd.DataFrame({column: {name: getattr(result, column) for name, result in fits.items()} for column in columns})
+    table = pd.DataFrame(
+        {column: {name: getattr(result, column) for name, result in fits.items()} for column in columns}
+    )
     for place, name in enumerate(("aic", "bic")):
         table.insert(4 + place, f"delta_{name}", table[name] - table[name].min())
     tests = [

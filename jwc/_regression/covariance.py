@@ -27,7 +27,10 @@ def covariance_of(problem: Problem, found: Optimum, cov_type: str, clusters: np.
         return root @ root.T
     influence = influence_matrix(problem, found)
     if clusters is None:
-        parts = ((scores @ influence) * np.sqrt(rows.columns["weight"])[:, None] for rows, scores in problem.scores(found.theta))
+        parts = (
+            (scores @ influence) * np.sqrt(rows.columns["weight"])[:, None]
+            for rows, scores in problem.scores(found.theta)
+        )
         return np.sum(problem.gather(sum(part.T @ part for part in parts)), axis=0)
     sums = cluster_sums(problem, found.theta, clusters) @ influence
     # The small-sample correction of statsmodels and Stata.

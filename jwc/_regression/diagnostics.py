@@ -58,7 +58,9 @@ def _top(margins: Margins, max_count: int | None) -> int:
 def frequencies(margins: Margins, max_count: int | None) -> pd.DataFrame:
     top, columns = _top(margins, max_count), margins.rows.columns
     observed = np.bincount(np.minimum(columns["count"], top).astype(int), columns["weight"], minlength=top + 1)
-    expected = sum(part.rows.columns["weight"] @ block[0] for part, block in margins.grid("prob", np.arange(float(top))))
+    expected = sum(
+        part.rows.columns["weight"] @ block[0] for part, block in margins.grid("prob", np.arange(float(top)))
+    )
     rest = columns["weight"] @ margins.at("reach", np.full(len(margins), float(top)))[0]
     table = pd.DataFrame({"observed": observed, "expected": np.append(expected, rest)}).rename_axis("count")
     return table.iloc[min(margins.record.recipe.model.min_count, top) :]
@@ -80,16 +82,26 @@ def goodness_of_fit(margins: Margins, max_count: int | None) -> GoodnessOfFit:
 
     record = margins.record
     if record.recipe.model.units or not isinstance(record.recipe.roles["censored"], float | None):
-        raise ValueError("the chi-square test needs independent rows with one censoring count or none: see frequencies()")
+        raise ValueError(
+            "the chi-square test needs independent rows with one censoring count or none: see frequencies()"
+        )
     table = frequencies(margins, max_count)
     starts = _cell_starts(table["expected"])
     if len(starts) < 2:
         raise ValueError("there are too few observations for a chi-square test: it needs two cells that expect 5 each")
-    cells = table.groupby(np.array(starts)[np.searchsorted(starts, table.index, "right") - 1]).sum().rename_axis("from count")
+    cells = (
+        table.groupby(np.array(starts)[np.searchsorted(starts, table.index, "right") - 1])
+        .sum()
+        .rename_axis("from count")
+    )
     # The information is summed over single counts, and so is never less than that in the cells.
     top = _top(margins, None)
     moving = np.diag(record.raw()[1]) > 0
-    variance, slopes, information = np.zeros((len(starts),) * 2), np.zeros((len(starts), moving.sum())), np.zeros((moving.sum(),) * 2)
+    variance, slopes, information = (
+        np.zeros((len(starts),) * 2),
+        np.zeros((len(starts), moving.sum())),
+        np.zeros((moving.sum(),) * 2),
+    )
     for part, block in margins.grid("prob", np.arange(float(max(top, starts[-1]))), slopes=True):
         rest = -block.sum(axis=2, keepdims=True)
         rest[0] = np.maximum(1 + rest[0], 0)
@@ -108,8 +120,12 @@ def goodness_of_fit(margins: Margins, max_count: int | None) -> GoodnessOfFit:
     spreads, axes = np.linalg.eigh(variance / np.outer(root, root))
     kept = spreads > _USED_UP
     if not kept.any():
-        raise ValueError("the model has as many parameters as there are cells, so the chi-square test has nothing to test")
-    statistic = float((((cells["observed"] - cells["expected"]).to_numpy() / root @ axes[:, kept]) ** 2 / spreads[kept]).sum())
+        raise ValueError(
+            "the model has as many parameters as there are cells, so the chi-square test has nothing to test"
+        )
+    statistic = float(
+        (((cells["observed"] - cells["expected"]).to_numpy() / root @ axes[:, kept]) ** 2 / spreads[kept]).sum()
+    )
     return GoodnessOfFit(statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)), cells)
 
 

@@ -34,14 +34,17 @@ def marginal_effects(record: Record, training: Training, dummy: bool, alpha: flo
         found = margins.at("mean", slopes=True)
         return np.column_stack([found[0], margins.gradients(found[1:])])
 
-    effects = {}
+    effects: dict[str, np.ndarray] = {}
     for name in frame.columns:
         column = frame[name]
         if name in levels:
             reference = mean_at(name, levels[name][0])
             effects |= {f"{name}[T.{level}]": share @ (mean_at(name, level) - reference) for level in levels[name][1:]}
             continue
-        dates = not pd.api.types.is_numeric_dtype(column) and pd.to_numeric(column.astype(object), errors="coerce").isna().all()
+        dates = (
+            not pd.api.types.is_numeric_dtype(column)
+            and pd.to_numeric(column.astype(object), errors="coerce").isna().all()
+        )
         if dates:
             column = column if column.dtype.kind == "m" else pd.to_datetime(column)
         values = ((column - column.min()) / pd.Timedelta(days=1) if dates else column).to_numpy(float)

@@ -1,7 +1,7 @@
 """`fit` and `fit_arrays`."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 
@@ -17,16 +17,17 @@ from jwc._families.gap_laws import GapLaw
 from jwc._families.model import Model
 from jwc._progress import progress_bar
 
+from .array_source import array_source
 from .columns import is_scalar
 from .common import in_float64, require_choice, require_whole, warn
 from .covariance import covariance_of
 from .inputs import Roles, rows_of
 from .record import AN_ARRAY, Recipe, Record, Training
 from .results import Fit
-from .sources import Source, array_source, no_rows, table_source
+from .sources import Guard, Source, no_rows
+from .table_source import table_source
 from .trouble import explain, find_aliases, refuse_hopeless
 
-T = TypeVar("T")
 CovType = Literal["nonrobust", "robust", "cluster"]
 
 
@@ -143,10 +144,8 @@ def _gather(devices: Any, distributed: bool, batch_rows: int | None) -> Gather:
     return from_every_process if distributed else alone
 
 
-def _guard(gather: Gather) -> Callable[[Callable[[], T]], T]:
-    """Runs work that may fail in one process only, and then fails in all, so that none waits for ever."""
-
-    def run(work: Callable[[], T]) -> T:
+def _guard(gather: Gather) -> Guard:
+    def run(work: Callable[[], Any]) -> Any:
         try:
             result = work()
         except Exception as error:
@@ -169,7 +168,14 @@ def _cov_type(cov_type: str | None, clustered: bool) -> str:
 
 
 def _estimate(
-    model: Model, formulas: dict[str, str], source: Source, roles: Roles, cov_type: str | None, mesh: Any, gather: Gather, progress: bool | None
+    model: Model,
+    formulas: dict[str, str],
+    source: Source,
+    roles: Roles,
+    cov_type: str | None,
+    mesh: Any,
+    gather: Gather,
+    progress: bool | None,
 ) -> Fit:
     cov_type = _cov_type(cov_type, roles.cluster is not None)
     if source.streamed and (model.units or roles.cluster is not None):
@@ -177,9 +183,13 @@ def _estimate(
     if source.streamed and mesh is not None and gather is alone:
         raise ValueError("data read in batches go to one device in each process: leave out devices=")
     if gather is not alone and roles.cluster is not None:
-        raise ValueError('clusters could straddle processes: use cov_type="robust", with groups= if rows share a frailty')
+        raise ValueError(
+            'clusters could straddle processes: use cov_type="robust", with groups= if rows share a frailty'
+        )
     kept = {role: getattr(roles, role) for role in ("time", "offset", "censored", "unit")}
-    kept = {k: v if v is None or isinstance(v, str) else float(v) if is_scalar(v) else AN_ARRAY for k, v in kept.items()}
+    kept = {
+        k: v if v is None or isinstance(v, str) else float(v) if is_scalar(v) else AN_ARRAY for k, v in kept.items()
+    }
     recipe = Recipe(model, source.response, formulas, source.designs, kept)
     passes, missing = [0], [0]
 
@@ -217,7 +227,9 @@ def _estimate(
     found = search(problem)
 
     aliases, notes = find_aliases(recipe, coordinates)
-    unbounded, failures = explain(recipe, coordinates, found, whole.sample if source.streamed or gather is not alone else rows)
+    unbounded, failures = explain(
+        recipe, coordinates, found, whole.sample if source.streamed or gather is not alone else rows
+    )
     covariance = np.full((len(recipe.names),) * 2, np.nan)
     if found.status <= Status.UNBOUNDED:
         covariance = covariance_of(problem, found, cov_type, clusters)
@@ -225,9 +237,24 @@ def _estimate(
     units = None if selection is None or selection.units is None else sum(gather(len(selection.units)))
     sizes = whole.weight, sum(gather(missing[0])), units, int(whole.max_count)
     estimates = coordinates.report(found.theta), covariance, cov_type, -float(found.loss)
-    record = Record(recipe, *estimates, *sizes, Status(int(found.status)), boundary, aliases, unbounded, notes + failures)
+    record = Record(
+        recipe, *estimates, *sizes, Status(int(found.status)), boundary, aliases, unbounded, notes + failures
+    )
     for note in record.notes:
         warn(note)
     if selection is None or gather is not alone:
         return Fit(record)
-    return Fit(record, Training(rows, selection.whole_index, selection.positions, source.data, selection.units, clusters, coordinates, whole, found))
+    return Fit(
+        record,
+        Training(
+            rows,
+            selection.whole_index,
+            selection.positions,
+            source.data,
+            selection.units,
+            clusters,
+            coordinates,
+            whole,
+            found,
+        ),
+    )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jwc._estimation.rows import Rows
 from jwc._families.model import Model
-from jwc._formulas.messages import row
+from jwc._formulas.messages import row, shown
 
 from .columns import aligned, checked, codes, describe, is_scalar, refuse_first
 
@@ -71,19 +71,25 @@ def _counts(model: Model, response: Any, roles: Roles, frame: pd.DataFrame | Non
         return {"count": count}
     if is_scalar(roles.censored):
         if isinstance(roles.censored, bool | np.bool_) or not roles.censored > model.min_count or roles.censored % 1:
-            raise ValueError(f"censored must be a column of flags, or a count above {model.min_count}, not {roles.censored!r}")
+            raise ValueError(
+                f"censored must be a column of flags, or a count above {model.min_count}, not {roles.censored!r}"
+            )
         return {"count": np.minimum(count, roles.censored), "censored": 1.0 * (count >= roles.censored)}
     flags = checked("censored", roles.censored, aligned("censored", roles.censored, frame, index), index)
     return {"count": count, "censored": flags}
 
 
-def _refuse_impossible(model: Model, subject: str, columns: dict[str, np.ndarray], used: np.ndarray, index: pd.Index) -> None:
+def _refuse_impossible(
+    model: Model, subject: str, columns: dict[str, np.ndarray], used: np.ndarray, index: pd.Index
+) -> None:
     count, limit = columns["count"], model.base.law.max_count
     if np.fmax.reduce(count, initial=0) > limit:
         rule = f"the {model.base.name} family takes counts up to {limit:,}. In the {subject} they must not pass that"
         refuse_first(used & (count > limit), rule, count, index, f". {UNLIMITED}")
     if model.min_count:
-        refuse_first(used & (count < model.min_count), f"{subject} must be at least min_count={model.min_count}", count, index)
+        refuse_first(
+            used & (count < model.min_count), f"{subject} must be at least min_count={model.min_count}", count, index
+        )
 
 
 def _by_unit(model: Model, unit: np.ndarray, labels: pd.Index, used: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -92,7 +98,7 @@ def _by_unit(model: Model, unit: np.ndarray, labels: pd.Index, used: np.ndarray,
         sizes = np.bincount(unit[unit >= 0], minlength=len(labels))
         if (sizes != 2).any():
             bad = np.argmax(sizes != 2)
-            raise ValueError(f"each of the pairs must have two rows, but {labels[bad]!r} has {sizes[bad]}")
+            raise ValueError(f"each of the pairs must have two rows, but {shown(labels[bad])} has {sizes[bad]}")
         # A pair that has lost a row is dropped whole.
         used &= np.bincount(unit[used], minlength=len(labels))[unit] == 2
         present &= np.bincount(unit[present], minlength=len(labels))[unit] == 2
@@ -140,12 +146,13 @@ def select(
         for role, values in (("weights", columns["weight"]), ("cluster", clusters)):
             changes = np.zeros(0, bool) if values is None else (values != np.roll(values, 1)) & ~first
             if changes.any():
-                raise ValueError(f"{role} must be the same within each of the {model.units}, but {row(index[positions], changes.argmax())} differs")
+                raise ValueError(
+                    f"{role} must be the same within each of the {model.units}, but "
+                    f"{row(index[positions], changes.argmax())} differs"
+                )
     return Selection(columns, positions, index, int(len(present) - present.sum()), units, clusters)
 
 
 def rows_of(model: Model, selection: Selection, matrices: Mapping[str, np.ndarray]) -> Rows:
     names = ("rate", *(parameter.name for parameter in model.parameters))
     return Rows(selection.columns, tuple(matrices.get(name) for name in names))
-
-

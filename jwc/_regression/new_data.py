@@ -18,7 +18,9 @@ from .record import AN_ARRAY, Recipe, Record
 def role_source(recipe: Recipe, role: str, given: Any, argument: str | None = None) -> Any:
     """What the call gives for a role, or else what the fit had."""
     if given is None and recipe.roles[role] is AN_ARRAY:
-        raise ValueError(f"the fit had an array for {argument or role}, so new rows need their own: pass {argument or role}=")
+        raise ValueError(
+            f"the fit had an array for {argument or role}, so new rows need their own: pass {argument or role}="
+        )
     return recipe.roles[role] if given is None else given
 
 
@@ -36,7 +38,9 @@ def new_frame(recipe: Recipe, data: Any, *sources: Any) -> pd.DataFrame:
             else:
                 raise ValueError(f"this fit needs a dict with a matrix for each of {', '.join(recipe.designs)}")
             if len(frames[-1]) != len(frames[0]):
-                raise ValueError(f"the matrix for {name} has {len(frames[-1]):,} rows, but the rate's has {len(frames[0]):,}")
+                raise ValueError(
+                    f"the matrix for {name} has {len(frames[-1]):,} rows, but the rate's has {len(frames[0]):,}"
+                )
         return pd.concat([frame.set_axis(frames[0].index) for frame in frames], axis=1)
     if isinstance(data, pd.Series):
         data = data.to_frame().T.infer_objects()

@@ -83,7 +83,9 @@ def _quantile_interval(margins: Margins, level: float, z: float) -> np.ndarray:
         if margins.record.recipe.model.base.law.batched:  # such a law takes one value of each parameter at a time
             moved = margins.predictors | {"rate": margins.predictors["rate"] + sign * _as_rate(slopes, moves)}
         ends.append(Margins(margins.record, margins.rows, moved).at("quantile", levels)[0])
-    return np.stack([value, np.full_like(value, np.nan), np.minimum(ends[0], value), np.maximum(ends[1], value)], axis=1)
+    return np.stack(
+        [value, np.full_like(value, np.nan), np.minimum(ends[0], value), np.maximum(ends[1], value)], axis=1
+    )
 
 
 def _as_rate(slopes: np.ndarray, moves: list[np.ndarray]) -> np.ndarray:
@@ -103,7 +105,9 @@ def predict_interval(margins: Margins, index: pd.Index, which: str, counts: Any,
             return pd.DataFrame(tables[0], index, columns)
     else:
         tables = [_interval(margins, margins.at(which, np.full(len(margins), float(n)), True), z, True) for n in points]
-    labels = pd.MultiIndex.from_arrays([index.to_flat_index().repeat(len(points)), np.tile(points, len(index))], names=[index.name, points.name])
+    labels = pd.MultiIndex.from_arrays(
+        [index.to_flat_index().repeat(len(points)), np.tile(points, len(index))], names=[index.name, points.name]
+    )
     return pd.DataFrame(np.stack(tables, axis=1).reshape(-1, 4), labels, columns)
 
 
@@ -132,7 +136,7 @@ def draw(margins: Margins, unit: np.ndarray | None, rng: np.random.Generator) ->
     variance = np.maximum(variance, 1e-24)
     log_frailty = np.log(np.maximum(rng.gamma(1 / variance, variance), 1e-300))
     # Given its frailty, a unit's windows have none.
-    none = np.float64(0) if margins.predictors["r"].ndim == 0 else np.full(len(margins), 100.0)
+    none = np.zeros(()) if margins.predictors["r"].ndim == 0 else np.full(len(margins), 100.0)
     given = margins.predictors | {"rate": margins.predictors["rate"] + log_frailty[unit], "r": none}
     return Margins(record, margins.rows, given).at("draw", key=key)[0]
 

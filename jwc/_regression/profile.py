@@ -47,11 +47,17 @@ class Profiler:
         self.problem = Problem(training.coordinates, training.survey.of(rows), rows)
         self.coordinates = training.coordinates
 
-    def _interval(self, problem: Problem, theta: np.ndarray, normal: np.ndarray, error: float, z: float, floor: float) -> list[float]:
+    def _interval(
+        self, problem: Problem, theta: np.ndarray, normal: np.ndarray, error: float, z: float, floor: float
+    ) -> list[float]:
         """For the linear function `normal @ θ`."""
         free = problem.coordinates.free() - np.outer(normal, normal) / (normal @ normal)
         covariance = self.best.whitener @ self.best.whitener.T
-        trend = covariance @ normal / (normal @ covariance @ normal) if problem is self.problem else normal / (normal @ normal)
+        trend = (
+            covariance @ normal / (normal @ covariance @ normal)
+            if problem is self.problem
+            else normal / (normal @ normal)
+        )
         centre = float(normal @ theta)
         solved = {centre: theta}
 
@@ -85,7 +91,12 @@ class Profiler:
             error = min(float(np.linalg.norm(normal @ self.best.whitener)), 0.5)
             found = self._interval(self.problem, theta, normal, error, z, 0 if block.link.boundary else -np.inf)
             with np.errstate(all="ignore"):
-                ends = [np.inf if x == np.inf and block.link.value(np.float64(2)) > block.link.value(np.float64(1)) else float(block.link.value(np.float64(x))) for x in found]
+                ends = [
+                    np.inf
+                    if x == np.inf and block.link.value(np.float64(2)) > block.link.value(np.float64(1))
+                    else float(block.link.value(np.float64(x)))
+                    for x in found
+                ]
             ends = ends[::-1] if block.link.boundary == "inf" else ends
         if np.isnan(ends).any():
             warn(f"the profile of {name} could not be followed to an end of its interval, which is NaN")

@@ -76,7 +76,9 @@ class Margins:
     def _margin(self, kind: str, max_count: float | None, interpolate: bool) -> Independent:
         model = self.record.recipe.model
         if max_count is not None and max_count > model.base.law.max_count:
-            raise ValueError(f"the {model.base.name} family takes counts up to {model.base.law.max_count:,}. {UNLIMITED}")
+            raise ValueError(
+                f"the {model.base.name} family takes counts up to {model.base.law.max_count:,}. {UNLIMITED}"
+            )
         links = {part.name: part.link.argument for part in self.record.recipe.parts()}
         law = model.margin({_JOBS.get(kind, "tails")}, max_count, interpolate)
         return Independent(law, tuple(links[name] for name in list(self.predictors)[1:]))
@@ -86,7 +88,9 @@ class Margins:
         columns = self.rows.columns
         at = np.zeros(len(self)) if at is None else at
         empty = columns["log_time"] == -np.inf
-        known = np.isfinite(sum(self.predictors.values()) + columns["offset"] + at + np.where(empty, 0, columns["log_time"]))
+        known = np.isfinite(
+            sum(self.predictors.values()) + columns["offset"] + at + np.where(empty, 0, columns["log_time"])
+        )
         result = np.full((1 + slopes * len(self.predictors), len(self)), np.nan)
         result[:, known & empty] = 0
         result[0, known & empty] = {"prob": at == 0, "reach": at == 0, "cdf": at >= 0}.get(kind, 0 * at)[known & empty]

@@ -108,7 +108,9 @@ class Record:
 
 def _fingerprint(rows: Rows) -> bytes:
     probe = rows[:: max(1, len(rows) // 256)]
-    return b"".join(np.ascontiguousarray(x).tobytes() for x in (*probe.columns.values(), *probe.designs) if x is not None)
+    return b"".join(
+        np.ascontiguousarray(x).tobytes() for x in (*probe.columns.values(), *probe.designs) if x is not None
+    )
 
 
 @dataclass
@@ -154,7 +156,9 @@ class Training:
                 if frame is not None and name not in frame:
                     raise unknown(name, frame.columns)
             columns = window_columns(roles, frame, index)
-            rows = rows.with_columns(**{k: columns[k] for k, given in (("log_time", time), ("offset", offset)) if given is not None})
+            rows = rows.with_columns(
+                **{k: columns[k] for k, given in (("log_time", time), ("offset", offset)) if given is not None}
+            )
         return rows, pd.DataFrame(index=index)
 
     def unit_codes(self) -> tuple[np.ndarray, pd.Index]:

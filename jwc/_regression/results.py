@@ -61,7 +61,9 @@ class Fit:
 
     def _trained(self, purpose: str) -> Training:
         if self._training is None:
-            raise ValueError(f"{purpose} needs the fit's own rows, which a loaded, streamed or distributed fit does not hold")
+            raise ValueError(
+                f"{purpose} needs the fit's own rows, which a loaded, streamed or distributed fit does not hold"
+            )
         return self._training
 
     def _margins(self, data: Any, time: Any, offset: Any, *others: Any) -> tuple[Margins, pd.DataFrame]:
@@ -92,8 +94,10 @@ class Fit:
         return self.tvalues.map(lambda z: math.erfc(abs(z) / math.sqrt(2)))
 
     @in_float64
-    def conf_int(self, alpha: float = 0.05, method: str = "wald", params: Sequence[str] | str | None = None) -> pd.DataFrame:
-        """ "wald" intervals, which take positive parameters in logarithms, or "profile" likelihood intervals."""
+    def conf_int(
+        self, alpha: float = 0.05, method: str = "wald", params: Sequence[str] | str | None = None
+    ) -> pd.DataFrame:
+        """By the "wald" method, which takes positive parameters in logarithms, or the "profile" likelihood."""
         require_choice("method", method, ("wald", "profile"))
         z, names = normal_quantile(alpha), list(self.params.index if params is None else np.atleast_1d(params))
         for name in set(names) - set(self.params.index):
@@ -138,7 +142,14 @@ class Fit:
 
     @in_float64
     def predict(
-        self, data: Any = None, which: str = "mean", *, time: Any = None, offset: Any = None, counts: Any = None, q: Any = None
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        time: Any = None,
+        offset: Any = None,
+        counts: Any = None,
+        q: Any = None,
     ) -> Any:
         """A Series for each row of `data`, or of the fit. A row with a missing value gives NaN.
 
@@ -166,7 +177,7 @@ class Fit:
         counts: Any = None,
         q: Any = None,
     ) -> pd.DataFrame:
-        """`predict` with a standard error and a confidence interval. For the range of a new count, predict quantiles."""
+        """`predict` with a standard error and a confidence interval. Quantiles give the range of a new count."""
         margins, frame = self._margins(data, time, offset)
         return prediction.predict_interval(margins, frame.index, which, counts, q, alpha)
 
@@ -195,7 +206,14 @@ class Fit:
 
     @in_float64
     def simulate(
-        self, data: Any = None, draws: int | None = None, seed: int = 0, *, time: Any = None, offset: Any = None, units: Any = None
+        self,
+        data: Any = None,
+        draws: int | None = None,
+        seed: int = 0,
+        *,
+        time: Any = None,
+        offset: Any = None,
+        units: Any = None,
     ) -> Any:
         """New counts at the estimates: a Series, or a column for each of `draws`. Groups get new frailties.
 
@@ -206,7 +224,7 @@ class Fit:
 
     @in_float64
     def residuals(self, kind: str = "pearson", seed: int = 0) -> pd.Series:
-        """ "pearson", "response", or randomised "quantile" residuals, which are standard normal if the model is right."""
+        """Of the kind "pearson", "response", or "quantile": randomised, and standard normal if the model is right."""
         margins, index = self._own("residuals")
         return pd.Series(diagnostics.residuals(margins, kind, seed), index, name=kind)
 
@@ -257,19 +275,27 @@ class Fit:
 
         A group with no history gets the population's prediction.
         """
-        return self._forecast(self._history(history, "forecast"), which, counts, *self._with_units(data, time, offset, units))
+        return self._forecast(
+            self._history(history, "forecast"), which, counts, *self._with_units(data, time, offset, units)
+        )
 
-    def _forecast(self, history: Any, which: str, counts: Any, margins: Margins, index: pd.Index, unit: Any, labels: Any) -> Any:
+    def _forecast(
+        self, history: Any, which: str, counts: Any, margins: Margins, index: pd.Index, unit: Any, labels: Any
+    ) -> Any:
         require_choice("which", which, ("mean", "var", "rate", "prob"))
         points = prediction.count_points(counts, self._record.max_count)
         values = units.forecast(self._record, history, margins.rows, labels[unit], which, points)
-        return pd.DataFrame(values, index, pd.Index(points.astype(int), name="count")) if which == "prob" else pd.Series(values, index, name=which)
+        return (
+            pd.DataFrame(values, index, pd.Index(points.astype(int), name="count"))
+            if which == "prob"
+            else pd.Series(values, index, name=which)
+        )
 
     @in_float64
     def predict_joint(
         self, data: Any = None, max_count: int | None = None, *, time: Any = None, offset: Any = None, units: Any = None
     ) -> pd.DataFrame:
-        """Each pair's grid of probabilities: rows are (pair, count of its first row), and columns its second's count."""
+        """Each pair's grid of probabilities: rows are (pair, first row's count), and columns the second's count."""
         self._require("pairs", "predict_joint")
         top = self._record.max_count if max_count is None else require_whole("max_count", max_count, 0)
         margins, _, unit, labels = self._with_units(data, time, offset, units)
@@ -282,7 +308,9 @@ class Fit:
 
 def _joint(margins: Margins, unit: np.ndarray, labels: pd.Index, top: int) -> pd.DataFrame:
     index = pd.MultiIndex.from_product([labels, range(top + 1)], names=["pair", "first"])
-    return pd.DataFrame(units.joint(margins, unit, top).reshape(-1, top + 1), index, pd.RangeIndex(top + 1, name="second"))
+    return pd.DataFrame(
+        units.joint(margins, unit, top).reshape(-1, top + 1), index, pd.RangeIndex(top + 1, name="second")
+    )
 
 
 def load(path: str | os.PathLike[str], family: GapLaw | None = None) -> Fit:

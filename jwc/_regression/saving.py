@@ -61,7 +61,9 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         **{name: _numbers(getattr(record, name)) for name in ("values", "covariance", "llf", "nobs")},
         **{name: getattr(record, name) for name in _PLAIN},
     }
-    write_atomically(path, json.dumps(content | {"checksum": _checksum(content)}, indent=1, allow_nan=False) + "\n")
+    write_atomically(
+        os.fspath(path), json.dumps(content | {"checksum": _checksum(content)}, indent=1, allow_nan=False) + "\n"
+    )
 
 
 def _typed(value: Any, kind: Any) -> Any:
@@ -79,14 +81,25 @@ def _design(saved: dict[str, Any]) -> Design | ArrayDesign:
 def _record(content: dict[str, Any], family: str | GapLaw) -> Record:
     model = Model(**content["model"] | {"family": family, "regressed": tuple(content["model"]["regressed"])})
     designs = {name: _design(content["designs"][name]) for name in ("rate", *model.regressed)}
-    roles = {role: _typed(content["roles"][role], str | float | bool | None) for role in ("time", "offset", "censored", "unit")}
+    roles = {
+        role: _typed(content["roles"][role], str | float | bool | None)
+        for role in ("time", "offset", "censored", "unit")
+    }
     formulas = {name: _typed(text, str) for name, text in content["formulas"].items()}
     recipe = Recipe(model, _typed(content["response"], str), formulas, designs, roles)
     values, covariance = (np.array(content[name], dtype=float) for name in ("values", "covariance"))
     if content["names"] != recipe.names or values.shape != (len(recipe.names),) or covariance.shape != values.shape * 2:
         raise ValueError("its estimates do not match its design")
     plain = {name: _typed(content[name], kind) for name, kind in _PLAIN.items()}
-    return Record(recipe, values, covariance, llf=float(content["llf"]), nobs=float(content["nobs"]), status=Status[content["status"]], **plain)
+    return Record(
+        recipe,
+        values,
+        covariance,
+        llf=float(content["llf"]),
+        nobs=float(content["nobs"]),
+        status=Status[content["status"]],
+        **plain,
+    )
 
 
 def read(path: str | os.PathLike[str], gap_law: GapLaw | None) -> Record:
@@ -101,13 +114,18 @@ def read(path: str | os.PathLike[str], gap_law: GapLaw | None) -> Record:
         raise ValueError(f"{name} is not a jwc model")
     version = content.get("version")
     if isinstance(version, int) and version > VERSION:
-        raise ValueError(f"{name} has format version {version}, which is newer than this jwc reads ({VERSION}): upgrade jwc")
+        raise ValueError(
+            f"{name} has format version {version}, which is newer than this jwc reads ({VERSION}): upgrade jwc"
+        )
     if version != VERSION or content.pop("checksum", None) != _checksum(content):
         raise ValueError(f"{name} is damaged: its contents do not match its checksum")
     family = content.get("model", {}).get("family") if isinstance(content.get("model"), dict) else None
     if isinstance(family, dict):
         if gap_law is None:
-            raise ValueError(f"{name} has the gap law {family.get('name')!r}, whose code no file holds: pass it to jwc.load as family=")
+            raise ValueError(
+                f"{name} has the gap law {family.get('name')!r}, whose code no file holds: pass it to "
+                "jwc.load as family="
+            )
         if family != {"name": gap_law.name, "parameters": [key for key, _ in gap_law.parameters]}:
             raise ValueError(f"{name} was fitted with the gap law {family}, which is not the one given")
     elif gap_law is not None:

@@ -16,7 +16,11 @@ _COVARIANCES = {"nonrobust": "the observed information", "robust": "the sandwich
 
 def _facts(fit: "Fit") -> str:
     record, model = fit._record, fit._record.recipe.model
-    facts = [f"Observations: {fit.nobs:,}" if isinstance(fit.nobs, int) else f"Observations (sum of weights): {fit.nobs:,.6g}"]
+    facts = [
+        f"Observations: {fit.nobs:,}"
+        if isinstance(fit.nobs, int)
+        else f"Observations (sum of weights): {fit.nobs:,.6g}"
+    ]
     if record.n_units is not None:
         facts.append(f"{str(model.units).capitalize()}: {record.n_units:,}")
     if record.n_dropped:
@@ -24,7 +28,8 @@ def _facts(fit: "Fit") -> str:
     for role in ("time", "offset", "censored"):
         source = record.recipe.roles[role]
         if source is not None:
-            facts.append(f"{role.capitalize()}: {'given' if source is True else source if isinstance(source, str) else f'{source:g}'}")
+            shown = "given" if source is True else source if isinstance(source, str) else f"{source:g}"
+            facts.append(f"{role.capitalize()}: {shown}")
     if model.min_count:
         facts.append(f"Least count that could be seen: {model.min_count}")
     facts += [f"Log-likelihood: {fit.llf:.3f}", f"AIC: {fit.aic:.2f}", f"BIC: {fit.bic:.2f}"]
@@ -39,7 +44,9 @@ def _shape_lines(fit: "Fit", alpha: float) -> list[str]:
         return []
     shape, error = fit.params["shape"], fit.bse["shape"]
     given = " at a given frailty" if model.base.conditional else ""
-    falling = f"the hazard falls with the time since the last event, so events cluster and counts{given} are overdispersed"
+    falling = (
+        f"the hazard falls with the time since the last event, so events cluster and counts{given} are overdispersed"
+    )
     if "shape" in fit.boundary:
         return [f"The shape is below 1: {falling}."]
     z = math.log(shape) * shape / error
@@ -47,10 +54,15 @@ def _shape_lines(fit: "Fit", alpha: float) -> list[str]:
     if p >= alpha:
         meaning = f"The shape is consistent with 1: a constant hazard, and counts{given} as dispersed as the Poisson's."
     elif shape > 1:
-        meaning = f"The shape is above 1: the hazard rises with the time since the last event, so counts{given} are underdispersed."
+        meaning = (
+            f"The shape is above 1: the hazard rises with the time since the last event, so counts{given} are "
+            "underdispersed."
+        )
     else:
         meaning = f"The shape is below 1: {falling}."
-    return [f"Wald test of shape = 1, on the log scale: z = {z:.2f}, p {'' if p < 0.001 else '= '}{p_value(p)}. {meaning}"]
+    return [
+        f"Wald test of shape = 1, on the log scale: z = {z:.2f}, p {'' if p < 0.001 else '= '}{p_value(p)}. {meaning}"
+    ]
 
 
 def _boundary_lines(fit: "Fit") -> list[str]:
@@ -62,7 +74,9 @@ def _boundary_lines(fit: "Fit") -> list[str]:
         if model.pivot is None:
             lines.append(line + "The other parameters' errors are those of that model.")
         else:
-            lines.append(line + f"The coefficients grow as 1/{name} there, and are shown at {name} = {fit.params[name]:g}.")
+            lines.append(
+                line + f"The coefficients grow as 1/{name} there, and are shown at {name} = {fit.params[name]:g}."
+            )
     return lines
 
 
@@ -79,11 +93,9 @@ def summarise(fit: "Fit", alpha: float) -> Report:
     if slopes:
         with np.errstate(over="ignore"):
             table[model.base.ratio] = np.exp(fit.params[slopes]).map(number).reindex(table.index, fill_value="")
+    zero = "the log-odds of an extra zero" if model.zeros == "inflated" else "the log-odds of a zero"
     scales = [
-        f"Coefficients named {part.name}: are for {'the log-odds of a zero' if part.name == 'zero' else f'log({part.name})'}"
-        + (" beyond those of the count law." if part.name == "zero" and model.zeros == "inflated" else ".")
-        for part in recipe.parts()
-        if part.design is not None and part.name != "rate"
+        f"Coefficients named {name}: are for {zero if name == 'zero' else f'log({name})'}." for name in model.regressed
     ]
     notes = [*scales, *_shape_lines(fit, alpha), *_boundary_lines(fit), *fit._record.notes]
     return Report(title[0].upper() + title[1:], (_facts(fit), table, *notes))

@@ -53,7 +53,9 @@ class Report:
 
     def as_text(self) -> str:
         blocks = [
-            textwrap.fill(printable(part), _WIDTH, break_on_hyphens=False) if isinstance(part, str) else _text_table(part)
+            textwrap.fill(printable(part), _WIDTH, break_on_hyphens=False)
+            if isinstance(part, str)
+            else _text_table(part)
             for part in (self.title, *self.sections)
         ]
         return "\n\n".join(blocks)
@@ -68,10 +70,10 @@ class Report:
                 blocks.append(f"<p>{escaped(part)}</p>")
                 continue
             head = "".join(f"<th>{escaped(name)}</th>" for name in (part.index.name or "", *part.columns))
-            body = "".join(
-                f'<tr><th style="text-align:left">{escaped(name)}</th>{"".join(f"<td>{escaped(cell)}</td>" for cell in cells)}</tr>'
-                for name, *cells in part.itertuples()
-            )
+            body = ""
+            for name, *cells in part.itertuples():
+                numbers = "".join(f"<td>{escaped(cell)}</td>" for cell in cells)
+                body += f'<tr><th style="text-align:left">{escaped(name)}</th>{numbers}</tr>'
             blocks.append(f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>")
         # The classes keep a notebook from reading dollar signs as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'

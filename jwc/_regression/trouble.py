@@ -69,7 +69,9 @@ def explain(recipe: Recipe, coordinates: Coordinates, found: Optimum, rows: Rows
         return [], [f"The fit did not converge: {_REASONS[Status(int(found.status))]}.{hint}"]
     # Every direction in which the likelihood is flat, not only the flattest.
     axes, spreads, _ = np.linalg.svd(found.whitener)
-    flat = axes[:, (spreads**2 * (abs(found.loss) + rows.columns["weight"].sum()) > 1e9) | (np.arange(len(spreads)) == 0)]
+    flat = axes[
+        :, (spreads**2 * (abs(found.loss) + rows.columns["weight"].sum()) > 1e9) | (np.arange(len(spreads)) == 0)
+    ]
     sizes = np.zeros(len(values))
     separated = False
     for block, design in zip(coordinates.blocks(), rows.designs, strict=True):
@@ -87,6 +89,8 @@ def explain(recipe: Recipe, coordinates: Coordinates, found: Optimum, rows: Rows
         cause = "Separation: the counts are all at their least in the rows that these columns pick out"
     elif all(name.startswith("zero:") for name in names):
         cause = "In some or all rows the zero part's probability tends to 0 or 1"
+    elif "shape" in names and values[recipe.names.index("shape")] > 5:
+        cause = "The counts vary as little as whole numbers can, so ever more regular gaps fit them ever better"
     else:
         cause = "The likelihood is flat, or keeps rising, as they move"
     return names, [f"The fit did not converge: there is no finite estimate of {listed(names)}. {cause}."]

@@ -10,6 +10,7 @@ import pandas as pd
 from jwc._estimation.objective import chunk_values
 from jwc._estimation.problem import chunking
 from jwc._estimation.rows import Rows, concatenate, pack
+from jwc._formulas.messages import shown
 from jwc._kernels.copula import log_frank_rectangle
 from jwc._likelihoods.panel import Panel, Query
 
@@ -32,7 +33,9 @@ def read_history(record: Record, data: Any) -> History:
     complete = ~np.isnan(sum(design.sum(axis=1) for design in designs if design is not None))
     selection = select(recipe.model, frame[recipe.response], Roles(**sources), frame, frame.index, complete)
     assert selection.units is not None
-    return Rows(selection.columns, tuple(None if x is None else x[selection.positions] for x in designs)), selection.units
+    return Rows(
+        selection.columns, tuple(None if x is None else x[selection.positions] for x in designs)
+    ), selection.units
 
 
 def _log_integrals(record: Record, rows: Rows, query: Query | None = None) -> np.ndarray:
@@ -47,7 +50,9 @@ def _log_integrals(record: Record, rows: Rows, query: Query | None = None) -> np
     law = panel.law.loaded({"mass", "tails", "moments"}, largest, float) if query in ("mean", "square") else panel.law
     panel = replace(panel, law=law, query=query)
     bases = [None if design is None else np.eye(design.shape[1]) for design in rows.designs]
-    packed = pack([rows.with_columns(weight=np.ones(len(rows)))], bases, *chunking(panel, len(rows), int(rows.unit_sizes().max())))
+    packed = pack(
+        [rows.with_columns(weight=np.ones(len(rows)))], bases, *chunking(panel, len(rows), int(rows.unit_sizes().max()))
+    )
     values = np.empty(len(rows))
     for index, run in enumerate(packed.slices):
         while True:
@@ -60,7 +65,9 @@ def _log_integrals(record: Record, rows: Rows, query: Query | None = None) -> np
     return values[rows.unit_starts()]
 
 
-def _expectations(record: Record, past: Rows, unit: np.ndarray, asked: Rows, query: Query | None, count: Any) -> np.ndarray:
+def _expectations(
+    record: Record, past: Rows, unit: np.ndarray, asked: Rows, query: Query | None, count: Any
+) -> np.ndarray:
     """For each asked row, the posterior mean of a quantity given the past of its `unit`, which is −1 if it has none."""
     starts, sizes = np.append(past.unit_starts(), 0)[unit], np.append(past.unit_sizes(), 0)[unit]
     ones = np.ones(len(asked))
@@ -90,7 +97,9 @@ def forecast(record: Record, history: History, rows: Rows, labels: Any, which: s
     margins, (past, known) = Margins.of(record, rows), history
     unit = known.get_indexer(pd.Index(labels))
     empty = rows.columns["log_time"] == -np.inf
-    usable = np.isfinite(sum(margins.predictors.values()) + rows.columns["offset"]) & ~np.isnan(rows.columns["log_time"])
+    usable = np.isfinite(sum(margins.predictors.values()) + rows.columns["offset"]) & ~np.isnan(
+        rows.columns["log_time"]
+    )
     rows = rows.with_columns(log_time=np.where(empty, 0, rows.columns["log_time"]))
 
     def expected(query: Query | None, count: Any) -> np.ndarray:
@@ -118,7 +127,10 @@ def unit_codes(record: Record, frame: pd.DataFrame, given: Any) -> tuple[np.ndar
         raise ValueError(f"{kind} is missing in row {frame.index[unit.argmin()]}")
     sizes = np.bincount(unit)
     if kind == "pairs" and (sizes != 2).any():
-        raise ValueError(f"each of the pairs must have two rows, but {labels[np.argmax(sizes != 2)]!r} has {sizes[sizes != 2][0]}")
+        raise ValueError(
+            f"each of the pairs must have two rows, but {shown(labels[np.argmax(sizes != 2)])} has "
+            f"{sizes[sizes != 2][0]}"
+        )
     return unit, labels
 
 

@@ -2,8 +2,8 @@
 
 Below shape 1, log P has a kink where one giant gap becomes likelier than many long ones. At large shapes it has two
 edges, where the window holds n and n + 1 mean gaps. All of them move with count and shape. Each cell therefore carries
-a guide, the centres and widths of two features, and its panels are even in the sum of their asinh((u − centre) / width).
-In that coordinate the features stand nearly still.
+a guide, the centres and widths of two features, and its panels are even in the sum of their
+asinh((u − centre) / width). In that coordinate the features stand nearly still.
 """
 
 import numpy as np
@@ -13,7 +13,6 @@ from jwc._kernels.chebyshev import nodes, to_chebyshev
 from jwc._kernels.layout import CELL_RATIO, FEW, LARGE, Layout, shapes_in_panels
 
 from .convolve import Curve, log_scale, reach, values
-
 
 SHAPE_NODES = nodes(12)
 _FIRST_CELL = np.round(FEW * CELL_RATIO ** ((1 + nodes(12)) / 2)).astype(int)
@@ -99,7 +98,9 @@ def compress(layout: Layout, counts: list[int], shapes: np.ndarray, curves: list
         return np.array([[function(*pair) for pair in zip(row, shapes, strict=True)] for row in curves])
 
     count_nodes = COUNT_NODES if len(counts) > 1 else np.zeros(1)
-    found = np.array([[_features(*pair, n) for pair in zip(row, shapes, strict=True)] for row, n in zip(curves, counts, strict=True)])
+    found = np.array(
+        [[_features(*pair, n) for pair in zip(row, shapes, strict=True)] for row, n in zip(curves, counts, strict=True)]
+    )
     guides, features, steadiness = [], [], 0.3 if counts[0] < 256 else 0.7
     for centre, width in np.moveaxis(found, -1, 0).reshape(2, 2, *found.shape[:2]):
         centre_guide, centre = _guide(layout, count_nodes, centre, 1 / width, 4)
@@ -116,7 +117,9 @@ def compress(layout: Layout, counts: list[int], shapes: np.ndarray, curves: list
 
     n, c = np.array(counts)[:, None, None], shapes[:, None]
     pieces = each(lambda curve, _: curve.pieces)[..., None]
-    log_z = u + np.log(-np.expm1(-u) / abs(1 - c)) - each(lambda curve, shape: log_scale(curve.pieces, shape))[..., None]
+    log_z = (
+        u + np.log(-np.expm1(-u) / abs(1 - c)) - each(lambda curve, shape: log_scale(curve.pieces, shape))[..., None]
+    )
     log_p = n * (log_z + gammaln(c + 1)) - gammaln(c * n + 1) + exact
     log_p -= np.exp(log_z + np.minimum(0, 1 - c) * np.log(pieces))
     grid = (len(counts), len(shapes), layout.panels, len(rate_nodes))

@@ -1,0 +1,1 @@
+"""Each case times jwc beside a baseline in one run, and checks the answers."""

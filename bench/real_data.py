@@ -1,0 +1,120 @@
+"""The fertility and doctor-visit regressions, beside statsmodels."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jwc
+
+from .tools import (
+    FERTILITY,
+    NMES,
+    Line,
+    count_events,
+    data_file,
+    new_rows,
+    race,
+    require,
+    require_near,
+    require_reference,
+)
+
+
+def _ours(formula: str, family: str, frame: pd.DataFrame) -> None:
+    fit = jwc.fit(formula, frame, family)
+    require(fit.converged and fit.bse.notna().any(), f"{fit} should converge")
+
+
+def _theirs(model: str, formula: str, frame: pd.DataFrame) -> Any:
+    import statsmodels.formula.api as smf
+
+    return getattr(smf, model)(formula, frame).fit(disp=0, maxiter=200).bse
+
+
+def _beside(file: str, formula: str, model: str, targets: dict[str, float], repeats: int) -> Iterator[Line]:
+    frame = pd.read_csv(data_file(file))
+    for family, target in targets.items():
+        if family in ("weibull", "weibull-gamma", "gamma"):
+            require_reference(jwc.fit(formula, frame, family), formula)
+        ours, theirs = race(
+            new_rows(frame), partial(_ours, formula, family), partial(_theirs, model, formula), repeats=repeats
+        )
+        yield Line(f"{file[:-4]}, `{family}`", ours, f"statsmodels `{model}`", theirs, target)
+
+
+def fertility() -> Iterator[Line]:
+    return _beside("fertility.csv", FERTILITY, "poisson", {"weibull": 1.5, "weibull-gamma": 10}, 15)
+
+
+def gap_laws() -> Iterator[Line]:
+    return _beside(
+        "fertility.csv", FERTILITY, "poisson", dict.fromkeys(("gamma", "lognormal", "gengamma", "burr"), 100), 3
+    )
+
+
+def nmes() -> Iterator[Line]:
+    lines = list(_beside("nmes.csv", NMES, "negativebinomial", {"weibull": 5, "weibull-gamma": 15}, 5))
+    yield from lines
+
+    def large(seed: int) -> tuple[np.ndarray, np.ndarray]:
+        rng = np.random.default_rng(seed)
+        X = np.column_stack([np.ones(1000), rng.standard_normal((1000, 3))])
+        return count_events(rng, np.exp(X @ [6.9, 0.05, -0.05, 0.02]), 0.8), X
+
+    (ours,) = race(large, lambda data: require_near(jwc.fit_arrays(*data), [6.9, 0.05, -0.05, 0.02, 0.8]), repeats=3)
+    yield Line("1,000 rows with counts near 5,000, `weibull`", ours, "jwc on nmes", lines[0].seconds, 20)
+
+
+def process() -> Iterator[Line]:
+    file = str(data_file("fertility.csv"))
+    script = (
+        f"import pandas, statsmodels.formula.api as smf; print(smf.poisson({FERTILITY!r}, "
+        f"pandas.read_csv({file!r})).fit().summary())"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
+
+        def ours(*flags: str) -> None:
+            command = [sys.executable, "-m", "jwc", "fit", file, FERTILITY, "--json", *flags]
+            result = json.loads(subprocess.check_output(command, env=environment | {"XDG_CACHE_HOME": cache}))
+            require(abs(result["llf"] + 2077.021612) < 1e-4, str(result))
+
+        runners = (
+            lambda _: ours("--no-cache"),
+            lambda _: ours(),
+            lambda _: subprocess.check_output([sys.executable, "-c", script]),
+        )
+        cold, cached, theirs = race(int, *runners, repeats=3)
+    yield Line("fertility, `weibull`, new process, no cache", cold, "statsmodels script", theirs, 3.5)
+    yield Line("fertility, `weibull`, second `jwc fit`", cached, "statsmodels script", theirs, 2)
+
+
+def bootstrap() -> Iterator[Line]:
+    import statsmodels.api as sm
+
+    frame = pd.read_csv(data_file("fertility.csv"))
+    fit = jwc.fit(FERTILITY, frame)
+    y, X = frame["children"].to_numpy(), sm.add_constant(frame[fit.params.index[1:-1]].to_numpy(float))
+
+    def theirs(seed: int) -> None:
+        for rows in np.random.default_rng(seed).integers(len(y), size=(1000, len(y))):
+            sm.Poisson(y[rows], X[rows]).fit(disp=0)
+
+    times = race(
+        int, lambda seed: require(fit.bootstrap(1000, seed).converged.all(), "all should converge"), theirs, repeats=3
+    )
+    boot = fit.bootstrap(1)
+    alone = jwc.fit(FERTILITY, frame, weights=boot.weights(0))
+    require((abs(alone.params - boot.params.loc[0]) < 1e-3 * fit.bse).all(), "a replicate should equal its own fit")
+    yield Line("fertility, `weibull`, 1,000 replicates", times[0], "1,000 statsmodels `Poisson` fits", times[1], 1)
+
+
+CASES = {"fertility": fertility, "process": process, "bootstrap": bootstrap, "nmes": nmes, "gap-laws": gap_laws}

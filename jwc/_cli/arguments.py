@@ -1,0 +1,91 @@
+"""The commands and their options. Nothing heavy is imported here, so that --help is instant."""
+
+import argparse
+from collections.abc import Callable
+
+from jwc import __version__
+
+_EPILOG = "exit status: 0 success, 1 bad file, data or model, 2 bad usage, 3 a fit did not converge"
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"must be a whole number, {least} or more, not {text!r}")
+        return int(text)
+
+    return convert
+
+
+def _file_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", metavar="FILE", help="CSV, TSV, Excel or Parquet; - for standard input")
+    group = command.add_argument_group("reading the file")
+    group.add_argument("--encoding", help="such as cp1252, if the file does not say")
+    group.add_argument("--delimiter", help="a character, tab or space")
+    group.add_argument("--decimal", choices=".,", metavar="MARK", help="the decimal mark, . or ,")
+    group.add_argument("--sheet", help="an Excel sheet's name or number")
+    group.add_argument("--factor", action="append", default=[], metavar="COL", help="read a column as categories")
+
+
+def _model_options(command: argparse.ArgumentParser) -> None:
+    _file_options(command)
+    command.add_argument("formula", metavar="FORMULA", help='such as "children ~ german + age_marriage"')
+    command.add_argument("--json", action="store_true", help="print one JSON object")
+    group = command.add_argument_group("the model")
+    group.add_argument("--time", metavar="COL", help="the length of each row's window")
+    group.add_argument("--weights", metavar="COL", help="frequencies")
+    group.add_argument("--offset", metavar="COL", help="added to log(rate)")
+    group.add_argument("--shape", metavar="FORMULA", help='for log(shape), such as "~ religion"')
+    group.add_argument("--r", metavar="FORMULA", help="for log(r)")
+    group.add_argument("--inflation", metavar="FORMULA", help="for the log-odds of an extra zero")
+    group.add_argument("--hurdle", metavar="FORMULA", help="for the log-odds of a zero")
+    group.add_argument("--censored", metavar="K|COL", help='a count that means "K or more", or a column of flags')
+    group.add_argument("--min-count", type=_whole(0), default=0, metavar="K", help="the least count that could be seen")
+    group.add_argument("--groups", metavar="COL", help="units whose rows share a frailty")
+    group.add_argument("--pairs", metavar="COL", help="joins two rows each by a Frank copula")
+    group.add_argument("--batch-rows", type=_whole(1), metavar="N", help="read Parquet data N rows at a time")
+
+
+def parser() -> argparse.ArgumentParser:
+    main = argparse.ArgumentParser(prog="jwc", description="Count models from renewal processes.", epilog=_EPILOG)
+    main.add_argument("--version", action="version", version=f"jwc {__version__}")
+    commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, purpose: str) -> argparse.ArgumentParser:
+        # Abbreviations would break as soon as another option began the same way.
+        command = commands.add_parser(name, help=purpose, description=purpose, epilog=_EPILOG, allow_abbrev=False)
+        command.add_argument("--no-cache", action="store_true", help="keep no compiled programs in the cache folder")
+        return command
+
+    demo = add("demo", "fit the five families to the paper's fertility counts")
+    demo.add_argument("--bootstrap", type=_whole(2), default=1000, metavar="N", help="replicates (default: 1000)")
+
+    fit = add("fit", "fit one family to a file")
+    _model_options(fit)
+    families = "poisson, negbin, weibull (default), weibull-gamma, gamma, lognormal, gengamma or burr"
+    fit.add_argument("--family", default="weibull", metavar="F", help=families)
+    fit.add_argument("--save", metavar="MODEL", help="write the model to a JSON file")
+    errors = fit.add_argument_group("standard errors")
+    errors.add_argument("--robust", action="store_true", help="from the sandwich")
+    errors.add_argument("--cluster", metavar="COL", help="cluster-robust; the bootstrap then resamples clusters")
+    errors.add_argument("--bootstrap", type=_whole(2), metavar="N", help="also run N bootstrap replicates")
+    errors.add_argument("--parametric", action="store_true", help="simulate the replicates from the fit")
+    errors.add_argument("--seed", type=_whole(0), default=0, help="of the bootstrap (default: 0)")
+
+    compare = add("compare", "rank the families on a file, and test the nested ones")
+    _model_options(compare)
+    compare.add_argument("--family", action="append", metavar="F", help="may be repeated (default: the paper's five)")
+
+    predict = add("predict", "predict each row of a file from a saved model, as CSV")
+    predict.add_argument("model", metavar="MODEL", help="a file from jwc fit --save")
+    _file_options(predict)
+    kinds = "mean", "var", "rate", "prob", "cdf", "sf", "quantile", "zero", "joint"
+    predict.add_argument("--which", choices=kinds, default="mean", help="default: mean")
+    predict.add_argument("--max-count", type=_whole(0), metavar="K", help="for prob, cdf, sf and joint")
+    predict.add_argument("--q", type=float, action="append", help="a quantile's level; may be repeated")
+    predict.add_argument("--time", metavar="T|COL", help="the windows, in place of the fit's column")
+    predict.add_argument("--offset", metavar="X|COL", help="in place of the fit's column")
+    predict.add_argument("--interval", action="store_true", help="add standard errors and 95%% confidence intervals")
+    predict.add_argument("--history", metavar="FILE", help="earlier rows of the groups, to forecast from")
+    predict.add_argument("--keep", action="append", default=[], metavar="COL", help="copy a column to the output")
+    return main

@@ -1,0 +1,69 @@
+"""Elementary functions whose derivatives compile quickly.
+
+XLA compiles a separate kernel for each division, root and logarithm that has several users, and JAX's own rules add a
+division at every order. These rules use only products of values that are already there.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def _with_slope(function: Callable[[Array], Array], slope: Callable[[Array, Array], Array]) -> Callable[[Any], Array]:
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value = wrapped(*primals)
+        return value, slope(primals[0], value) * tangents[0]
+
+    return wrapped
+
+
+inverse = _with_slope(lambda x: 1 / x, lambda _, y: -y * y)
+rsqrt = _with_slope(lambda x: lax.rsqrt(x), lambda _, y: -0.5 * y * y * y)
+log = _with_slope(lambda x: lax.log(x), lambda x, _: inverse(x))
+log1p = _with_slope(lambda x: lax.log1p(x), lambda x, _: inverse(1 + x))
+
+
+def unary(function: Callable[[Array], Array]) -> Callable[[Any], Array]:
+    """Differentiate a function of one variable once for each order, however many directions pass through it."""
+
+    @cache
+    def derivative() -> Callable[[Any], Array]:
+        return unary(lambda x: jax.jvp(function, (x,), (lax.full_like(x, 1),))[1])
+
+    return _with_slope(jax.jit(function), lambda x, _: derivative()(x))
+
+
+def select(condition: Array, yes: Any, no: Any) -> Array:
+    """`jnp.where`, without the nested call that each order of differentiation would trace again."""
+    dtype = jnp.result_type(yes, no)
+    shape = lax.broadcast_shapes(condition.shape, jnp.shape(yes), jnp.shape(no))
+
+    def spread(x: Any) -> Array:
+        rank = jnp.ndim(x)
+        return lax.broadcast_in_dim(x, shape, range(len(shape) - rank, len(shape)))
+
+    return lax.select(spread(condition), *(spread(lax.convert_element_type(x, dtype)) for x in (yes, no)))
+
+
+@jax.custom_jvp
+def two_asinh(a: Array, b: Array) -> Array:
+    """asinh a + asinh b, for the price of one logarithm."""
+    above, below = 1.0, 1.0
+    for x in (a, b):
+        square = x * x + 1
+        grown = square * lax.rsqrt(square) + abs(x)
+        above, below = above * select(x < 0, 1, grown), below * select(x < 0, grown, 1)  # type: ignore[assignment]
+    return jnp.log(above / below)
+
+
+@two_asinh.defjvp
+def _two_asinh_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (a, b), (da, db) = primals, tangents
+    return two_asinh(a, b), rsqrt(a * a + 1) * da + rsqrt(b * b + 1) * db

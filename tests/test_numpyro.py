@@ -1,0 +1,73 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
+
+import jwc
+from jwc._cli.demo import WOMEN
+
+from .reference import weibull_counts, weibull_logpmf
+
+
+def model(x, y=None, seen=True, copies=1.0):
+    beta = numpyro.sample("beta", dist.Normal(0, 5).expand([2]).to_event(1))
+    concentration = numpyro.sample("concentration", dist.LogNormal(0, 1))
+    with numpyro.plate("rows", len(x)), numpyro.handlers.mask(mask=seen), numpyro.handlers.scale(scale=copies):
+        numpyro.sample("y", jwc.numpyro.WeibullCount(jnp.exp(beta[0] + beta[1] * x), concentration), obs=y)
+
+
+def nuts(*arguments, **options):
+    chain = MCMC(NUTS(model, dense_mass=True), num_warmup=300, num_samples=1000, progress_bar=False)
+    chain.run(jax.random.key(0), *arguments, **options)
+    return chain.get_samples()
+
+
+@pytest.fixture(scope="module")
+def rows():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 500)
+    return x, weibull_counts(rng, np.exp(1 + 0.5 * x), 1.6)
+
+
+def test_nuts_recovers_simulated_parameters_and_predicts(rows):
+    x, y = rows
+    seen = np.arange(500) >= 20
+    draws = nuts(x, np.where(seen, y, -1), seen)
+    table = np.column_stack([draws["beta"], draws["concentration"]])
+    assert (abs(table.mean(axis=0) - [1, 0.5, 1.6]) < 3 * table.std(axis=0)).all()
+    assert table.std(axis=0).max() < 0.12
+    predicted = Predictive(model, draws)(jax.random.key(1), x)["y"]
+    assert predicted.shape == (1000, 500)
+    assert (float(predicted.mean()), float(predicted.var())) == pytest.approx((y.mean(), y.var()), rel=0.06)
+
+
+def test_nuts_agrees_with_maximum_likelihood_on_the_fertility_frequencies():
+    fit = jwc.fit("y ~ 1", {"y": range(12)}, weights=np.array(WOMEN))
+    draws = nuts(np.zeros(12), np.arange(12), copies=np.array(WOMEN, float))
+    table = np.column_stack([draws["beta"][:, 0], draws["concentration"]])
+    assert (abs(table.mean(axis=0) - fit.params) < 0.2 * fit.bse).all()
+    np.testing.assert_allclose(table.std(axis=0), fit.bse, rtol=0.12)
+
+
+def test_svi(rows):
+    guide = autoguide.AutoDelta(model)
+    found = SVI(model, guide, numpyro.optim.Adam(0.03), Trace_ELBO()).run(
+        jax.random.key(0), 1000, *rows, progress_bar=False
+    )
+    best = jwc.fit("y ~ x", dict(zip("xy", rows, strict=True)))
+    assert float(guide.median(found.params)["concentration"]) == pytest.approx(best.params["shape"], abs=0.02)
+
+
+def test_the_adapters_are_numpyro_distributions():
+    d = jwc.numpyro.WeibullGammaCount(np.ones((3, 1)), np.array([0.5, 2.0]), 4.0)
+    assert (d.batch_shape, d.shape((5,))) == ((3, 2), (5, 3, 2))
+    assert jax.tree.map(lambda x: 2 * x, d).r == 8
+    assert float(jwc.numpyro.NegativeBinomial(3.0, 2.0).variance) == pytest.approx(7.5)
+    assert float(jwc.numpyro.GammaCount(3.0, 1.0).log_prob(2)) == pytest.approx(
+        float(dist.Poisson(3.0).log_prob(2)), abs=1e-5
+    )
+    got = jwc.numpyro.WeibullCount(2.0, 1.5, validate_args=False).log_prob(np.array([-1, 0.5, 3]))
+    np.testing.assert_allclose(got, [-np.inf, -np.inf, weibull_logpmf(3, 2.0, 1.5)], rtol=1e-5)

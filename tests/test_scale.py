@@ -1,0 +1,125 @@
+"""Many rows, rows on disk, several devices and several processes, each against the plain result."""
+
+import json
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+import jwc
+from jwc._estimation import objective
+from jwc._estimation.problem import Problem
+
+from .data import FORMULA, assert_same_fit, design, fitted, simulate
+
+
+def test_many_rows_start_from_a_sample_and_end_at_the_same_optimum():
+    data = simulate(rows=120_000)
+    data["rare"] = data.index == data["y"].idxmax()
+    X = np.column_stack([design(data)[:, :3], data["rare"]])
+    for columns in (design(data), X):
+        fit, peer = jwc.fit_arrays(data["y"], columns, "poisson"), sm.Poisson(data["y"], columns).fit(disp=0)
+        np.testing.assert_allclose([fit.params, fit.bse], [peer.params, peer.bse], rtol=1e-5)
+
+
+def test_a_parquet_data_set_in_batches(tmp_path, capsys):
+    data = simulate().sort_values("g").assign(w=2.0)
+    data.iloc[3, 0] = np.nan
+    for number, start in enumerate(range(0, 1500, 600)):
+        data[start : start + 600].to_parquet(tmp_path / f"part{number}.parquet")
+    formula, options = "y ~ scale(x) + g", {"time": "t", "weights": "w", "cov_type": "robust"}
+    streamed, whole = (
+        jwc.fit(formula, tmp_path, batch_rows=250, progress=True, **options),
+        jwc.fit(formula, data, **options),
+    )
+    assert "Pass 2" in capsys.readouterr().err
+    assert_same_fit(streamed, whole)
+    assert (streamed.nobs, streamed.n_dropped) == (2998, 1)
+    np.testing.assert_allclose(streamed.predict(data[:3]), whole.predict(data[:3]), rtol=1e-6)
+    with pytest.raises(ValueError, match="needs the fit's own rows"):
+        streamed.bootstrap(2)
+    assert_same_fit(jwc.fit(formula, tmp_path, **options), whole)
+
+
+def test_a_memory_map_in_batches(tmp_path):
+    data, whole = fitted("weibull")
+    np.save(tmp_path / "X.npy", design(data))
+    X, y = np.load(tmp_path / "X.npy", mmap_mode="r"), data["y"].to_numpy(copy=True)
+    assert_same_fit(jwc.fit_arrays(y, X, time=data["t"].to_numpy(), batch_rows=400), whole)
+    y[1234] = -2
+    with pytest.raises(ValueError, match="row 1234"):
+        jwc.fit_arrays(y, X, batch_rows=400)
+
+
+def test_rows_and_replicates_on_several_devices():
+    data = simulate(rows=7000)
+    assert len(jax.devices()) > 1
+    alone, shared = jwc.fit(FORMULA, data, cov_type="robust"), jwc.fit(FORMULA, data, cov_type="robust", devices="all")
+    assert_same_fit(shared, alone)
+    fit = fitted("poisson")[1]
+    np.testing.assert_allclose(fit.bootstrap(21, devices=jax.devices()).params, fit.bootstrap(21).params, rtol=1e-7)
+
+
+WORKER = """
+import json, sys, jax, jwc, pandas as pd
+port, me, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+address = f"127.0.0.1:{port}"
+jax.distributed.initialize(address, 2, me, coordinator_bind_address=address, initialization_timeout=120)
+rows = pd.read_parquet(f"{folder}/part{me}.parquet")
+fit = jwc.fit("y ~ x + g", rows, time="t", cov_type="robust", distributed=True)
+try:
+    jwc.fit("y ~ x + g", rows.assign(y=rows["y"] - 100 * me), distributed=True)
+except ValueError as error:
+    print(json.dumps([fit.params.tolist(), fit.bse.tolist(), fit.nobs, str(error)]))
+"""
+
+
+def test_two_processes_each_with_its_own_rows(tmp_path):
+    data = simulate().sort_values("g")
+    data[:600].to_parquet(tmp_path / "part0.parquet")  # neither part has every level of g
+    data[600:].to_parquet(tmp_path / "part1.parquet")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-c", WORKER, str(port), str(me), tmp_path], stdout=subprocess.PIPE, text=True
+        )
+        for me in (0, 1)
+    ]
+    try:
+        outputs = [worker.communicate(timeout=240)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    whole = jwc.fit(FORMULA, data, time="t", cov_type="robust")
+    for output in outputs:
+        params, bse, nobs, message = json.loads(output.splitlines()[-1])
+        np.testing.assert_allclose([params, bse], [whole.params, whole.bse], rtol=1e-5)
+        assert nobs == 1500
+        assert "must be a whole number" in message
+
+
+@pytest.mark.parametrize("family", ["weibull", "weibull-gamma"])
+def test_the_likelihood_the_fit_and_the_bootstrap_lower_for_cuda_with_no_callback(x64, family):
+    training = fitted(family, *([2.5, 1.0] if family == "weibull-gamma" else []))[1]._training
+    problem, found = Problem(training.coordinates, training.survey, training.rows), training.optimum
+    chunks, span = problem.packed.chunks, problem.packed.spans[0]
+    settings = training.coordinates.free(), found.whitener, 1.0, 1e-11
+    weights = {"weight": np.stack([chunks.columns["weight"]] * 2)}
+    leaves, structure = jax.tree.flatten((problem.likelihood, chunks))
+    programs = [
+        lambda *leaves: objective.totals(*structure.unflatten(leaves), span, 1, found.theta),
+        lambda *leaves: tuple(objective.solve(*structure.unflatten(leaves), span, found.theta, *settings)),
+        lambda *leaves: objective.solve_batch(
+            *structure.unflatten(leaves), span, weights, np.stack([found.theta] * 2), *settings
+        ),
+    ]
+    for program in programs[family == "weibull-gamma" :: 1 if family == "weibull" else 2]:
+        module = jax.export.export(jax.jit(program), platforms=["cuda"])(*leaves).mlir_module()
+        assert "stablehlo.while" in module
+        assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)", module)
