@@ -70,8 +70,8 @@ def test_damaged_and_newer_files(path, damage, message):
 def test_loading_runs_no_code_even_with_a_good_checksum(path, tmp_path):
     marker = tmp_path / "ran"
     text = path.read_text()
-    assert "scale(x)" in text
-    content = json.loads(text.replace("scale(x)", f"open({marker.as_posix()!r}, 'w')"))
+    assert "Q('x')" in text
+    content = json.loads(text.replace("Q('x')", f"open({marker.as_posix()!r}, 'w')"))
     del content["checksum"]
     path.write_text(json.dumps(content | {"checksum": saving._checksum(content)}))
     with pytest.raises(ValueError, match="damaged"):

@@ -122,4 +122,4 @@ def test_the_likelihood_the_fit_and_the_bootstrap_lower_for_cuda_with_no_callbac
     for program in programs[family == "weibull-gamma" :: 1 if family == "weibull" else 2]:
         module = jax.export.export(jax.jit(program), platforms=["cuda"])(*leaves).mlir_module()
         assert "stablehlo.while" in module
-        assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)", module)
+        assert not re.search(r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)", module)

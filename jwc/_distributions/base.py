@@ -1,7 +1,7 @@
 """The methods that all distributions share."""
 
-from collections.abc import Iterable, Sequence
-from functools import partial, reduce
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache, partial, reduce
 from operator import and_
 from typing import Any, Self
 
@@ -11,10 +11,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jwc._kernels.elementary import log
+from jwc._kernels.rowwise import UNSPLIT, rowwise
 from jwc._laws.base import Job, Law
 
 from .checks import POSITIVE, TIME, Range, as_numbers, is_traced
 
+_BLOCK = 2048
 _UNLIMITED = "Poisson, NegativeBinomial and GammaCount have no limit"
 
 
@@ -74,7 +77,7 @@ class Distribution:
         rank = max(value.ndim for value in values)
         log_rate, log_time, empty, *extras = (
             _raised(x, rank) if x.ndim else x
-            for x in (jnp.log(rate), jnp.log(jnp.where(time > 0, time, 1)), time == 0, *self._extras(*others))
+            for x in (log(rate), jnp.log(jnp.where(time > 0, time, 1)), time == 0, *self._extras(*others))
         )
         valid = reduce(and_, jnp.broadcast_arrays(*good))
         return valid, empty, jnp.broadcast_to(law.location(log_rate, log_time, *extras), valid.shape), tuple(extras)
@@ -172,15 +175,29 @@ def _either(*flags: Array) -> Array:
     return reduce(jnp.logical_or, jnp.broadcast_arrays(*flags))
 
 
-@jax.jit
-def _log_mass(self: Distribution, law: Law, like: Array, count: Array) -> tuple[Array, Array]:
-    valid, empty, location, extras = self._arguments(law, like.dtype)
-    count = lax.stop_gradient(count.astype(like.dtype))
+def _mass_of_rows(structure: Any, law: Law, count: Array, *values: Array) -> Array:
+    """+inf stands for a row that has no answer, and NaN for a failure of the law."""
+    count = count.astype(values[0].dtype)
+    valid, empty, location, extras = structure.unflatten(values)._arguments(law, count.dtype)
     possible = (count >= 0) & (count == jnp.floor(count)) & (count < jnp.inf)
     beyond = possible & (count > law.max_count)
     value = law.log_mass(jnp.where(possible & ~beyond, count, 0), location, *extras)
-    cases = (empty, 0), (_either(~possible, reduce(and_, jnp.broadcast_arrays(empty, count > 0))), -jnp.inf)
-    return _answer(value, _either(~valid, beyond, jnp.isnan(count)), *cases)
+    impossible = _either(~possible, reduce(and_, jnp.broadcast_arrays(empty, count > 0)))
+    return _choose(value, (empty, 0), (impossible, -jnp.inf), (_either(~valid, beyond, jnp.isnan(count)), jnp.inf))
+
+
+@cache
+def _mass_in_blocks(structure: Any, block: int) -> Callable[..., Array]:
+    # The checks run in the same blocks as the law, since each pass over a long array costs as much as a lookup.
+    return rowwise(partial(_mass_of_rows, structure), block=block, loops=True)
+
+
+@jax.jit
+def _log_mass(self: Distribution, law: Law, like: Array, count: Array) -> tuple[Array, Array]:
+    values, structure = jax.tree.flatten(self)
+    arguments = lax.stop_gradient(count), *(jnp.asarray(x, like.dtype) for x in values)
+    value = _mass_in_blocks(structure, UNSPLIT if law.batched else _BLOCK)(law, *arguments)
+    return value + jnp.where(value == jnp.inf, jnp.nan, 0).astype(value.dtype), jnp.isnan(value).any()
 
 
 @jax.jit

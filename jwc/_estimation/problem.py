@@ -58,7 +58,14 @@ class Problem:
         self.sampled = survey.rows > 3 * SAMPLE
         processes = len(gather(None))
         sample = survey.sample if processes == 1 else rows.sample(SAMPLE // processes)
-        parts = [sample, rows] if self.sampled else [rows]
+        # A likelihood that interpolates does so for each count in a chunk, so it pays to keep like counts together.
+        self.as_given = not (self.sampled and self.likelihood.law.batched and "first" not in rows.columns)
+        ordered = (
+            rows
+            if self.as_given
+            else rows[np.argsort(np.minimum(rows.columns["count"], 2**15 - 1).astype(np.int16), kind="stable")]
+        )
+        parts = [sample, ordered] if self.sampled else [rows]
         self.sample_weight: float = sum(gather(float(parts[0].columns["weight"].sum())))
         self.packed = self._pack(parts, survey.rows // (1 if mesh is None else mesh.size))
 
@@ -84,6 +91,7 @@ class Problem:
         """The optimum from this start, on the host. If the likelihood's fast form fails, slower ones are tried."""
         scale = self.sample_weight if on_sample else self.survey.weight
         whitener = np.zeros_like(free) if whitener is None else whitener
+        self.likelihood = likelihood_for(self.coordinates, self.survey)
         while True:
             found = jax.device_get(self._minimise(on_sample, theta, free, whitener, scale, precision))
             finer = self.likelihood.finer() if found.met_nan and found.status > Status.UNBOUNDED else None
@@ -93,9 +101,14 @@ class Problem:
             theta = theta if found.status == Status.NOT_FINITE else found.theta
 
     def _batches(self) -> Iterator[tuple[Rows, Packed]]:
-        # On a mesh the chunks are spread out, so they are packed again on one device.
+        # Chunks that are spread over a mesh, or sorted, are packed again.
         sizes = chunking(self.likelihood, self.survey.rows, self.survey.longest)
-        yield self.rows, self.packed if self.mesh is None else pack([self.rows], self.coordinates.matrices, *sizes)
+        yield (
+            self.rows,
+            self.packed
+            if self.mesh is None and self.as_given
+            else pack([self.rows], self.coordinates.matrices, *sizes),
+        )
 
     def scores(self, theta: np.ndarray) -> Iterator[tuple[Rows, np.ndarray]]:
         """This process's rows in order, a chunk at a time, each with the gradients of its rows' log-likelihoods."""

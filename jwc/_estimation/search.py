@@ -6,7 +6,7 @@ from .optimiser import Optimum, Status
 from .problem import PRECISION, Problem
 from .starts import beginnings
 
-_ROUGH = 1e-9
+_ROUGH = 1e-8
 _OFF_BOUNDARY = 0.3
 # Of log-likelihood in the sample: a peak this far below the best cannot be the higher one in all the rows.
 _HOPELESS = 15.0
@@ -39,7 +39,7 @@ def _peaks(problem: Problem) -> list[tuple[np.ndarray, Optimum]]:
         if best is not None and best.loss <= nested.loss and (moved != theta).any():
             continue  # the nested fit is itself a still smaller model, which an earlier start has covered
         peaks.append((start, problem.solve(moved, free, None, sampled, precision)))
-        if not peaks[-1][1].loss <= nested.loss + _ROUGH * abs(nested.loss):
+        if not peaks[-1][1].loss <= nested.loss + 1e-10 * abs(nested.loss):
             peaks.append((start, problem.solve(theta, free, None, sampled, precision)))
     return sorted(peaks, key=lambda peak: _rank(peak[1]))
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from .chebyshev import monomials_of, nodes, to_chebyshev
-from .special import horner, log1mexp
+from .special import log1mexp, polynomial
 from .weibull import take
 
 # From the logarithms of some times, to log S(t) and log(t f(t)).
@@ -83,7 +83,7 @@ def _fit(values: Array) -> tuple[Array, Array]:
 
 
 def _evaluate(polynomials: Array, index: Array, x: Array) -> Array:
-    return horner(jnp.unstack(take(polynomials, index), axis=-1), x)
+    return polynomial(take(polynomials, index), x)
 
 
 class _Curve(NamedTuple):

@@ -25,7 +25,7 @@ def _with_slope(function: Callable[[Array], Array], slope: Callable[[Array, Arra
 
 
 inverse = _with_slope(lambda x: 1 / x, lambda _, y: -y * y)
-rsqrt = _with_slope(lambda x: lax.rsqrt(x), lambda _, y: -0.5 * y * y * y)
+rsqrt = _with_slope(lambda x: lax.sqrt(x) / x, lambda _, y: -0.5 * y * y * y)
 log = _with_slope(lambda x: lax.log(x), lambda x, _: inverse(x))
 log1p = _with_slope(lambda x: lax.log1p(x), lambda x, _: inverse(1 + x))
 
@@ -52,13 +52,20 @@ def select(condition: Array, yes: Any, no: Any) -> Array:
     return lax.select(spread(condition), *(spread(lax.convert_element_type(x, dtype)) for x in (yes, no)))
 
 
+def kept(value: Array, never: Array) -> Array:
+    """`value`, computed once. Where `never` holds it is halved, so that must not happen or not matter.
+
+    XLA repeats cheap arithmetic inside each user, even once for each column of a Hessian. It keeps a quotient.
+    """
+    return value / select(never, 2, 1).astype(value.dtype)
+
+
 @jax.custom_jvp
 def two_asinh(a: Array, b: Array) -> Array:
     """asinh a + asinh b, for the price of one logarithm."""
     above, below = 1.0, 1.0
     for x in (a, b):
-        square = x * x + 1
-        grown = square * lax.rsqrt(square) + abs(x)
+        grown = lax.sqrt(x * x + 1) + abs(x)
         above, below = above * select(x < 0, 1, grown), below * select(x < 0, grown, 1)  # type: ignore[assignment]
     return jnp.log(above / below)
 

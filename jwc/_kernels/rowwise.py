@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from .elementary import select
+from .elementary import kept, select
 
 BLOCK = 8192
 UNSPLIT = 2**40
@@ -48,7 +48,13 @@ class _WithPartials:
             passes = [along((i,), [1]) for i in self.moving]
             value, slopes = passes[0][0], [slope for _, slope in passes]
         # An impossible row that the caller masks would otherwise add 0 × ∞ to the gradient.
-        return value, [jax.tree.map(lambda y, dy: select(y == -jnp.inf, 0, dy), value, s) for s in slopes]
+        return value, [
+            jax.tree.map(lambda y, dy: kept(select(y == -jnp.inf, 0, dy), y == -jnp.inf), value, s) for s in slopes
+        ]
+
+
+def _put(start: Array, whole: Array, part: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(whole, part, start, axis=0)
 
 
 def _in_blocks(function: Callable[..., Any], block: int, fixed: Any, arguments: tuple[Array, ...]) -> Any:
@@ -61,15 +67,21 @@ def _in_blocks(function: Callable[..., Any], block: int, fixed: Any, arguments: 
         return function(fixed, *aligned)
     blocks = -(-size // block)
     block = -(-size // blocks)
+    flat = [x.reshape(()) if x.size == 1 else jnp.broadcast_to(x, shape).ravel() for x in arguments]
 
-    def split(x: Array) -> Array:
-        return jnp.pad(jnp.broadcast_to(x, shape).ravel(), (0, blocks * block - size), "edge").reshape(blocks, block)
+    def one(start: Array) -> Any:
+        return function(fixed, *(lax.dynamic_slice_in_dim(x, start, block) if x.ndim else x for x in flat))
 
-    def one(rows: list[Array | None]) -> Any:
-        return function(fixed, *(x.reshape(()) if r is None else r for x, r in zip(arguments, rows, strict=True)))
+    def fill(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        # The last block is moved back to fit, by both the slice and the update.
+        start, results = state
+        return start + block, jax.tree.map(partial(_put, start), results, one(start))
 
-    results = lax.map(one, [None if x.size == 1 else split(x) for x in arguments])
-    return jax.tree.map(lambda y: y.ravel()[:size].reshape(shape), results)
+    first = jnp.zeros((), int)
+    empty = jax.tree.map(lambda y: jnp.zeros(size, y.dtype), jax.eval_shape(one, first))
+    # A scan would hoist each direction's copy of the shared work apart, and the compiler could not merge them again.
+    results = lax.while_loop(lambda state: state[0] < size, fill, (first, empty))[1]
+    return jax.tree.map(lambda y: y.reshape(shape), results)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
@@ -101,6 +113,38 @@ def rowwise(function: Callable[..., Any], *, block: int = BLOCK, loops: bool = F
     `fixed` is a pytree that is neither split nor differentiated. `loops` says that the function holds a costly loop.
     """
     return partial(_rowwise, jax.jit(function), block, loops)
+
+
+class Prepared:
+    """Work on a scalar that all rows share, `function(fixed, x)`, done once with its first two derivatives.
+
+    Inside a rowwise function each direction would repeat it. XLA moves those copies out of a loop before it looks for
+    repeats, and so goes on to repeat the rows' work too.
+    """
+
+    def __init__(self, function: Callable[[Any, Array], Any]) -> None:
+        self._function = function
+        self.prepare = jax.jit(
+            lambda fixed, x: [self._derivative(order, fixed, lax.stop_gradient(x)) for order in range(3)]
+        )
+
+    def _derivative(self, order: int, fixed: Any, x: Array) -> Any:
+        if order == 0:
+            return self._function(fixed, x)
+        return jax.jvp(partial(self._derivative, order - 1, fixed), (x,), (jnp.ones_like(x),))[1]
+
+    def at(self, prepared: list[Any], fixed: Any, x: Array, order: int = 0) -> Any:
+        """`function(fixed, x)`, given what `prepare` made of the same arguments."""
+        if order == len(prepared):
+            return self._derivative(order, fixed, x)
+
+        def jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+            slopes = self.at(*primals, order + 1)
+            return recall(*primals), jax.tree.map(lambda slope: slope * tangents[2], slopes)
+
+        recall = jax.custom_jvp(lambda prepared, fixed, x: prepared[order])
+        recall.defjvp(jvp)
+        return recall(prepared, fixed, x)
 
 
 @custom_vmap

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-from .elementary import inverse, log, log1p, select, unary
+from .elementary import inverse, kept, log, log1p, select, unary
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 # B_2k / (2k (2k − 1)), with B the Bernoulli numbers. The first term left out is 3e-17 at x = 10.
@@ -24,6 +25,24 @@ def horner(coefficients: Sequence[Any], x: Array) -> Array:
     for coefficient in coefficients[-2::-1]:
         result = result * x + coefficient
     return result
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def polynomial(coefficients: Array, x: Array, order: int = 0) -> Array:
+    """Each row's own polynomial, or a derivative of it, for |x| ≤ 1. Coefficients lie along the last axis.
+
+    Each order is a small kernel of its own, which the compiler can vectorise.
+    """
+    terms = [float(math.perm(k, order)) * c for k, c in enumerate(jnp.unstack(coefficients, axis=-1))][order:]
+    return kept(horner(terms, x), x > 9)
+
+
+@partial(polynomial.defjvp, symbolic_zeros=True)
+def _polynomial_jvp(order: int, primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (coefficients, x), (moved, step) = primals, tangents
+    parts = [] if isinstance(moved, SymbolicZero) else [polynomial(moved, x, order)]
+    parts += [] if isinstance(step, SymbolicZero) else [polynomial(coefficients, x, order + 1) * step]
+    return polynomial(coefficients, x, order), sum(parts[1:], parts[0])
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

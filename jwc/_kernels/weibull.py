@@ -20,11 +20,11 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial.polynomial import polyvander
 
-from .elementary import inverse, log, log1p, select, two_asinh
+from .elementary import inverse, log, select, two_asinh
 from .frames import Frame, frame_of
 from .layout import CELL_RATIO, FEW, LARGE, SHAPE_SHIFTS, SHAPES, SMALL, Layout
-from .rowwise import any_lane, rowwise
-from .special import horner, log_gamma, powers
+from .rowwise import Prepared, any_lane, rowwise
+from .special import log_gamma, polynomial, powers
 from .tables import FRAME_TERMS, Table, count_coordinate
 
 # With fewer rows than this, fixing the shape in a whole table costs more than it saves.
@@ -54,12 +54,17 @@ def _product(a: Array, b: Array | np.ndarray) -> Array:
     return jnp.matmul(a, b, precision="highest")  # a GPU would otherwise round float32 to 10 bits
 
 
-def _place(frame: Frame, panels: Array | int, log_z: Array, shape: Array) -> tuple[Array, Array, Array]:
+def _distance(shape: Array) -> Array:
+    """|1 − shape|, with the slope at 1 of the panel that 1 belongs to."""
+    return select(shape >= 1, shape - 1, 1 - shape)
+
+
+def _place(frame: Frame, panels: Array | int, log_z: Array, distance: Array) -> tuple[Array, Array, Array]:
     """u, the panel that holds it, and its place in that panel."""
     log_y = log_z + frame.log_scale
     cap = 0.4 * math.log(jnp.finfo(log_y.dtype).max)  # so that y² is finite too, for second derivatives
     capped = select(log_y < cap, log_y, cap)
-    u = log1p(select(shape >= 1, shape - 1, 1 - shape) * jnp.exp(capped)) + (log_y - capped)
+    u = log(1 + distance * jnp.exp(capped)) + (log_y - capped)
     warped = two_asinh(u * frame.sharpness - frame.centre, u * frame.second_sharpness - frame.second_centre)
     position = (warped - frame.start) * frame.density
     position = select(position < panels, position, panels)
@@ -67,8 +72,8 @@ def _place(frame: Frame, panels: Array | int, log_z: Array, shape: Array) -> tup
     return u, panel.astype(jnp.int32), 2 * (position - panel) - 1
 
 
-def _assemble(frame: Frame, count: Array, log_z: Array, u: Array, polynomial: Array, x: Array) -> Array:
-    bend = u * horner(jnp.unstack(polynomial, axis=-1), x)
+def _assemble(frame: Frame, count: Array, log_z: Array, u: Array, coefficients: Array, x: Array) -> Array:
+    bend = u * polynomial(coefficients, x)
     return count * (log_z + bend) + frame.lead - jnp.exp(log_z + frame.log_least)
 
 
@@ -81,25 +86,33 @@ def _fix_shape(block: Array, layout: Layout, x_shape: Array) -> Array:
     )
 
 
-def _listed(table: Table, count: Array, log_z: Array, shape: Array, shape_panel: Array, x_shape: Array) -> Array:
-    """For one shape: list the polynomials of every count that has a frame, and look the rows up."""
-    size = table.frames.shape[1]
-    row = jnp.minimum(count, size - 1).astype(jnp.int32)
-    frame = Frame(
-        *jnp.unstack(take(_product(take(table.frames, shape_panel), powers(x_shape, FRAME_TERMS)), row), axis=-1)
-    )
+def _listing(table: Table, shape: Array) -> tuple[Array, Array, Array]:
+    """For one shape: the frame and the polynomials of every count that has a frame, and |1 − shape|."""
+    shape_panel, x_shape = locate(SHAPES, SHAPE_SHIFTS, shape)
+    frames = _product(take(table.frames, shape_panel), powers(x_shape, FRAME_TERMS))
     polynomials = _fix_shape(take(table.small, shape_panel), SMALL, x_shape).reshape(-1, SMALL.terms[2])
-    panels: Array | int = SMALL.panels
-    first_panel = row * SMALL.panels
-    if size > FEW:
+    if len(frames) > FEW:
         assert table.large is not None
-        basis = polyvander(count_coordinate(np.arange(FEW, size)), LARGE.terms[0] - 1).astype(log_z.dtype)
+        basis = polyvander(count_coordinate(np.arange(FEW, len(frames))), LARGE.terms[0] - 1).astype(shape.dtype)
         cell = _fix_shape(take(table.large, shape_panel)[0], LARGE, x_shape)
         more = jnp.einsum("ni,kit->nkt", basis, cell, precision="highest")
         polynomials = jnp.concatenate([polynomials, more.reshape(-1, LARGE.terms[2])])
+    return frames, polynomials, _distance(shape)
+
+
+_LISTING = Prepared(_listing)
+
+
+def _listed(listing: tuple[Array, Array, Array], count: Array, log_z: Array) -> Array:
+    frames, polynomials, distance = listing
+    row = jnp.minimum(count, len(frames) - 1).astype(jnp.int32)
+    frame = Frame(*jnp.unstack(take(frames, row), axis=-1))
+    panels: Array | int = SMALL.panels
+    first_panel = row * SMALL.panels
+    if len(frames) > FEW:
         panels = select(row < FEW, SMALL.panels, LARGE.panels).astype(log_z.dtype)
         first_panel += jnp.maximum(row - FEW, 0) * (LARGE.panels - SMALL.panels)
-    u, panel, x = _place(frame, panels, log_z, shape)
+    u, panel, x = _place(frame, panels, log_z, distance)
     return _assemble(frame, count, log_z, u, take(polynomials, first_panel + panel), x)
 
 
@@ -117,17 +130,19 @@ def _own_polynomial(
     )
 
 
-def _few(table: Table, count: Array, log_z: Array, shape: Array, shape_panel: Array, x_shape: Array) -> Array:
+def _few(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
+    shape_panel, x_shape = locate(SHAPES, SHAPE_SHIFTS, shape)
     row, size = jnp.minimum(count, table.small.shape[1] - 1).astype(jnp.int32), table.frames.shape[1]
     x_shape = jnp.broadcast_to(x_shape, jnp.broadcast_shapes(row.shape, x_shape.shape))
     block = take(table.frames.reshape(-1, *table.frames.shape[2:]), shape_panel * size + row)
     frame = Frame(*jnp.unstack(_product(block, powers(x_shape, FRAME_TERMS)[..., None])[..., 0], axis=-1))
-    u, panel, x = _place(frame, SMALL.panels, log_z, shape)
+    u, panel, x = _place(frame, SMALL.panels, log_z, _distance(shape))
     index = (shape_panel * table.small.shape[1] + row) * SMALL.panels + panel
     return _assemble(frame, count, log_z, u, _own_polynomial(table.small, SMALL, index, x_shape, None), x)
 
 
-def _many(table: Table, count: Array, log_z: Array, shape: Array, shape_panel: Array, x_shape: Array) -> Array:
+def _many(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
+    shape_panel, x_shape = locate(SHAPES, SHAPE_SHIFTS, shape)
     assert table.large is not None and table.guide is not None
     cells = table.large.shape[1]
     position = jnp.log(jnp.maximum(count, FEW) / FEW) / math.log(CELL_RATIO)
@@ -139,28 +154,34 @@ def _many(table: Table, count: Array, log_z: Array, shape: Array, shape_panel: A
     guide = (guide * powers(x_count, LARGE.guide_terms[0])[..., None, :, None]).sum(axis=-2)
     guide = (guide * powers(x_shapes, LARGE.guide_terms[1])[..., None, :]).sum(axis=-1)
     frame = frame_of(_ON_DEVICE, table.kind, LARGE.panels, jnp.unstack(guide, axis=-1), count, shape)
-    u, panel, x = _place(frame, LARGE.panels, log_z, shape)
+    u, panel, x = _place(frame, LARGE.panels, log_z, _distance(shape))
     count_basis = powers(x_count, LARGE.terms[0])
     if shape.ndim == 0 and u.size >= _SHARING_PAYS:
         fixed = _fix_shape(take(table.large, shape_panel), LARGE, x_shape)
         block = take(fixed.reshape(-1, *fixed.shape[2:]), cell * LARGE.panels + panel)
-        polynomial = (block * count_basis[..., None]).sum(axis=-2)
+        coefficients = (block * count_basis[..., None]).sum(axis=-2)
     else:
-        polynomial = _own_polynomial(table.large, LARGE, index * LARGE.panels + panel, x_shapes, count_basis)
-    return _assemble(frame, count, log_z, u, polynomial, x)
+        coefficients = _own_polynomial(table.large, LARGE, index * LARGE.panels + panel, x_shapes, count_basis)
+    return _assemble(frame, count, log_z, u, coefficients, x)
 
 
-def _lookup(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
+def _lookup(fixed: tuple[Table, list | None], count: Array, log_z: Array, shape: Array) -> Array:
+    table, listings = fixed
     rows = jnp.broadcast_shapes(count.shape, log_z.shape, shape.shape)
-    count = lax.expand_dims(lax.stop_gradient(count), range(len(rows) - count.ndim))
+    count, log_z = (
+        lax.expand_dims(lax.stop_gradient(count), range(len(rows) - count.ndim)),
+        jnp.broadcast_to(log_z, rows),
+    )
     shape = shape.reshape(()) if shape.size == 1 else shape
-    arguments = table, count, jnp.broadcast_to(log_z, rows), shape, *locate(SHAPES, SHAPE_SHIFTS, shape)
-    shared = shape.ndim == 0 and math.prod(rows) >= _SHARING_PAYS
-    few = (_listed if shared else _few)(*arguments)
-    if table.large is None or (shared and table.size is not None):
+    few = (
+        _few(table, count, log_z, shape)
+        if listings is None
+        else _listed(_LISTING.at(listings, table, shape), count, log_z)
+    )
+    if table.large is None or (listings is not None and table.size is not None):
         return few
     many = count >= FEW
-    return lax.cond(any_lane(many), lambda: select(many, _many(*arguments), few), lambda: few)
+    return lax.cond(any_lane(many), lambda: select(many, _many(table, count, log_z, shape), few), lambda: few)
 
 
 _one_shape = rowwise(_lookup)
@@ -169,4 +190,6 @@ _many_shapes = rowwise(_lookup, block=512)
 
 def weibull_lookup(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
     """log P(N = count) from a "mass" table; from an "arrival" table, log of d P(N ≥ count) / d log z."""
-    return (_one_shape if shape.size == 1 else _many_shapes)(table, count, log_z, shape)
+    if shape.size > 1 or math.prod(jnp.broadcast_shapes(count.shape, log_z.shape)) < _SHARING_PAYS:
+        return _many_shapes((table, None), count, log_z, shape)
+    return _one_shape((table, _LISTING.prepare(table, shape.reshape(()))), count, log_z, shape)

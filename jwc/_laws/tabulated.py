@@ -11,15 +11,15 @@ from jax import Array, lax
 
 from jwc._kernels.chebyshev import monomials_of, nodes, to_chebyshev
 from jwc._kernels.rowwise import UNSPLIT, rowwise
-from jwc._kernels.special import horner
+from jwc._kernels.special import polynomial
 from jwc._kernels.weibull import take
 
 from .base import STATIC, Job, Law, Wrapper, pytree
 
 _TERMS = 16
-_PANELS = 16
+_PANELS = 32
 _CELLS_AT_ONCE = 4
-_WIDTHS = (2.0, 0.5)
+_WIDEST, _NARROWEST = 2.0, 0.25
 # On the last two Chebyshev coefficients. The error itself is several times smaller.
 _TOLERANCE = 2e-8
 MAX_COUNT = 2047
@@ -60,7 +60,7 @@ def _interpolate(
     )
     resolved = abs(chebyshev[:, -2:]).sum(axis=1) < _TOLERANCE * jnp.maximum(1, abs(chebyshev[:, 0]))
     polynomials = jnp.where((resolved & fits)[:, None], chebyshev @ monomials_of(_TERMS), jnp.nan)
-    return horner(jnp.unstack(take(polynomials, take(slots, cell)), axis=-1), 2 * (position - panel) - 1)
+    return polynomial(take(polynomials, take(slots, cell)), 2 * (position - panel) - 1)
 
 
 def _log_moment(order: int, law: Law, count: Array, location: Array, *extras: Array) -> Array:
@@ -83,7 +83,7 @@ _log_mass, _log_some, _log_reach, _log_mean, _log_variance = (
 class Tabulated(Wrapper):
     """The extras must be scalars. Where the interpolant fails its own check the answer is NaN, and `finer` has one."""
 
-    width: float = _WIDTHS[0]
+    width: float = _WIDEST
     counts: int = field(default=MAX_COUNT + 1, metadata=STATIC)
 
     @property
@@ -99,7 +99,7 @@ class Tabulated(Wrapper):
         return replace(Wrapper.loaded(self, jobs, max_count, dtype), counts=counts)
 
     def finer(self) -> Law | None:
-        return replace(self, width=_WIDTHS[1]) if self.width > _WIDTHS[1] else self.inner
+        return replace(self, width=self.width / 2) if self.width > _NARROWEST else self.inner
 
     def log_mass(self, count: Array, location: Array, *extras: Array) -> Array:
         return (
