@@ -3,6 +3,8 @@
 Run it as `python -m tools.accuracy`. An error is |got − exact| / max(1, |exact|), in log P.
 """
 
+from itertools import pairwise
+
 import jax
 import numpy as np
 import pandas as pd
@@ -45,9 +47,7 @@ def errors(shape: float) -> list[dict]:
 
 
 if __name__ == "__main__":
-    shapes = [
-        lo + share * (hi - lo) for lo, hi in zip(SHAPES, SHAPES[1:], strict=False) for share in (0.03, 0.61, 0.995)
-    ]
+    shapes = [lo + share * (hi - lo) for lo, hi in pairwise(SHAPES) for share in (0.03, 0.61, 0.995)]
     table = pd.DataFrame([row for shape in shapes for row in errors(float(shape))])
     worst = table.groupby(["dtype", pd.cut(table["shape"], REGIONS), "counts"], sort=False, observed=True)[
         "error"

@@ -139,7 +139,7 @@ class Prepared:
             return self._derivative(order, fixed, x)
 
         def jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-            slopes = self.at(*primals, order + 1)
+            slopes = self.at(primals[0], primals[1], primals[2], order + 1)
             return recall(*primals), jax.tree.map(lambda slope: slope * tangents[2], slopes)
 
         recall = jax.custom_jvp(lambda prepared, fixed, x: prepared[order])

@@ -55,6 +55,15 @@ class Comparison(pd.DataFrame):
         return self.summary().as_html()
 
 
+def _nested(null: Fit, alternative: Fit) -> bool:
+    """Whether the options leave one family inside the other. An offset to the hazard is not one to the speed."""
+    small, large = null._record.recipe, alternative._record.recipe
+    same_offset = (
+        small.roles["offset"] is None or null.family == "poisson" or small.model.base.ratio == large.model.base.ratio
+    )
+    return same_offset and set(small.model.regressed) <= set(large.model.regressed)
+
+
 def _test(null: Fit, alternative: Fit, values: dict[str, float]) -> dict[str, Any]:
     from scipy.special import chdtrc
 
@@ -181,7 +190,7 @@ def compare(
         _test(fits[null], result, dict(values))
         for result in fits.values()
         for null, values in result._record.recipe.model.base.nests.items()
-        if null in fits
+        if null in fits and _nested(fits[null], result)
     ]
     comparison = Comparison(table.sort_values("aic", kind="stable").rename_axis("family"))
     comparison.fits = fits

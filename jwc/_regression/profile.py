@@ -91,12 +91,8 @@ class Profiler:
             error = min(float(np.linalg.norm(normal @ self.best.whitener)), 0.5)
             found = self._interval(self.problem, theta, normal, error, z, 0 if block.link.boundary else -np.inf)
             with np.errstate(all="ignore"):
-                ends = [
-                    np.inf
-                    if x == np.inf and block.link.value(np.float64(2)) > block.link.value(np.float64(1))
-                    else float(block.link.value(np.float64(x)))
-                    for x in found
-                ]
+                ends = [float(block.link.value(np.float64(min(x, 1e150)))) for x in found]
+            ends = [np.inf if end > 1e100 else end for end in ends]
             ends = ends[::-1] if block.link.boundary == "inf" else ends
         if np.isnan(ends).any():
             warn(f"the profile of {name} could not be followed to an end of its interval, which is NaN")

@@ -13,7 +13,7 @@ from jwc._estimation.rows import Rows
 from jwc._families.gap_laws import GapLaw
 from jwc._formulas.messages import unknown
 
-from . import diagnostics, prediction, saving, units
+from . import diagnostics, prediction, saving
 from .bootstrap import Bootstrap
 from .common import in_float64, normal_quantile, require_choice, require_whole
 from .effects import marginal_effects
@@ -23,6 +23,7 @@ from .quantities import Margins
 from .record import Record, Training
 from .summary import summarise
 from .tables import Report
+from .units import forecast, joint, posterior, read_history, unit_codes
 
 
 class Fit:
@@ -202,7 +203,7 @@ class Fit:
             return margins, frame.index, None, None
         if data is None:
             return margins, frame.index, *self._trained("a call without data").unit_codes()
-        return margins, frame.index, *units.unit_codes(self._record, frame, source)
+        return margins, frame.index, *unit_codes(self._record, frame, source)
 
     @in_float64
     def simulate(
@@ -250,14 +251,14 @@ class Fit:
     def _history(self, history: Any, purpose: str) -> tuple[Rows, pd.Index]:
         self._require("groups", purpose)
         if history is not None:
-            return units.read_history(self._record, history)
+            return read_history(self._record, history)
         training = self._trained(f"{purpose} without a history")
         return training.rows, pd.Index(training.units)
 
     @in_float64
     def posterior(self, history: Any = None) -> pd.DataFrame:
         """Each group's frailty given its rows, with its standard deviation, and its rate averaged over those rows."""
-        return units.posterior(self._record, self._history(history, "posterior"))
+        return posterior(self._record, self._history(history, "posterior"))
 
     @in_float64
     def forecast(
@@ -275,21 +276,13 @@ class Fit:
 
         A group with no history gets the population's prediction.
         """
-        return self._forecast(
-            self._history(history, "forecast"), which, counts, *self._with_units(data, time, offset, units)
-        )
-
-    def _forecast(
-        self, history: Any, which: str, counts: Any, margins: Margins, index: pd.Index, unit: Any, labels: Any
-    ) -> Any:
         require_choice("which", which, ("mean", "var", "rate", "prob"))
-        points = prediction.count_points(counts, self._record.max_count)
-        values = units.forecast(self._record, history, margins.rows, labels[unit], which, points)
-        return (
-            pd.DataFrame(values, index, pd.Index(points.astype(int), name="count"))
-            if which == "prob"
-            else pd.Series(values, index, name=which)
-        )
+        past, points = self._history(history, "forecast"), prediction.count_points(counts, self._record.max_count)
+        margins, index, unit, labels = self._with_units(data, time, offset, units)
+        values = forecast(self._record, past, margins.rows, labels[unit], which, points)
+        if which == "prob":
+            return pd.DataFrame(values, index, pd.Index(points.astype(int), name="count"))
+        return pd.Series(values, index, name=which)
 
     @in_float64
     def predict_joint(
@@ -299,18 +292,11 @@ class Fit:
         self._require("pairs", "predict_joint")
         top = self._record.max_count if max_count is None else require_whole("max_count", max_count, 0)
         margins, _, unit, labels = self._with_units(data, time, offset, units)
-        return _joint(margins, unit, labels, top)
+        return joint(margins, unit, labels, top)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, without its rows, as JSON. The file is replaced whole or not at all."""
         saving.save(self._record, path)
-
-
-def _joint(margins: Margins, unit: np.ndarray, labels: pd.Index, top: int) -> pd.DataFrame:
-    index = pd.MultiIndex.from_product([labels, range(top + 1)], names=["pair", "first"])
-    return pd.DataFrame(
-        units.joint(margins, unit, top).reshape(-1, top + 1), index, pd.RangeIndex(top + 1, name="second")
-    )
 
 
 def load(path: str | os.PathLike[str], family: GapLaw | None = None) -> Fit:

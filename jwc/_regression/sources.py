@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jwc._estimation.problem import Gather
 from jwc._formulas import Design
 
 from .array_design import ArrayDesign
@@ -55,3 +56,18 @@ def no_rows(total: int, missing: int) -> ValueError:
         f"no rows are left to fit: of {total:,}, {missing:,} have missing values, and {total - missing:,} "
         "have a weight or a time of 0"
     )
+
+
+def guard_of(gather: Gather) -> Guard:
+    def run(work: Callable[[], Any]) -> Any:
+        try:
+            result = work()
+        except Exception as error:
+            gather(str(error))
+            raise
+        for process, message in enumerate(gather(None)):
+            if message is not None:
+                raise ValueError(f"process {process} failed: {message}")
+        return result
+
+    return run

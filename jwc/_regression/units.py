@@ -134,12 +134,13 @@ def unit_codes(record: Record, frame: pd.DataFrame, given: Any) -> tuple[np.ndar
     return unit, labels
 
 
-def joint(margins: Margins, unit: np.ndarray, max_count: int) -> np.ndarray:
-    """[pair, count of its first row, count of its second]"""
+def joint(margins: Margins, unit: np.ndarray, labels: pd.Index, max_count: int) -> pd.DataFrame:
     mass = np.concatenate([block[0] for _, block in margins.grid("prob", np.arange(max_count + 1.0))])
     below = np.minimum(np.cumsum(mass, axis=1) - mass, 1)
     with np.errstate(divide="ignore"):
         log_mass = np.log(mass)
     first, second = np.argsort(unit, kind="stable").reshape(-1, 2).T
     corners = below[first, :, None], log_mass[first, :, None], below[second, None], log_mass[second, None]
-    return np.exp(jax.jit(log_frank_rectangle)(*corners, margins.record.values[-1]))
+    grids = np.exp(jax.jit(log_frank_rectangle)(*corners, margins.record.values[-1]))
+    index = pd.MultiIndex.from_product([labels, range(max_count + 1)], names=["pair", "first"])
+    return pd.DataFrame(grids.reshape(-1, max_count + 1), index, pd.RangeIndex(max_count + 1, name="second"))
