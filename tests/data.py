@@ -56,4 +56,6 @@ def assert_is_maximum(fit, log_likelihood, errors=True):
     np.testing.assert_allclose(fit.llf, whitened(zero), rtol=0, atol=1e-5)
     assert abs(approx_fprime(zero, whitened, epsilon=1e-2, centered=True)).max() < 1e-3
     if errors:
-        np.testing.assert_allclose(-approx_hess3(zero, whitened, epsilon=2e-2), np.eye(len(zero)), atol=2e-3)
+        # Extrapolated to a step of 0, since the ridge between shape and r bends within one step.
+        coarse, fine = (approx_hess3(zero, whitened, epsilon=step) for step in (4e-2, 2e-2))
+        np.testing.assert_allclose((coarse - 4 * fine) / 3, np.eye(len(zero)), atol=2e-3)

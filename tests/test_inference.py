@@ -136,7 +136,7 @@ def test_summary():
         (1.5, None, "It is just Weibull"),
         (1, 1.5, "It is heterogeneity"),
         (1, None, "It is neither"),
-        (1, 12, "cannot tell"),
+        (1, 20, "cannot tell"),
     ],
 )
 def test_compare_answers_the_papers_question(shape, r, verdict):

@@ -38,10 +38,8 @@ class Comparison(pd.DataFrame):
     def summary(self) -> Report:
         table = pd.DataFrame({"parameters": self["n_params"], "log-likelihood": self["llf"].map("{:.3f}".format)})
         for name in ("aic", "bic"):
-            table[name.upper()], table[f"{name.upper()} - best"] = (
-                self[name].map("{:.2f}".format),
-                self[f"delta_{name}"].map("{:.2f}".format),
-            )
+            table[name.upper()] = self[name].map("{:.2f}".format)
+            table[f"{name.upper()} - best"] = self[f"delta_{name}"].map("{:.2f}".format)
         table["note"] = self["boundary"].where(self["converged"], "not converged")
         tests = pd.DataFrame({"against": self.tests["alternative"], "restriction": self.tests["restriction"]})
         tests["LR"], tests["p"] = self.tests["statistic"].map("{:.2f}".format), self.tests["pvalue"].map(p_value)
@@ -146,13 +144,9 @@ def compare(
             family without a frailty is fitted without them.
     """
     normal_quantile(alpha)
-    chosen = (
-        [family.name for family in PAPER]
-        if families is None
-        else [families]
-        if isinstance(families, str)
-        else list(families)
-    )
+    if families is None:
+        families = [family.name for family in PAPER]
+    chosen = [families] if isinstance(families, str) else list(families)
     if not chosen or len({find_family(family).name for family in chosen}) < len(chosen):
         raise ValueError("families must name at least one family, and none twice")
     fits, failures = {}, {}

@@ -75,10 +75,8 @@ def estimate(
     cov_type = _cov_type(cov_type, roles.cluster is not None)
     _refuse_misplaced(model, source, roles, mesh, gather)
     remembered = {role: _remembered(getattr(roles, role)) for role in ("time", "offset", "censored", "unit")}
-    recipe, passes = (
-        Recipe(model, source.response, formulas, source.designs, remembered),
-        _Passes(model, source, progress),
-    )
+    recipe = Recipe(model, source.response, formulas, source.designs, remembered)
+    passes = _Passes(model, source, progress)
     surveys = [part for part in gather(guard_of(gather)(lambda: survey(passes()))) if part is not None]
     if not surveys:
         raise no_rows(source.total, passes.missing)

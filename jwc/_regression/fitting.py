@@ -111,8 +111,18 @@ def fit_arrays(
     return estimate(model, {}, source, roles, cov_type, mesh_of(devices, distributed), gather, progress)
 
 
-def _model(family: str | GapLaw, rate: Any, *options: Any) -> tuple[Model, dict[str, Any]]:
-    shape, r, inflation, hurdle, censored, min_count, groups, pairs = options
+def _model(
+    family: str | GapLaw,
+    rate: Any,
+    shape: Any,
+    r: Any,
+    inflation: Any,
+    hurdle: Any,
+    censored: Any,
+    min_count: int,
+    groups: Any,
+    pairs: Any,
+) -> tuple[Model, dict[str, Any]]:
     if inflation is not None and hurdle is not None:
         raise ValueError("inflation and hurdle are two accounts of the same zeros: choose one")
     if groups is not None and pairs is not None:
