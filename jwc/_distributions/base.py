@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jwc._kernels.elementary import log
+from jwc._kernels.rate_grid import from_grid
 from jwc._kernels.rowwise import UNSPLIT, rowwise
 from jwc._laws.base import Job, Law
 
@@ -187,16 +188,16 @@ def _mass_of_rows(structure: Any, law: Law, count: Array, *values: Array) -> Arr
 
 
 @cache
-def _mass_in_blocks(structure: Any, block: int) -> Callable[..., Array]:
+def _mass_in_blocks(structure: Any, block: int, gridded: bool) -> Callable[..., Array]:
     # The checks run in the same blocks as the law, since each pass over a long array costs as much as a lookup.
-    return rowwise(partial(_mass_of_rows, structure), block=block, loops=True)
+    return rowwise(partial(_mass_of_rows, structure), block=block, loops=True, shortcut=from_grid if gridded else None)
 
 
 @jax.jit
 def _log_mass(self: Distribution, law: Law, like: Array, count: Array) -> tuple[Array, Array]:
     values, structure = jax.tree.flatten(self)
     arguments = lax.stop_gradient(count), *(jnp.asarray(x, like.dtype) for x in values)
-    value = _mass_in_blocks(structure, UNSPLIT if law.batched else _BLOCK)(law, *arguments)
+    value = _mass_in_blocks(structure, UNSPLIT if law.batched else _BLOCK, law.gridded)(law, *arguments)
     return value + jnp.where(value == jnp.inf, jnp.nan, 0).astype(value.dtype), jnp.isnan(value).any()
 
 

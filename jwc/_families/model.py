@@ -22,6 +22,8 @@ _ZERO = Parameter("zero", IDENTITY, IDENTITY)
 _DEPENDENCE = Parameter("dependence", IDENTITY)
 # Interpolating takes about this many evaluations for each distinct count.
 _NODES_PER_COUNT = 24
+# With fewer, a panel's short rule saves less time than compiling the long one as well would cost.
+_MANY_WINDOWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -107,7 +109,9 @@ class Model:
         if self.units == "groups":
             assert self.base.conditional is not None
             law = self._wrapped(self.base.conditional, False).loaded(jobs, max_count, dtype)
-            return Panel(law, links, shortest=1 << (min(shortest, 16).bit_length() - 1))
+            # Extra zeros can give the frailty's posterior a second peak.
+            hermite = rows > _MANY_WINDOWS and not self.zeros
+            return Panel(law, links, shortest=1 << (min(shortest, 16).bit_length() - 1), hermite=hermite)
         pays = rows > _NODES_PER_COUNT * distinct and max_count is not None and max_count <= tabulated.MAX_COUNT
         law = self._wrapped(self.base.law, pays and (self.base.law.costly or needs_tails)).loaded(
             jobs, max_count, dtype

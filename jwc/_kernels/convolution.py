@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from .chebyshev import monomials_of, nodes, to_chebyshev
+from .rowwise import take
 from .special import log1mexp, polynomial
-from .weibull import take
 
 # From the logarithms of some times, to log S(t) and log(t f(t)).
 Gaps = Callable[[Array], tuple[Array, Array]]

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from .layout import MAX_SHAPE, MOMENT_PANELS, MOMENT_SHAPES, MOMENT_SHIFTS, MOMENT_TERMS
 from .quadrature import leading
-from .rowwise import any_lane, rowwise
+from .rowwise import any_lane, rowwise, take
 from .special import horner, log_gamma, powers
 from .tables import Table
-from .weibull import locate, take, weibull_lookup
+from .weibull import locate, weibull_lookup
 
 _WINDOW = 28  # counts: where the Weibull moments ripple, the count's standard deviation is below 1.4
 _TERMS = 32

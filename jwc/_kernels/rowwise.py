@@ -53,11 +53,17 @@ class _WithPartials:
         ]
 
 
+def take(rows: Array, index: Array) -> Array:
+    """`rows[index]` for indices known to be in range, which traces and runs faster."""
+    numbers = lax.GatherDimensionNumbers(tuple(range(index.ndim, index.ndim + rows.ndim - 1)), (0,), (0,))
+    return lax.gather(rows, index[..., None], numbers, (1, *rows.shape[1:]), mode="promise_in_bounds")
+
+
 def _put(start: Array, whole: Array, part: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(whole, part, start, axis=0)
 
 
-def _in_blocks(function: Callable[..., Any], block: int, fixed: Any, arguments: tuple[Array, ...]) -> Any:
+def _in_blocks(block: int, function: Callable[..., Any], fixed: Any, *arguments: Array) -> Any:
     shape = jnp.broadcast_shapes(*(x.shape for x in arguments))
     size = math.prod(shape)
     block *= 1 if jax.default_backend() == "cpu" else 128
@@ -85,16 +91,16 @@ def _in_blocks(function: Callable[..., Any], block: int, fixed: Any, arguments: 
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _rowwise(function: Callable[..., Any], block: int, loops: bool, fixed: Any, *arguments: Array) -> Any:
-    return _in_blocks(function, block, fixed, arguments)
+def _rowwise(function: Callable[..., Any], run: Callable[..., Any], loops: bool, fixed: Any, *arguments: Array) -> Any:
+    return run(function, fixed, *arguments)
 
 
-def _rowwise_jvp(function: Callable[..., Any], block: int, loops: bool, primals: tuple, tangents: tuple) -> tuple:
+def _rowwise_jvp(function: Callable[..., Any], run: Callable, loops: bool, primals: tuple, tangents: tuple) -> tuple:
     moving = tuple(i for i, tangent in enumerate(tangents[1:]) if not isinstance(tangent, SymbolicZero))
     if not moving:
-        value = _rowwise(function, block, loops, *primals)
+        value = _rowwise(function, run, loops, *primals)
         return value, jax.tree.map(jnp.zeros_like, value)
-    value, slopes = _rowwise(_WithPartials(function, moving, loops), block, loops, *primals)
+    value, slopes = _rowwise(_WithPartials(function, moving, loops), run, loops, *primals)
 
     def chain(*partials: Array) -> Array:
         return reduce(
@@ -107,12 +113,21 @@ def _rowwise_jvp(function: Callable[..., Any], block: int, loops: bool, primals:
 _rowwise.defjvp(_rowwise_jvp, symbolic_zeros=True)
 
 
-def rowwise(function: Callable[..., Any], *, block: int = BLOCK, loops: bool = False) -> Callable[..., Any]:
+def rowwise(
+    function: Callable[..., Any], *, block: int = BLOCK, loops: bool = False, shortcut: Callable | None = None
+) -> Callable[..., Any]:
     """Wrap `function(fixed, *arguments)`, whose results have the arguments' broadcast shape.
 
     `fixed` is a pytree that is neither split nor differentiated. `loops` says that the function holds a costly loop.
+    `shortcut(direct, *arguments)` is a quicker way to `direct(*arguments)`. It is never differentiated: `direct` then
+    gives the partial derivatives too.
     """
-    return partial(_rowwise, jax.jit(function), block, loops)
+
+    def run(function: Callable[..., Any], fixed: Any, *arguments: Array) -> Any:
+        direct = partial(_in_blocks, block, function, fixed)
+        return direct(*arguments) if shortcut is None else shortcut(direct, *arguments)
+
+    return partial(_rowwise, jax.jit(function), run, loops)
 
 
 class Prepared:

@@ -23,7 +23,7 @@ from numpy.polynomial.polynomial import polyvander
 from .elementary import inverse, log, select, two_asinh
 from .frames import Frame, frame_of
 from .layout import CELL_RATIO, FEW, LARGE, SHAPE_SHIFTS, SHAPES, SMALL, Layout
-from .rowwise import Prepared, any_lane, rowwise
+from .rowwise import Prepared, any_lane, rowwise, take
 from .special import log_gamma, polynomial, powers
 from .tables import FRAME_TERMS, Table, count_coordinate
 
@@ -32,12 +32,6 @@ _SHARING_PAYS = 64
 _ON_DEVICE = SimpleNamespace(
     exp=jnp.exp, log=log, inverse=inverse, select=select, log_gamma=log_gamma, two_asinh=two_asinh
 )
-
-
-def take(rows: Array, index: Array) -> Array:
-    """`rows[index]` for indices known to be in range, which traces and runs faster."""
-    numbers = lax.GatherDimensionNumbers(tuple(range(index.ndim, index.ndim + rows.ndim - 1)), (0,), (0,))
-    return lax.gather(rows, index[..., None], numbers, (1, *rows.shape[1:]), mode="promise_in_bounds")
 
 
 def locate(breaks: np.ndarray, shifts: np.ndarray, shape: Array) -> tuple[Array, Array]:

@@ -41,6 +41,11 @@ class Law:
         return False
 
     @property
+    def gridded(self) -> bool:
+        """Whether very many rows that differ only in count and rate are better read from a grid."""
+        return False
+
+    @property
     def max_count(self) -> float:
         return math.inf
 

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jwc._kernels.chebyshev import monomials_of, nodes, to_chebyshev
-from jwc._kernels.rowwise import UNSPLIT, rowwise
+from jwc._kernels.rowwise import UNSPLIT, rowwise, take
 from jwc._kernels.special import polynomial
-from jwc._kernels.weibull import take
 
 from .base import STATIC, Job, Law, Wrapper, pytree
 

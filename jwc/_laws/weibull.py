@@ -55,6 +55,10 @@ class WeibullLaw(Law):
     moment_table: Array | None = None
 
     @property
+    def gridded(self) -> bool:
+        return True
+
+    @property
     def max_count(self) -> float:
         return MAX_COUNT
 
