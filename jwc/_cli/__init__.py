@@ -1,5 +1,6 @@
 """The command line. Results go to standard output; progress, warnings and errors go to standard error."""
 
+import gc
 import os
 import stat
 import sys
@@ -62,3 +63,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", f"{file}: {getattr(error, 'strerror', error)}" if file else str(error) or "out of memory")
         return FAILED
     return 0 if converged else NOT_CONVERGED
+
+
+def run() -> int:
+    """`main`, as a whole process."""
+    # Importing and tracing make many objects that stay. Searching them for cycles would slow a short run.
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    return status

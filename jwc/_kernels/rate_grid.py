@@ -21,7 +21,7 @@ from .special import horner
 _LEAST_ROWS = 2**18
 _ROWS_PER_CELL, _MOST_CELLS = 256, 2**14
 # The terms of a cell's polynomial, and limits on the last of them: in the value, and in a derivative.
-_BUDGETS = {"float64": (8, 1e-10, 1e-8), "float32": (6, 1e-5, 1e-4)}
+_BUDGETS = {"float64": (8, 1e-10, 1e-8), "float32": (5, 1e-5, 1e-4)}
 
 
 def from_grid(direct: Callable[..., Any], count: Array, rate: Array, *others: Array) -> Any:
@@ -50,7 +50,7 @@ def from_grid(direct: Callable[..., Any], count: Array, rate: Array, *others: Ar
         usable &= (abs(coefficients[:, -1:]) < limits[leaf > 0] * jnp.maximum(abs(middle), 1)).all()
 
     def read() -> Any:
-        position = (jnp.log(rate) - lo) / width
+        position = (jnp.log(rate) - lo) * (1 / width)
         panel = jnp.clip(position.astype(jnp.int32), 0, panels - 1)
         index = jnp.add(*jnp.broadcast_arrays(count.astype(jnp.int32) * panels, panel))
         x = jnp.broadcast_to(2 * (position - panel.astype(dtype)) - 1, index.shape)
