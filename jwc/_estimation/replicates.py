@@ -20,7 +20,8 @@ from .problem import chunking, likelihood_for
 from .rows import Rows, aligned_zeros, lay_out, pack
 from .survey import Survey
 
-_PRECISION = 1e-11
+# Newton's last step squares the error, and leaves about 1e-8 in θ.
+_PRECISION = 1e-8
 _OFF_BOUNDARY = 0.15
 _BATCH_BYTES = 2**27  # for the weights of one batch
 _CACHED_ROWS = 2**14  # a CPU is fastest when a batch's chunk of rows stays in its cache
@@ -61,8 +62,8 @@ def fit_replicates(
     batch = -(-batch // devices) * devices
     # One at a time, replicates use the program that the full fit has compiled. In a batch, padding costs every lane.
     single = batch == 1 and mesh is None
-    if not single and width == 2048 and survey.longest <= 512:
-        width = min(width, -(-len(rows) // 512) * 512)
+    if not single and width == 2048 and survey.longest <= 256:
+        width = min(width, -(-len(rows) // 256) * 256)
     packed = pack([rows], coordinates.matrices, width, room if single else 1)
     capacity = len(packed.chunks.columns["weight"])
     start = np.tile(coordinates.off_boundary(full.theta, _OFF_BOUNDARY), (batch, 1))
