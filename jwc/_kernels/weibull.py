@@ -179,7 +179,7 @@ def _lookup(fixed: tuple[Table, list | None], count: Array, log_z: Array, shape:
 
 
 _one_shape = rowwise(_lookup)
-_many_shapes = rowwise(_lookup, block=512)
+_many_shapes = rowwise(_lookup, block=2048)
 
 
 def weibull_lookup(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
