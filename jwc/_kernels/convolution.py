@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from .chebyshev import monomials_of, nodes, to_chebyshev
 from .rowwise import take
-from .special import log1mexp, polynomial
+from .special import horner, log1mexp, polynomial
 
 # From the logarithms of some times, to log S(t) and log(t f(t)).
 Gaps = Callable[[Array], tuple[Array, Array]]
@@ -98,8 +98,10 @@ def _curve(values: Array, error: Array) -> _Curve:
 
 
 def _step(mesh: _Mesh, curve: _Curve, source: Array | None) -> _Curve:
+    # The mesh has no derivative, and a gather for each power spares every direction a transposed copy.
+    rest = horner([take(power, mesh.panel) for power in curve.polynomials.T], mesh.x)
     # Where a panel is not resolved its polynomial can pass 0, which no log-probability does.
-    terms = mesh.log_weight + jnp.minimum(_evaluate(curve.polynomials, mesh.panel, mesh.x), 1)
+    terms = mesh.log_weight + jnp.minimum(rest, 1)
     extra = mesh.log_rest + curve.values
     extra = extra if source is None else jnp.logaddexp(extra, source)
     shift = lax.stop_gradient(jnp.maximum(terms.max(axis=0), extra))
