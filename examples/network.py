@@ -17,9 +17,8 @@ def simulate(key: Array, rows: int) -> tuple[Array, Array]:
     """Events are regular where the third input is high, and clustered where it is low."""
     x_key, y_key = jax.random.split(key)
     x = jax.random.uniform(x_key, (rows, 3), minval=-1, maxval=1)
-    return x, jwc.WeibullCount(jnp.exp(1.2 + jnp.sin(3 * x[:, 0]) * x[:, 1]), jnp.exp(0.3 + 0.8 * x[:, 2])).sample(
-        y_key
-    )
+    law = jwc.WeibullCount(jnp.exp(1.2 + jnp.sin(3 * x[:, 0]) * x[:, 1]), jnp.exp(0.3 + 0.8 * x[:, 2]))
+    return x, law.sample(y_key)
 
 
 def network(layers: Layers, x: Array) -> Array:

@@ -107,19 +107,14 @@ def solve(
         start: In the order of the result.
         max_count: A bound on traced counts, which shortens compiling.
     """
-    return _solve(Model(family), y, X, weights, time, offset, penalty, optimizer, max_steps, start, max_count)
-
-
-def _solve(
-    model: Model, y: Any, X: Any, weights: Any, time: Any, offset: Any, penalty: Any, optimizer: Any, *options: Any
-) -> Solution:
-    max_steps, start, max_count = options
+    model = Model(family)
     X, columns, valid = _inputs(y, X, weights=weights, time=time, offset=offset)
     width, links = X.shape[1], model.links
-    if max_count is None and not isinstance(y, jax.core.Tracer):
-        max_count = float(np.nan_to_num(np.asarray(y, float), posinf=0).max())
-    valid &= columns["count"].max() <= min(model.base.law.max_count, jnp.inf if max_count is None else max_count)
-    likelihood: Independent = replace(model.likelihood(max_count, dtype=X.dtype), pivot=None)
+    largest: float | None = max_count
+    if largest is None and not isinstance(y, jax.core.Tracer):
+        largest = float(np.nan_to_num(np.asarray(y, float), posinf=0).max())
+    valid &= columns["count"].max() <= min(model.base.law.max_count, jnp.inf if largest is None else largest)
+    likelihood: Independent = replace(model.likelihood(largest, dtype=X.dtype), pivot=None)
     weight = lax.stop_gradient(columns["weight"])
     total = weight.sum()
     # The ridge keeps the basis finite where columns are aliased, which a penalty may then resolve.

@@ -75,9 +75,8 @@ def _fix_shape(block: Array, layout: Layout, x_shape: Array) -> Array:
     """From [..., monomial] to [..., power of count, power of rate]."""
     count_power, shape_power, rate_power = layout.exponents.T
     target = np.eye(layout.terms[0] * layout.terms[2], dtype=block.dtype)[count_power * layout.terms[2] + rate_power]
-    return _product(block, powers(x_shape, shape_power)[:, None] * target).reshape(
-        *block.shape[:-1], *layout.terms[::2]
-    )
+    fixed = _product(block, powers(x_shape, shape_power)[:, None] * target)
+    return fixed.reshape(*block.shape[:-1], *layout.terms[::2])
 
 
 def _listing(table: Table, shape: Array) -> tuple[Array, Array, Array]:

@@ -65,9 +65,8 @@ class FromSurvival:
         harmless = lax.stop_gradient(log_t).ravel()[ok.ravel().argmax()]
         value, slope = jax.jvp(of_log, [jnp.where(ok, log_t, harmless)], [jnp.ones_like(log_t)])
         floor = jnp.where(jnp.isnan(raw) | (raw > 1e-9), jnp.nan, -1e6).astype(log_t.dtype)
-        return jnp.where(ok, value, jnp.maximum(raw, floor)), jnp.where(
-            ok, value + jnp.log(-jnp.where(ok, slope, -1)), floor
-        )
+        log_density = value + jnp.log(-jnp.where(ok, slope, -1))
+        return jnp.where(ok, value, jnp.maximum(raw, floor)), jnp.where(ok, log_density, floor)
 
     def __call__(self, log_t: Array, *parameters: Array) -> tuple[Array, Array]:
         smooth = _twice_differentiable(self, len(parameters))

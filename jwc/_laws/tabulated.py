@@ -34,9 +34,7 @@ def _interpolate(
     position = location / law.width
     panel = jnp.floor(lax.stop_gradient(position))
     first = panel.min()
-    cell = jnp.broadcast_to(count, panel.shape).astype(int) * _PANELS + jnp.minimum(panel - first, _PANELS - 1).astype(
-        int
-    )
+    cell = (jnp.broadcast_to(count, panel.shape) * _PANELS + jnp.minimum(panel - first, _PANELS - 1)).astype(int)
     occupied = jnp.zeros(law.counts * _PANELS, bool).at[cell].set(True)
     slots = jnp.cumsum(occupied) - 1
     room = _CELLS_AT_ONCE * max(16, min(location.size // 32, 256))
@@ -117,6 +115,5 @@ class Tabulated(Wrapper):
         if not self.inner.costly:
             return self.inner.moments(location, *extras)
         count = np.zeros((), location.dtype)
-        return jnp.exp(_log_mean(self, count, location, *extras)), jnp.exp(
-            _log_variance(self, count, location, *extras)
-        )
+        log_mean, log_variance = (moment(self, count, location, *extras) for moment in (_log_mean, _log_variance))
+        return jnp.exp(log_mean), jnp.exp(log_variance)

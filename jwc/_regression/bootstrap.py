@@ -39,9 +39,10 @@ class Bootstrap:
         seed: int,
         method: str | None,
         cluster: Any,
-        *options: Any,
+        chunk_size: int | None,
+        devices: Any,
+        progress: bool | None,
     ) -> None:
-        chunk_size, devices, progress = options
         replicates, seed = require_whole("replicates", replicates, 1), require_whole("seed", seed, 0)
         chunk_size = None if chunk_size is None else require_whole("chunk_size", chunk_size, 1)
         self.method = method or ("rows" if cluster is None and training.clusters is None else "cluster")

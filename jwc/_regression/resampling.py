@@ -54,9 +54,8 @@ class Resampler:
         result, own = weight[into], self.original.columns["weight"]
         for merged, members in pd.Series(into).groupby(into).indices.items():
             if len(members) > 1:
-                result[members] = unit * rng.multinomial(
-                    round(weight[merged] / unit), own[members] / own[members].sum()
-                )
+                shares = own[members] / own[members].sum()
+                result[members] = unit * rng.multinomial(round(weight[merged] / unit), shares)
         return result
 
 
