@@ -196,6 +196,18 @@ def test_reference_fits(shared, case, family):
         return
     assert fit.llf == pytest.approx(expected["llf"], abs=1e-4)
     assert fit.boundary == expected.get("boundary", "")
+    rises_for_ever = (case["data"], family) == ("ships.csv", "weibull-gamma")
+    assert ("found no maximum" in " ".join(str(fit.summary()).split())) == rises_for_ever
     if "params" in expected:
         assert (abs(fit.params - pd.Series(expected["params"])) < 0.01 * fit.bse).all()
         np.testing.assert_allclose(fit.bse, pd.Series(expected["bse"]), rtol=0.005)
+
+
+@pytest.mark.parametrize(("seed", "mean", "shape", "r"), [(0, 8, 3.5, 1), (1, 25, 3.5, 2)])
+def test_weibull_gamma_finds_the_far_peak_of_its_ridge(x64, seed, mean, shape, r):
+    """These counts are nearly as dispersed as the Poisson's, and the likelihood has a lower peak there."""
+    rng, rate = np.random.default_rng(seed), (mean * special.gamma(1 + 1 / shape)) ** shape
+    y = weibull_counts(rng, rate * rng.gamma(r, 1 / r, 3000), shape)
+    fit = jwc.fit("y ~ 1", {"y": y}, "weibull-gamma")
+    truth = jwc.WeibullGammaCount(rate, shape, r).logpmf(np.arange(64))[y].sum()
+    assert fit.llf > truth > jwc.fit("y ~ 1", {"y": y}).llf

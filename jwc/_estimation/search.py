@@ -1,5 +1,7 @@
 """The best optimum from all of a family's starts."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .optimiser import Optimum, Status
@@ -10,38 +12,27 @@ _ROUGH = 1e-8
 _OFF_BOUNDARY = 0.3
 # Of log-likelihood in the sample: a peak this far below the best cannot be the higher one in all the rows.
 _HOPELESS = 15.0
+_SIGNIFICANT = 1.92  # half the 95% point of chi-square
 
 
-def _rank(found: Optimum) -> float:
-    """The loss, with a tie going to the fit that converged."""
-    loss = float(found.loss)
-    return loss + (found.status != Status.CONVERGED) * 1e-10 * abs(loss) if np.isfinite(loss) else np.inf
+class _Climb(NamedTuple):
+    start: np.ndarray
+    end: Optimum
+    scouting: bool = False  # for a further peak, and not from a nested model
 
 
-def _peaks(problem: Problem) -> list[tuple[np.ndarray, Optimum]]:
-    """Each start and where it led, on the sample if there is one."""
-    coordinates, sampled = problem.coordinates, problem.sampled
-    free, precision = coordinates.free(), _ROUGH if sampled else PRECISION
-    peaks: list[tuple[np.ndarray, Optimum]] = []
-    for start, held, only_from_boundary in beginnings(coordinates, problem.survey.sample):
-        best = min((found for _, found in peaks), key=_rank, default=None)
-        inside = (
-            best and best.status == Status.CONVERGED and not coordinates.on_boundary(coordinates.snapped(best.theta))
-        )
-        if only_from_boundary and inside:
-            continue
-        if not held:
-            peaks.append((start, problem.solve(start, free, None, sampled, precision)))
-            continue
-        nested = problem.solve(start, coordinates.free(held), None, sampled, _ROUGH)
-        theta = nested.theta if np.isfinite(nested.loss) else start
-        moved = coordinates.off_boundary(theta, _OFF_BOUNDARY)
-        if best is not None and best.loss <= nested.loss and (moved != theta).any():
-            continue  # the nested fit is itself a still smaller model, which an earlier start has covered
-        peaks.append((start, problem.solve(moved, free, None, sampled, precision)))
-        if not peaks[-1][1].loss <= nested.loss + 1e-10 * abs(nested.loss):
-            peaks.append((start, problem.solve(theta, free, None, sampled, precision)))
-    return sorted(peaks, key=lambda peak: _rank(peak[1]))
+def _rank(climb: _Climb) -> float:
+    """The loss, with a tie going to the fit that converged.
+
+    In a small sample a ridge often rises a little, for ever. That end must be clearly higher to displace a maximum.
+    """
+    loss = float(climb.end.loss)
+    handicap = _SIGNIFICANT if climb.scouting else 1e-10 * abs(loss)
+    return loss + (climb.end.status != Status.CONVERGED) * handicap if np.isfinite(loss) else np.inf
+
+
+def _near(one: Optimum, other: Optimum) -> bool:
+    return abs(abs(one.theta) - abs(other.theta)).max() < 0.02
 
 
 def _adrift(problem: Problem, found: Optimum) -> bool:
@@ -51,24 +42,55 @@ def _adrift(problem: Problem, found: Optimum) -> bool:
     return bool(((size > 5) & (variance > max(1e4, problem.survey.rows) * size**2)).any())
 
 
-def search(problem: Problem) -> Optimum:
-    coordinates, peaks = problem.coordinates, _peaks(problem)
-    best = peaks[0][1]
-    if problem.sampled:
-        share = problem.sample_weight / problem.survey.weight
-        margin = _HOPELESS * problem.sample_weight / len(problem.survey.sample)
-        tried: list[np.ndarray] = []
-        finals = []
-        for start, found in peaks:
-            place = abs(found.theta)
-            if tried and (not found.loss < best.loss + margin or any(abs(place - t).max() < 0.02 for t in tried)):
+def _judged(problem: Problem, climb: _Climb) -> _Climb:
+    adrift = climb.end.status == Status.CONVERGED and _adrift(problem, climb.end)
+    return climb._replace(end=climb.end._replace(status=np.asarray(Status.UNBOUNDED))) if adrift else climb
+
+
+def _first_climbs(problem: Problem) -> list[_Climb]:
+    """From each start, on the sample if there is one."""
+    coordinates, sampled = problem.coordinates, problem.sampled
+    free, precision = coordinates.free(), _ROUGH if sampled else PRECISION
+    climbs: list[_Climb] = []
+    for start, held, spare in beginnings(coordinates, problem.survey.sample):
+        if not held:
+            climbs.append(_Climb(start, problem.solve(start, free, None, sampled, precision), bool(climbs)))
+            continue
+        nested = problem.solve(start, coordinates.free(held), None, sampled, _ROUGH)
+        theta = nested.theta if np.isfinite(nested.loss) else start
+        moved = coordinates.off_boundary(theta, _OFF_BOUNDARY)
+        if climbs and min(climbs, key=_rank).end.loss <= nested.loss:
+            agreed = all(c.end.status == Status.CONVERGED and _near(c.end, climbs[0].end) for c in climbs)
+            # A nested fit on a boundary is a still smaller model, which an earlier start has covered.
+            if (spare and agreed) or (moved != theta).any():
                 continue
-            tried.append(place)
-            if found.status == Status.CONVERGED:
-                theta = coordinates.off_boundary(found.theta, _OFF_BOUNDARY / 4)
-                finals.append(problem.solve(theta, coordinates.free(), found.whitener * np.sqrt(share)))
-            else:
-                finals.append(problem.solve(coordinates.off_boundary(start, _OFF_BOUNDARY), coordinates.free()))
-        best = min(finals, key=_rank)
-    status = np.asarray(Status.UNBOUNDED) if best.status == Status.CONVERGED and _adrift(problem, best) else best.status
-    return best._replace(theta=coordinates.snapped(best.theta), status=status)
+        climbs.append(_Climb(start, problem.solve(moved, free, None, sampled, precision)))
+        if not climbs[-1].end.loss <= nested.loss + 1e-10 * abs(nested.loss):
+            climbs.append(_Climb(start, problem.solve(theta, free, None, sampled, precision)))
+    return sorted(climbs, key=_rank)
+
+
+def _on_all_rows(problem: Problem, climbs: list[_Climb]) -> list[_Climb]:
+    coordinates, share = problem.coordinates, problem.sample_weight / problem.survey.weight
+    worst = climbs[0].end.loss + _HOPELESS * problem.sample_weight / len(problem.survey.sample)
+    tried: list[Optimum] = []
+    finals = []
+    for start, found, scouting in climbs:
+        if tried and (not found.loss < worst or any(_near(found, other) for other in tried)):
+            continue
+        tried.append(found)
+        if found.status == Status.CONVERGED:
+            theta, whitener = coordinates.off_boundary(found.theta, _OFF_BOUNDARY / 4), found.whitener * np.sqrt(share)
+        else:
+            theta, whitener = coordinates.off_boundary(start, _OFF_BOUNDARY), None
+        finals.append(_Climb(start, problem.solve(theta, coordinates.free(), whitener), scouting))
+    return finals
+
+
+def search(problem: Problem) -> tuple[Optimum, Optimum | None]:
+    """The optimum, and any higher point that was passed over because it is no maximum."""
+    climbs = _first_climbs(problem)
+    climbs = [_judged(problem, climb) for climb in (_on_all_rows(problem, climbs) if problem.sampled else climbs)]
+    best = min(climbs, key=_rank).end
+    higher = [climb.end for climb in climbs if climb.end.loss < best.loss - 1e-3 - 1e-9 * abs(best.loss)]
+    return best._replace(theta=problem.coordinates.snapped(best.theta)), higher[0] if higher else None

@@ -13,7 +13,7 @@ _ROWS = 4096
 class Beginning(NamedTuple):
     theta: np.ndarray
     held: tuple[str, ...]
-    only_from_boundary: bool
+    spare: bool
 
 
 def _regress(design: np.ndarray, target: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -52,5 +52,5 @@ def beginnings(coordinates: Coordinates, sample: Rows) -> list[Beginning]:
                 )
         theta = np.concatenate(parts)
         theta[: len(parts[0])] /= coordinates.scale(theta)
-        result.append(Beginning(theta, start.held, start.only_from_boundary))
+        result.append(Beginning(theta, start.held, start.spare))
     return result

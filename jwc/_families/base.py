@@ -23,7 +23,8 @@ class Start(NamedTuple):
     values: dict[str, float]
     # Parameters that are first held where they are. The result is then no worse than that smaller model's.
     held: tuple[str, ...] = ()
-    only_from_boundary: bool = False  # tried only if the best fit so far lies on a boundary
+    # Climbed from only if the earlier starts ended apart, or below the fit with `held`.
+    spare: bool = False
 
 
 @dataclass(frozen=True)

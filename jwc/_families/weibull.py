@@ -11,13 +11,17 @@ from .links import LOG, WEIBULL_SHAPE
 
 SHAPE = Parameter("shape", WEIBULL_SHAPE, LOG)
 _SHAPES = np.geomspace(30, 0.15, 40)
-_DISPERSIONS = [math.expm1(math.lgamma(1 + 2 / c) - 2 * math.lgamma(1 + 1 / c)) for c in _SHAPES]
+
+
+def gap_variation(shape: float) -> float:
+    """A gap's squared coefficient of variation."""
+    return math.expm1(math.lgamma(1 + 2 / shape) - 2 * math.lgamma(1 + 1 / shape))
 
 
 def weibull_start(mean: np.ndarray, log_time: np.ndarray, dispersion: float) -> Start:
     """The shape whose gaps are as dispersed as the counts suggest, and rates that keep the means."""
     variation = gap_dispersion(mean, dispersion)
-    shape = float(np.interp(np.log(variation), np.log(_DISPERSIONS), _SHAPES))
+    shape = float(np.interp(np.log(variation), np.log([gap_variation(c) for c in _SHAPES]), _SHAPES))
     # The long-window mean where it holds, and elsewhere a form that is exact at shapes 0 and 1.
     filled = mean / (1 + mean)
     gaps = np.maximum(mean + (1 - variation) / 2 * filled, mean / 2)

@@ -1,21 +1,36 @@
 """The paper's models 6 and 7."""
 
+import math
+
 import numpy as np
 
 from jwc._laws.weibull import WeibullLaw
 from jwc._laws.weibull_gamma import WeibullGammaLaw
 
 from .base import FRAILTY, Family, Start, guess_r
-from .weibull import SHAPE, weibull_start
+from .weibull import SHAPE, gap_variation, weibull_start
+
+
+def _on_ridge(mean: np.ndarray, log_time: np.ndarray, dispersion: float, shape: float) -> Start:
+    """This shape, with the frailty that makes up the counts' dispersion, and rates that keep the means."""
+    typical, variation = mean.mean(), gap_variation(shape)
+    # In a long window the count is near (z u)^(1/c), and log u has a variance near 1/r + 1/r².
+    variance = shape**2 * math.log1p(max(dispersion - variation - 1 / (12 * typical), dispersion / 20) / typical)
+    r = max((1 + math.sqrt(1 + 4 * variance)) / (2 * variance), 0.05)
+    gaps = np.maximum(mean + (1 - variation) / 2 * mean / (1 + mean), mean / 2)
+    log_factor = math.lgamma(1 + 1 / shape) + math.lgamma(r) - math.lgamma(r + 1 / shape)
+    log_z = shape * (np.log(gaps) + log_factor) + math.log(r)
+    return Start(log_z - shape * log_time, {"shape": shape, "r": r})
 
 
 def _starts(mean: np.ndarray, log_time: np.ndarray, dispersion: float) -> list[Start]:
-    """The likelihood can peak near either nested family, or far along the ridge of regular gaps and much frailty."""
-    plain, regular = weibull_start(mean, log_time, dispersion), weibull_start(mean, log_time, min(dispersion, 1) / 3)
+    """Regular gaps and much frailty disperse counts as irregular gaps alone do, and that ridge often has two peaks."""
+    plain = weibull_start(mean, log_time, dispersion)
+    shape = plain.values["shape"]
     return [
-        Start(plain.log_rate, {**plain.values, "r": np.inf}, held=("r",)),
-        Start(np.log(mean) - log_time, {"shape": 1, "r": guess_r(mean, dispersion)}, held=("shape",)),
-        Start(regular.log_rate, {**regular.values, "r": max(1, guess_r(mean, 2 * dispersion + 1) / 4)}, (), True),
+        Start(plain.log_rate, {"shape": shape, "r": np.inf}, held=("r",)),
+        _on_ridge(mean, log_time, dispersion, min(4 * shape, 1.5 + 1.7 * shape)),
+        Start(np.log(mean) - log_time, {"shape": 1, "r": guess_r(mean, dispersion)}, held=("shape",), spare=True),
     ]
 
 

@@ -22,7 +22,7 @@ from .inputs import Roles, rows_of
 from .record import AN_ARRAY, Recipe, Record, Training
 from .results import Fit
 from .sources import Source, guard_of, no_rows
-from .trouble import explain, find_aliases, refuse_hopeless
+from .trouble import explain, find_aliases, passed_over, refuse_hopeless
 
 
 def _cov_type(cov_type: str | None, clustered: bool) -> str:
@@ -95,7 +95,7 @@ def estimate(
         (rows,) = passes()
         merged = collapse(rows)[0] if all_here and clusters is None else rows
         problem = Problem(coordinates, whole if merged is rows else whole.of(merged), merged, mesh, gather)
-    found = search(problem)
+    found, higher = search(problem)
 
     aliases, notes = find_aliases(recipe, coordinates)
     unbounded, failures = explain(recipe, coordinates, found, rows if all_here else whole.sample)
@@ -114,9 +114,9 @@ def estimate(
         boundary={block.name: str(block.link.boundary) for block in coordinates.on_boundary(found.theta)},
         aliases=aliases,
         unbounded=unbounded,
-        notes=notes + failures,
+        notes=notes + failures + passed_over(coordinates, higher),
     )
-    for note in record.notes:
+    for note in notes + failures:
         warn(note)
     if selection is None or not all_here:
         return Fit(record)

@@ -56,14 +56,27 @@ def find_aliases(recipe: Recipe, coordinates: Coordinates) -> tuple[dict[str, di
     return aliases, [f"Aliased columns have no estimate and are left out: {listed(causes)}."] if aliases else []
 
 
+def _reached(coordinates: Coordinates, values: np.ndarray) -> str:
+    reached = [f"{b.name} = {values[b.reported.start]:.4g}" for b in coordinates.blocks() if b.basis is None]
+    return f" It had reached {', '.join(reached)}." if reached else ""
+
+
+def passed_over(coordinates: Coordinates, higher: Optimum | None) -> list[str]:
+    if higher is None:
+        return []
+    return [
+        f"A climb from another start rose to a log-likelihood of {-higher.loss:.3f}, which is not significantly "
+        f"higher, and found no maximum.{_reached(coordinates, coordinates.report(higher.theta))}"
+    ]
+
+
 def explain(recipe: Recipe, coordinates: Coordinates, found: Optimum, rows: Rows) -> tuple[list[str], list[str]]:
     """The parameters that have no finite estimate, and why the fit did not converge."""
     if found.status == Status.CONVERGED:
         return [], []
     values = coordinates.report(found.theta)
     if found.status != Status.UNBOUNDED:
-        reached = [f"{b.name} = {values[b.reported.start]:.4g}" for b in coordinates.blocks() if b.basis is None]
-        hint = f" It had reached {', '.join(reached)}." if reached else ""
+        hint = _reached(coordinates, values)
         if any(b.name == "shape" and b.basis is None and values[b.reported.start] > 50 for b in coordinates.blocks()):
             hint += " The shape grows without limit when the counts are nearly determined by the covariates."
         return [], [f"The fit did not converge: {_REASONS[Status(int(found.status))]}.{hint}"]
