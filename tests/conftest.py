@@ -6,6 +6,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jwc._regression.mappings import make_room
+
 SHARED = Path(__file__).parents[2] / "shared"
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -22,6 +24,11 @@ if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_num_cpu_devices", 2)
 os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture(autouse=True)
+def _room_to_compile():
+    make_room()
 
 
 @pytest.fixture

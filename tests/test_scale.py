@@ -14,6 +14,7 @@ import statsmodels.api as sm
 import jwc
 from jwc._estimation import objective
 from jwc._estimation.problem import Problem
+from jwc._regression import mappings
 
 from .data import FORMULA, assert_same_fit, design, fitted, simulate
 
@@ -123,3 +124,13 @@ def test_the_likelihood_the_fit_and_the_bootstrap_lower_for_cuda_with_no_callbac
         module = jax.export.export(jax.jit(program), platforms=["cuda"])(*leaves).mlir_module()
         assert "stablehlo.while" in module
         assert not re.search(r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)", module)
+
+
+@pytest.mark.parametrize("share", [0.5, 0.8])
+def test_compiled_code_is_dropped_when_mappings_run_out(share, monkeypatch):
+    cleared = []
+    monkeypatch.setattr(mappings, "share_in_use", lambda: share)
+    monkeypatch.setattr(mappings, "_last_look", -np.inf)
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    assert jwc.fit("y ~ 1", {"y": [1, 3]}, "poisson").predict().tolist() == pytest.approx([2, 2])
+    assert bool(cleared) == (share > 0.75)

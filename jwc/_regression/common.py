@@ -12,6 +12,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from .mappings import make_room
+
 P = ParamSpec("P")
 T = TypeVar("T")
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
@@ -24,6 +26,7 @@ class FitWarning(UserWarning):
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     @wraps(function)
     def wrapped(*arguments: P.args, **options: P.kwargs) -> T:
+        make_room()
         with jax.enable_x64(True):
             return function(*arguments, **options)
 
