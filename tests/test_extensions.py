@@ -120,6 +120,7 @@ def test_the_poisson_gamma_panel_has_its_closed_forms(tmp_path):
     exact = stats.nbinom(size, scale / (scale + 2 * rate_of(new, fit.params)))
     np.testing.assert_allclose(fit.forecast(new), exact.mean(), rtol=1e-7)
     np.testing.assert_allclose(fit.forecast(new, "prob", counts=[0, 4]).T, exact.pmf([[0], [4]]), rtol=1e-7)
+    np.testing.assert_allclose(fit.forecast(new.astype({"id": str})), exact.mean(), rtol=1e-7)
     fit.save(tmp_path / "model.json")
     np.testing.assert_allclose(
         jwc.load(tmp_path / "model.json").forecast(new, "var", history=data), exact.var(), rtol=1e-7
@@ -131,6 +132,17 @@ def test_the_poisson_gamma_panel_has_its_closed_forms(tmp_path):
     totals = fit.simulate(data[:1].loc[[data.index[0]] * 2], 4000)
     mean = fit.predict(data[:1]).item()
     assert np.cov(totals)[0, 1] == pytest.approx(mean**2 / fit.params["r"], rel=0.3)
+
+
+def test_a_forecast_keeps_its_groups_r():
+    data = _panel(1.0).assign(kind=lambda frame: frame["id"] % 2)
+    fit, new = jwc.fit("y ~ x", data, "negbin", time="t", groups="id", r="~ kind"), data[:1]
+    own = data[data["id"] == new["id"].item()]
+    r = np.exp(fit.params["r:Intercept"] + fit.params["r:kind"] * new["kind"].item())
+    exact = fit.predict(new) * (r + own["y"].sum()) / (r + fit.predict(own).sum())
+    np.testing.assert_allclose(fit.forecast(new), exact, rtol=1e-7)
+    with pytest.raises(ValueError, match="differ from its history's"):
+        fit.forecast(new.assign(kind=1 - new["kind"]))
 
 
 def test_the_weibull_panel_against_slow_quadrature(x64):

@@ -102,6 +102,38 @@ def test_weibull_intervals_and_effects_follow_the_delta_method(x64):
     check(lambda p: mean(p, g="c") - mean(p, g="a"), *effects.loc["g[T.c]"])
 
 
+def _incomes():
+    rng = np.random.default_rng(0)
+    data = simulate().assign(k=rng.integers(4, size=1500), pay=np.exp(rng.normal(8, 3, 1500)))
+    return data.assign(pay=data["pay"].mask(data.index % 9 == 0, 0), day=pd.date_range("2020", periods=1500))
+
+
+@pytest.mark.parametrize(
+    ("term", "name", "exact"),
+    [
+        ("log1p(pay)", "pay", lambda b, data: b / (1 + data["pay"])),
+        ("I(k**3)", "k", lambda b, data: 3 * b * data["k"] ** 2),
+        ("np.maximum(k, 2)", "k", lambda b, data: b * np.heaviside(data["k"] - 2, 0.5)),
+        ("log(t)", "t", lambda b, data: (b + 1) / data["t"]),
+        ("day", "day", lambda b, data: b),
+    ],
+)
+def test_effects_follow_the_chain_rule_through_terms_and_the_window(term, name, exact):
+    data = _incomes()
+    fit = jwc.fit(f"y ~ {term}", data, "poisson", time="t")
+    expected = np.mean(exact(fit.params.iloc[1], data) * fit.predict())
+    assert fit.marginal_effects().loc[name, "effect"] == pytest.approx(expected, rel=3e-5)
+
+
+@pytest.mark.parametrize("term", ["I(k > 0)", "I(k > 1)", "C(k > 1.5)", "I(k == 2)", "sqrt(k)", "k + I(k > 1)"])
+def test_a_variable_with_no_slope_has_no_effect(term):
+    fit = jwc.fit(f"y ~ x + {term}", _incomes(), "poisson")
+    with pytest.warns(jwc.FitWarning, match="effect of k is NaN"):
+        effects = fit.marginal_effects()
+    assert effects.loc["k"].isna().all()
+    assert effects.loc["x", "effect"] == pytest.approx(fit.params["x"] * fit.predict().mean())
+
+
 def test_a_quantiles_interval_is_the_quantile_at_the_ends_of_the_means():
     fit = fitted("poisson")[1]
     means, got = fit.predict_interval(NEW, time=100), fit.predict_interval(NEW, "quantile", time=100, q=0.8)

@@ -19,6 +19,7 @@ from .rowwise import refuse_summaries
 from .terms import Atom
 
 _BARE = ("log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs")
+_FROM_R = {"factor": "write C(...)", "offset": "pass offset= or, for a window, time="}
 _OWN = ("I", "C", "Q", "exp10", "lag", *_BARE, *transforms.DEFAULTS)
 _MAX_CONSTANT = 1000
 
@@ -145,6 +146,8 @@ class _Binder(ast.NodeTransformer):
             value = self.context[name]
         elif hasattr(builtins, name) and (noun == "function" or name in ("int", "float", "str", "bool")):
             value = getattr(builtins, name)
+        elif noun == "function" and name in _FROM_R:
+            raise ValueError(f"A formula has no function {name!r}: {_FROM_R[name]}.")
         else:
             raise unknown(name, _OWN if noun == "function" else self.columns.values(), noun)
         if value is np:

@@ -109,10 +109,8 @@ def encode(series: pd.Series, levels: Sequence[Level]) -> np.ndarray:
 
 def _respelled(value: Level, levels: Sequence[Level], series: pd.Series, where: np.ndarray) -> int:
     """Match 1 with "1": whether a file's column is read as text or numbers depends on which levels it holds."""
-    number = _as_number(value)
-    matches = [
-        i for i, level in enumerate(levels) if _is_text(level) != _is_text(value) and _as_number(level) == number
-    ]
+    number = as_number(value)
+    matches = [i for i, level in enumerate(levels) if _is_text(level) != _is_text(value) and as_number(level) == number]
     if len(matches) == 1:
         return matches[0]
     known = ", ".join(map(shown, levels[:12])) + (", ..." if len(levels) > 12 else "")
@@ -122,7 +120,7 @@ def _respelled(value: Level, levels: Sequence[Level], series: pd.Series, where: 
     )
 
 
-def _as_number(level: Level) -> float:
+def as_number(level: Level) -> float:
     if not isinstance(level, str):
         return level
     try:

@@ -94,5 +94,11 @@ def codes(role: str, source: Any, frame: pd.DataFrame | None, index: pd.Index) -
     """Each row's label as a number from 0, or −1 if it is missing; and the labels."""
     if is_scalar(source):
         raise ValueError(f"{role} must be a column name or an array of labels, not {source!r}")
+    if (
+        isinstance(source, list | tuple)
+        and len(source) < min(5, len(index))
+        and all(isinstance(x, str) for x in source)
+    ):
+        raise ValueError(f"{role} takes one column, not {source!r}: for their combinations, join them in a new column")
     numbers, labels = pd.factorize(aligned(role, source, frame, index))
     return numbers, pd.Index(labels)

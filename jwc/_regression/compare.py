@@ -88,6 +88,8 @@ def _verdict(fits: dict[str, Fit], tests: pd.DataFrame, alpha: float) -> str:
     pairs = [(null, "weibull-gamma") for null in ("weibull", "negbin")] + [
         ("poisson", other) for other in ("weibull", "negbin")
     ]
+    if not {"poisson", "negbin", "weibull", "weibull-gamma"} <= fits.keys():
+        return "Telling heterogeneity from Weibull gaps takes fits of poisson, negbin, weibull and weibull-gamma."
     if any(np.isnan(p.get(pair, np.nan)) for pair in pairs):
         return (
             "The data cannot tell heterogeneity from Weibull gaps without converged fits of poisson, negbin, "
@@ -144,6 +146,8 @@ def compare(
             family without a frailty is fitted without them.
     """
     normal_quantile(alpha)
+    if "family" in options:
+        raise TypeError("compare takes families=, a list, in place of family=")
     if families is None:
         families = [family.name for family in PAPER]
     chosen = [families] if isinstance(families, str) else list(families)

@@ -14,6 +14,7 @@ from jwc._formulas.messages import row, shown
 from .columns import aligned, checked, codes, describe, is_scalar, refuse_first
 
 UNLIMITED = "The poisson, negbin and gamma families have no limit"
+ONE_FRAILTY = "a group has one frailty, so the covariates of r must be the same within each of the groups"
 
 
 @dataclass(frozen=True)
@@ -153,6 +154,24 @@ def select(
     return Selection(columns, positions, index, int(len(present) - present.sum()), units, clusters)
 
 
+def frailty_changes(model: Model, rows: Rows) -> np.ndarray:
+    """The rows whose covariates for r are not those of the row before them in their group."""
+    design = rows.designs[-1]
+    if model.units != "groups" or design is None:
+        return np.zeros(len(rows), bool)
+    moved = abs(design - np.roll(design, 1, axis=0)) > 1e-12 * abs(design).max(axis=0, initial=0)
+    return moved.any(axis=1) & (rows.columns["first"] == 0)
+
+
+def require_one_frailty(model: Model, rows: Rows, selection: Selection) -> None:
+    changes = frailty_changes(model, rows)
+    if changes.any():
+        place = row(selection.whole_index[selection.positions], changes.argmax())
+        raise ValueError(f"{ONE_FRAILTY}, but {place} differs")
+
+
 def rows_of(model: Model, selection: Selection, matrices: Mapping[str, np.ndarray]) -> Rows:
     names = ("rate", *(parameter.name for parameter in model.parameters))
-    return Rows(selection.columns, tuple(matrices.get(name) for name in names))
+    rows = Rows(selection.columns, tuple(matrices.get(name) for name in names))
+    require_one_frailty(model, rows, selection)
+    return rows

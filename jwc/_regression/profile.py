@@ -100,8 +100,10 @@ class Profiler:
 
 
 def profile_intervals(record: Record, training: Training, names: list[str], z: float) -> pd.DataFrame:
-    if record.status != Status.CONVERGED or record.cov_type != "nonrobust":
-        raise ValueError("a profile needs a converged fit, and takes the model as right: it has no robust form")
+    if record.status != Status.CONVERGED:
+        raise ValueError(f"a profile needs a converged fit. {' '.join(record.notes)}")
+    if record.cov_type != "nonrobust":
+        raise ValueError(f"a profile takes the model as right, so it has no {record.cov_type} form: use the bootstrap")
     profiler, errors = Profiler(training), np.sqrt(np.diag(record.covariance))
     ends = {
         name: profiler.interval(name, block, column, errors[block.reported][column], z)

@@ -10,12 +10,13 @@ import pandas as pd
 from jwc._estimation.objective import chunk_values
 from jwc._estimation.problem import chunking
 from jwc._estimation.rows import Rows, concatenate, pack
+from jwc._formulas.levels import as_level, as_number
 from jwc._formulas.messages import shown
 from jwc._kernels.copula import log_frank_rectangle
 from jwc._likelihoods.panel import Panel, Query
 
 from .columns import codes
-from .inputs import UNLIMITED, Roles, select
+from .inputs import ONE_FRAILTY, UNLIMITED, Roles, frailty_changes, require_one_frailty, select
 from .new_data import designs_of, new_frame, role_source
 from .quantities import Margins
 from .record import Record
@@ -33,9 +34,9 @@ def read_history(record: Record, data: Any) -> History:
     complete = ~np.isnan(sum(design.sum(axis=1) for design in designs if design is not None))
     selection = select(recipe.model, frame[recipe.response], Roles(**sources), frame, frame.index, complete)
     assert selection.units is not None
-    return Rows(
-        selection.columns, tuple(None if x is None else x[selection.positions] for x in designs)
-    ), selection.units
+    rows = Rows(selection.columns, tuple(None if x is None else x[selection.positions] for x in designs))
+    require_one_frailty(recipe.model, rows, selection)
+    return rows, selection.units
 
 
 def _log_integrals(record: Record, rows: Rows, query: Query | None = None) -> np.ndarray:
@@ -78,7 +79,10 @@ def _expectations(
     heads = np.cumsum(sizes + 1) - sizes - 1
     order = np.repeat(len(asked) + starts - heads - 1, sizes + 1) + np.arange((sizes + 1).sum())
     order[heads] = np.arange(len(asked))
-    return np.exp(_log_integrals(record, both[order], query) - np.append(_log_integrals(record, past), 0)[unit])
+    both = both[order]
+    if frailty_changes(record.recipe.model, both).any():
+        raise ValueError(f"{ONE_FRAILTY}, but a new row's differ from its history's")
+    return np.exp(_log_integrals(record, both, query) - np.append(_log_integrals(record, past), 0)[unit])
 
 
 def posterior(record: Record, history: History) -> pd.DataFrame:
@@ -92,10 +96,26 @@ def posterior(record: Record, history: History) -> pd.DataFrame:
     return pd.DataFrame(table, labels.rename(name if isinstance(name, str) else None))
 
 
+def _find_units(known: pd.Index, labels: pd.Index) -> np.ndarray:
+    """Each label's place in `known`, or −1. As with a factor's levels, 1 and "1" are one unit."""
+    unit = known.get_indexer(labels)
+    lost = np.flatnonzero(unit < 0)
+    spellings: dict[tuple[bool, float], list[int]] = {}
+    for place, level in enumerate(map(as_level, known if len(lost) else ())):
+        spellings.setdefault((isinstance(level, str), as_number(level)), []).append(place)
+    for position, level in zip(lost, map(as_level, labels[lost]), strict=True):
+        number = as_number(level)
+        places = spellings.get((not isinstance(level, str), number), []) if number == number else []
+        if len(places) > 1:
+            raise ValueError(f"the group {shown(level)} could be any of {', '.join(map(shown, known[places]))}")
+        unit[position] = places[0] if places else -1
+    return unit
+
+
 def forecast(record: Record, history: History, rows: Rows, labels: Any, which: str, points: np.ndarray) -> np.ndarray:
     """[row] for a mean, a variance or a rate, and [row, count] for probabilities."""
     margins, (past, known) = Margins.of(record, rows), history
-    unit = known.get_indexer(pd.Index(labels))
+    unit = _find_units(known, pd.Index(labels))
     empty = rows.columns["log_time"] == -np.inf
     usable = np.isfinite(sum(margins.predictors.values()) + rows.columns["offset"]) & ~np.isnan(
         rows.columns["log_time"]
