@@ -100,6 +100,12 @@ class Problem:
             self.likelihood = finer
             theta = theta if found.status == Status.NOT_FINITE else found.theta
 
+    def compile(self) -> None:
+        """Compile `solve` for one device, by fitting no rows, so that threads do not each compile it."""
+        free, no_rows = self.coordinates.free(), jax.device_put(np.zeros((1, 2), np.int32))
+        settings = np.zeros(len(free)), free, np.zeros_like(free), self.survey.weight, PRECISION
+        objective.solve(self.likelihood, self.packed.chunks, no_rows, *settings, mesh=None)
+
     def _batches(self) -> Iterator[tuple[Rows, Packed]]:
         # Chunks that are spread over a mesh, or sorted, are packed again.
         sizes = chunking(self.likelihood, self.survey.rows, self.survey.longest)

@@ -1,12 +1,17 @@
 """The best optimum from all of a family's starts."""
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from copy import copy
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .optimiser import Optimum, Status
 from .problem import PRECISION, Problem
-from .starts import beginnings
+from .starts import Beginning, beginnings
 
 _ROUGH = 1e-8
 _OFF_BOUNDARY = 0.3
@@ -47,16 +52,32 @@ def _judged(problem: Problem, climb: _Climb) -> _Climb:
     return climb._replace(end=climb.end._replace(status=np.asarray(Status.UNBOUNDED))) if adrift else climb
 
 
-def _first_climbs(problem: Problem) -> list[_Climb]:
+def _first_fits(problem: Problem, starts: list[Beginning], pool: ThreadPoolExecutor) -> list[Callable[[], Optimum]]:
+    """Each start's first fit, which depends on no other. On a CPU one fit keeps only one core busy."""
+
+    def first_fit(own: Problem, start: Beginning) -> Optimum:
+        precision = _ROUGH if own.sampled or start.held else PRECISION
+        with jax.enable_x64(True):
+            return own.solve(start.theta, own.coordinates.free(start.held), None, own.sampled, precision)
+
+    if len(starts) == 1 or problem.mesh is not None or jax.default_backend() != "cpu":
+        return [partial(first_fit, problem, start) for start in starts]
+    problem.compile()
+    others = [pool.submit(first_fit, copy(problem), start).result for start in starts[1:]]
+    return [partial(first_fit, problem, starts[0]), *others]
+
+
+def _first_climbs(problem: Problem, pool: ThreadPoolExecutor) -> list[_Climb]:
     """From each start, on the sample if there is one."""
     coordinates, sampled = problem.coordinates, problem.sampled
     free, precision = coordinates.free(), _ROUGH if sampled else PRECISION
     climbs: list[_Climb] = []
-    for start, held, spare in beginnings(coordinates, problem.survey.sample):
+    starts = beginnings(coordinates, problem.survey.sample)
+    for (start, held, spare), first_fit in zip(starts, _first_fits(problem, starts, pool), strict=True):
         if not held:
-            climbs.append(_Climb(start, problem.solve(start, free, None, sampled, precision), bool(climbs)))
+            climbs.append(_Climb(start, first_fit(), bool(climbs)))
             continue
-        nested = problem.solve(start, coordinates.free(held), None, sampled, _ROUGH)
+        nested = first_fit()
         theta = nested.theta if np.isfinite(nested.loss) else start
         moved = coordinates.off_boundary(theta, _OFF_BOUNDARY)
         if climbs and min(climbs, key=_rank).end.loss <= nested.loss:
@@ -89,7 +110,8 @@ def _on_all_rows(problem: Problem, climbs: list[_Climb]) -> list[_Climb]:
 
 def search(problem: Problem) -> tuple[Optimum, Optimum | None]:
     """The optimum, and any higher point that was passed over because it is no maximum."""
-    climbs = _first_climbs(problem)
+    with ThreadPoolExecutor(1) as pool:
+        climbs = _first_climbs(problem, pool)
     climbs = [_judged(problem, climb) for climb in (_on_all_rows(problem, climbs) if problem.sampled else climbs)]
     best = min(climbs, key=_rank).end
     higher = [climb.end for climb in climbs if climb.end.loss < best.loss - 1e-3 - 1e-9 * abs(best.loss)]
