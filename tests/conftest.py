@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -24,6 +25,8 @@ if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_num_cpu_devices", 2)
 os.environ["MPLBACKEND"] = "Agg"
+# Tracing makes millions of objects that stay, and each full collection visits them all.
+gc.set_threshold(200_000)
 
 
 @pytest.fixture(autouse=True)

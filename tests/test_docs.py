@@ -3,6 +3,7 @@
 import doctest
 import re
 import sys
+from functools import partialmethod
 from pathlib import Path
 
 import numpy as np
@@ -71,6 +72,8 @@ def test_the_football_example_finds_the_stronger_team(tmp_path, capsys):
 def test_the_papers_tables(shared, monkeypatch, capsys):
     from examples import paper
 
+    # One at a time, replicates use the fits' own programs.
+    monkeypatch.setattr(jwc.Fit, "bootstrap", partialmethod(jwc.Fit.bootstrap, chunk_size=1))
     monkeypatch.setattr(sys, "argv", ["paper.py", str(shared / "data" / "fertility.csv"), "--replicates", "4"])
     paper.main()
     out = capsys.readouterr().out

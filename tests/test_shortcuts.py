@@ -72,13 +72,20 @@ def test_the_short_rule_is_right_or_says_that_it_is_not(x64):
     assert abs(special.logsumexp(terms, axis=0) - exact)[2:].max() < 1e-9
 
 
-@pytest.mark.parametrize("r", [3, 0.3], ids=["short rule", "too skewed for it"])
-def test_a_large_panel_against_slow_quadrature(x64, r):
+def test_a_large_panel_too_skewed_for_the_short_rule():
+    rng, unit = np.random.default_rng(0), np.arange(10_200) // 4
+    y = rng.poisson(rng.gamma(0.3, 1 / 0.3, 2550)[unit])
+    fit, totals = jwc.fit("y ~ 1", {"y": y}, "negbin", groups=unit), np.bincount(unit, y)
+    split = stats.multinomial.logpmf(y.reshape(-1, 4), totals, [0.25] * 4).sum()
+    assert_is_maximum(fit, lambda p: split + stats.nbinom.logpmf(totals, p[1], p[1] / (p[1] + 4 * np.exp(p[0]))).sum())
+
+
+def test_a_large_panel_against_slow_quadrature(x64):
     rng = np.random.default_rng(0)
     unit, x = np.arange(10_200) // 4, np.arange(10_200) % 2
-    y = np.minimum(weibull_counts(rng, np.exp(0.4 * x) * rng.gamma(r, 1 / r, 2550)[unit], 1.5), 15)
+    y = np.minimum(weibull_counts(rng, np.exp(0.4 * x) * rng.gamma(3, 1 / 3, 2550)[unit], 1.5), 15)
     fit = jwc.fit("y ~ x", {"y": y, "x": x}, "weibull-gamma", groups=unit)
-    w = np.linspace(-90, 6, 961)
+    w = np.linspace(-16, 4, 201)
     patterns, copies = np.unique(y.reshape(-1, 4), axis=0, return_counts=True)
 
     def log_likelihood(p):
