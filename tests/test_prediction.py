@@ -134,6 +134,14 @@ def test_a_variable_with_no_slope_has_no_effect(term):
     assert effects.loc["x", "effect"] == pytest.approx(fit.params["x"] * fit.predict().mean())
 
 
+def test_an_aliased_variable_has_no_effect():
+    data = simulate()
+    with pytest.warns(jwc.FitWarning, match="Aliased"):
+        fit = jwc.fit("y ~ x + twice", data.assign(twice=2 * data["x"]), "poisson")
+    with pytest.warns(jwc.FitWarning, match="effect of twice is NaN"):
+        assert fit.marginal_effects().loc["twice"].isna().all()
+
+
 def test_a_quantiles_interval_is_the_quantile_at_the_ends_of_the_means():
     fit = fitted("poisson")[1]
     means, got = fit.predict_interval(NEW, time=100), fit.predict_interval(NEW, "quantile", time=100, q=0.8)
