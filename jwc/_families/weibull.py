@@ -18,13 +18,21 @@ def gap_variation(shape: float) -> float:
     return math.expm1(math.lgamma(1 + 2 / shape) - 2 * math.lgamma(1 + 1 / shape))
 
 
+_LOG_VARIATIONS = np.log([gap_variation(c) for c in _SHAPES])
+
+
+def gaps_in_window(mean: np.ndarray, variation: float) -> np.ndarray:
+    """The window's length in mean gaps, for these mean counts."""
+    return np.maximum(mean + (1 - variation) / 2 * (mean / (1 + mean)), mean / 2)
+
+
 def weibull_start(mean: np.ndarray, log_time: np.ndarray, dispersion: float) -> Start:
     """The shape whose gaps are as dispersed as the counts suggest, and rates that keep the means."""
     variation = gap_dispersion(mean, dispersion)
-    shape = float(np.interp(np.log(variation), np.log([gap_variation(c) for c in _SHAPES]), _SHAPES))
+    shape = float(np.interp(np.log(variation), _LOG_VARIATIONS, _SHAPES))
     # The long-window mean where it holds, and elsewhere a form that is exact at shapes 0 and 1.
     filled = mean / (1 + mean)
-    gaps = np.maximum(mean + (1 - variation) / 2 * filled, mean / 2)
+    gaps = gaps_in_window(mean, variation)
     long = shape * (np.log(gaps) + math.lgamma(1 + 1 / shape)) + (1 - shape) * np.log(filled)
     short = np.log(np.expm1(min(shape, 1) * np.log1p(mean)) / shape)
     log_z = long if shape > 1 or mean.mean() > 3 * variation else short

@@ -8,7 +8,7 @@ from jwc._laws.weibull import WeibullLaw
 from jwc._laws.weibull_gamma import WeibullGammaLaw
 
 from .base import FRAILTY, Family, Start, guess_r
-from .weibull import SHAPE, gap_variation, weibull_start
+from .weibull import SHAPE, gap_variation, gaps_in_window, weibull_start
 
 
 def _on_ridge(mean: np.ndarray, log_time: np.ndarray, dispersion: float, shape: float) -> Start:
@@ -17,7 +17,7 @@ def _on_ridge(mean: np.ndarray, log_time: np.ndarray, dispersion: float, shape: 
     # In a long window the count is near (z u)^(1/c), and log u has a variance near 1/r + 1/r².
     variance = shape**2 * math.log1p(max(dispersion - variation - 1 / (12 * typical), dispersion / 20) / typical)
     r = max((1 + math.sqrt(1 + 4 * variance)) / (2 * variance), 0.05)
-    gaps = np.maximum(mean + (1 - variation) / 2 * mean / (1 + mean), mean / 2)
+    gaps = gaps_in_window(mean, variation)
     log_factor = math.lgamma(1 + 1 / shape) + math.lgamma(r) - math.lgamma(r + 1 / shape)
     log_z = shape * (np.log(gaps) + log_factor) + math.log(r)
     return Start(log_z - shape * log_time, {"shape": shape, "r": r})

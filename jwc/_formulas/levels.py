@@ -1,7 +1,7 @@
 """Finding a factor's levels, and matching new values to them."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -107,10 +107,17 @@ def encode(series: pd.Series, levels: Sequence[Level]) -> np.ndarray:
     return np.array(found, np.intp)[codes]
 
 
+def respeller(levels: Iterable[Level]) -> Callable[[Level], list[int]]:
+    """Finds the places of "1" for 1, and of 1 for "1": a file's column is text or numbers by the levels it holds."""
+    places: dict[tuple[bool, float], list[int]] = {}
+    for place, level in enumerate(levels):
+        if (number := _as_number(level)) == number:  # a word gives NaN
+            places.setdefault((_is_text(level), number), []).append(place)
+    return lambda value: places.get((not _is_text(value), _as_number(value)), [])
+
+
 def _respelled(value: Level, levels: Sequence[Level], series: pd.Series, where: np.ndarray) -> int:
-    """Match 1 with "1": whether a file's column is read as text or numbers depends on which levels it holds."""
-    number = as_number(value)
-    matches = [i for i, level in enumerate(levels) if _is_text(level) != _is_text(value) and as_number(level) == number]
+    matches = respeller(levels)(value)
     if len(matches) == 1:
         return matches[0]
     known = ", ".join(map(shown, levels[:12])) + (", ..." if len(levels) > 12 else "")
@@ -120,7 +127,7 @@ def _respelled(value: Level, levels: Sequence[Level], series: pd.Series, where: 
     )
 
 
-def as_number(level: Level) -> float:
+def _as_number(level: Level) -> float:
     if not isinstance(level, str):
         return level
     try:

@@ -163,15 +163,11 @@ def frailty_changes(model: Model, rows: Rows) -> np.ndarray:
     return moved.any(axis=1) & (rows.columns["first"] == 0)
 
 
-def require_one_frailty(model: Model, rows: Rows, selection: Selection) -> None:
+def rows_of(model: Model, selection: Selection, matrices: Mapping[str, np.ndarray]) -> Rows:
+    names = ("rate", *(parameter.name for parameter in model.parameters))
+    rows = Rows(selection.columns, tuple(matrices.get(name) for name in names))
     changes = frailty_changes(model, rows)
     if changes.any():
         place = row(selection.whole_index[selection.positions], changes.argmax())
         raise ValueError(f"{ONE_FRAILTY}, but {place} differs")
-
-
-def rows_of(model: Model, selection: Selection, matrices: Mapping[str, np.ndarray]) -> Rows:
-    names = ("rate", *(parameter.name for parameter in model.parameters))
-    rows = Rows(selection.columns, tuple(matrices.get(name) for name in names))
-    require_one_frailty(model, rows, selection)
     return rows

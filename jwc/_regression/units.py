@@ -10,13 +10,13 @@ import pandas as pd
 from jwc._estimation.objective import chunk_values
 from jwc._estimation.problem import chunking
 from jwc._estimation.rows import Rows, concatenate, pack
-from jwc._formulas.levels import as_level, as_number
+from jwc._formulas.levels import as_level, respeller
 from jwc._formulas.messages import shown
 from jwc._kernels.copula import log_frank_rectangle
 from jwc._likelihoods.panel import Panel, Query
 
 from .columns import codes
-from .inputs import ONE_FRAILTY, UNLIMITED, Roles, frailty_changes, require_one_frailty, select
+from .inputs import ONE_FRAILTY, UNLIMITED, Roles, frailty_changes, rows_of, select
 from .new_data import designs_of, new_frame, role_source
 from .quantities import Margins
 from .record import Record
@@ -34,9 +34,9 @@ def read_history(record: Record, data: Any) -> History:
     complete = ~np.isnan(sum(design.sum(axis=1) for design in designs if design is not None))
     selection = select(recipe.model, frame[recipe.response], Roles(**sources), frame, frame.index, complete)
     assert selection.units is not None
-    rows = Rows(selection.columns, tuple(None if x is None else x[selection.positions] for x in designs))
-    require_one_frailty(recipe.model, rows, selection)
-    return rows, selection.units
+    parts = zip(recipe.parts(), designs, strict=True)
+    matrices = {part.name: design[selection.positions] for part, design in parts if design is not None}
+    return rows_of(recipe.model, selection, matrices), selection.units
 
 
 def _log_integrals(record: Record, rows: Rows, query: Query | None = None) -> np.ndarray:
@@ -100,12 +100,9 @@ def _find_units(known: pd.Index, labels: pd.Index) -> np.ndarray:
     """Each label's place in `known`, or −1. As with a factor's levels, 1 and "1" are one unit."""
     unit = known.get_indexer(labels)
     lost = np.flatnonzero(unit < 0)
-    spellings: dict[tuple[bool, float], list[int]] = {}
-    for place, level in enumerate(map(as_level, known if len(lost) else ())):
-        spellings.setdefault((isinstance(level, str), as_number(level)), []).append(place)
+    respelled = respeller(map(as_level, known if len(lost) else ()))
     for position, level in zip(lost, map(as_level, labels[lost]), strict=True):
-        number = as_number(level)
-        places = spellings.get((not isinstance(level, str), number), []) if number == number else []
+        places = respelled(level)
         if len(places) > 1:
             raise ValueError(f"the group {shown(level)} could be any of {', '.join(map(shown, known[places]))}")
         unit[position] = places[0] if places else -1
