@@ -1,73 +1,112 @@
-"""Parquet files and folders."""
+"""Parquet files, folders and Arrow data sets, whole or a batch at a time."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+import os
+import re
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import pandas as pd
 
-from jwc._files.cells import type_column
-from jwc._files.messages import import_extra, quote
-from jwc._files.names import Column, Request
-from jwc._files.numerals import Notation
+from jwc._files.messages import import_extra, listing, quote
 from jwc._text import printable
 
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+_WHOLE_ROWS = 2**20
 
-def read_parquet(source: Path | bytes, request: Request) -> pd.DataFrame:
+
+class Dataset:
+    """A table on disk. `names` are its columns; `index_names`, from a stored pandas index, can be read too."""
+
+    def __init__(self, dataset: Any) -> None:
+        from jwc._files.scan import Scan
+
+        self._scan = Scan(dataset)
+        self._dtypes: dict[str, Any] = {}
+        indexes = {name for part in self._scan.parts for name in part.index_names}
+        named = [name for name in self._scan.names if not _UNNAMED_INDEX.fullmatch(name)]
+        self.names: list[str] = [name for name in named if name not in indexes]
+        self.index_names: list[str] = [name for name in named if name in indexes]
+
+    def count_rows(self) -> int:
+        if self._scan.filter is None:
+            return sum(part.count_rows() for part in self._scan.parts)
+        return sum(count for count, _ in self._scan.batches([], 2**17))
+
+    def frames(self, names: Iterable[str], batch_rows: int) -> Iterator[pd.DataFrame]:
+        """Yield the rows of `whole(names)`, with its dtypes and index, at most `batch_rows` at a time."""
+        if batch_rows < 1:
+            raise ValueError(f"batch_rows must be at least 1, not {batch_rows}.")
+        start = 0
+        for count, columns in self._scan.batches(self._checked(names), batch_rows):
+            yield self._frame(columns, start, count)
+            start += count
+
+    def whole(self, names: Iterable[str]) -> pd.DataFrame:
+        count, columns = self.arrow_columns(names)
+        return self._frame(columns, 0, count)
+
+    def arrow_columns(self, names: Iterable[str]) -> tuple[int, dict[str, Any]]:
+        """Return the number of rows, and each column as an Arrow array of its parts' common type."""
+        import pyarrow
+
+        names = self._checked(names)
+        batches = list(self._scan.batches(names, _WHOLE_ROWS))
+        return sum(count for count, _ in batches), {
+            name: pyarrow.chunked_array([columns[name] for _, columns in batches], self._scan.type_of(name))
+            for name in names
+        }
+
+    def to_pandas(self, name: str, values: Any) -> Any:
+        """Convert some or all of a column's Arrow values."""
+        from jwc._files.conversion import choose_dtype, convert
+
+        if name not in self._dtypes:
+            self._dtypes[name] = choose_dtype(self._scan, name)
+        return convert(values, self._dtypes[name])
+
+    def _frame(self, columns: dict[str, Any], start: int, count: int) -> pd.DataFrame:
+        arrays = {name: self.to_pandas(name, values) for name, values in columns.items()}
+        return pd.DataFrame(arrays, index=pd.RangeIndex(start, start + count), copy=False)
+
+    def _checked(self, names: Iterable[str]) -> list[str]:
+        names = list(dict.fromkeys(names))
+        for name in names:
+            if name not in self.names and name not in self.index_names:
+                raise ValueError(f"There is no column {quote(name)}. The columns are {listing(self.names)}.")
+            self._scan.type_of(name)
+        return names
+
+
+def open_dataset(data: Any) -> Dataset | None:
+    """Open the path of a Parquet file or hive folder, or a pyarrow data set. Anything else gives None."""
+    if isinstance(data, str | os.PathLike):
+        if not os.path.exists(data):
+            raise FileNotFoundError(f"no such Parquet file or folder: {printable(os.fspath(data))}")
+        return open_parquet(os.path.abspath(data))
+    # This test spares other tables the import of pyarrow.
+    if not any(kind.__module__ == "pyarrow._dataset" and kind.__name__ == "Dataset" for kind in type(data).__mro__):
+        return None
+    from jwc._files.parts import reporting_damage
+
+    with reporting_damage("The data set"):
+        return Dataset(data)
+
+
+def open_parquet(source: str | bytes) -> Dataset:
+    """Open an absolute path, or a file's content."""
     arrow = import_extra("pyarrow", "Parquet")
     datasets = import_extra("pyarrow.dataset", "Parquet")
-    with _reporting_damage(arrow):
+    from jwc._files.parts import reporting_damage
+
+    label = "This" if isinstance(source, bytes) else f"'{printable(source)}'"
+    with reporting_damage(label):
         if isinstance(source, bytes):
-            dataset = datasets.ParquetFileFormat().make_fragment(arrow.BufferReader(source))
-            schema = dataset.physical_schema
+            fragment = datasets.ParquetFileFormat().make_fragment(arrow.py_buffer(source))
+            found = datasets.FileSystemDataset([fragment], fragment.physical_schema, fragment.format)
         else:
-            dataset = datasets.dataset(source.absolute(), format="parquet", partitioning="hive")
-            # Left alone, pyarrow would drop the columns that the first file of a folder lacks.
-            parts = [fragment.physical_schema for fragment in dataset.get_fragments()]
-            schema = arrow.unify_schemas([dataset.schema, *parts], promote_options="permissive")
-            dataset = dataset.replace_schema(schema)
-    if not schema.names:
-        raise ValueError("There is no Parquet table here.")
-    names = ["" if name.startswith("__index_level_") else name for name in schema.names]
-    columns = request.select(names, "the schema")
-    with _reporting_damage(arrow):
-        table = dataset.to_table(columns=[schema.names[column.position] for column in columns])
-        if not table.num_rows:
-            raise ValueError("The Parquet table has no rows.")
-        index = pd.RangeIndex(1, table.num_rows + 1, name="row")
-        typed = {
-            column.name: _type(arrow, values, column, index, Notation(request.decimal))
-            for column, values in zip(columns, table.columns, strict=True)
-        }
-    return pd.DataFrame(typed, index=index)
-
-
-@contextmanager
-def _reporting_damage(arrow: Any) -> Iterator[None]:
-    try:
-        yield
-    except (arrow.ArrowException, OSError) as error:
-        raise ValueError(f"This cannot be read as Parquet: {printable(error)}") from error
-
-
-def _type(arrow: Any, values: Any, column: Column, index: pd.Index, notation: Notation) -> Any:
-    kind, types = values.type, arrow.types
-    if types.is_nested(kind):
-        raise ValueError(f"column {quote(column.name)} holds {printable(kind)}, not one value a row. Flatten it.")
-    if types.is_dictionary(kind):
-        # The writer chose these levels and their order.
-        return values.to_pandas().array.rename_categories(str)
-    if types.is_boolean(kind) and column.is_factor:
-        values = import_extra("pyarrow.compute", "Parquet").utf8_upper(values.cast(arrow.string()))
-    if not column.is_factor:
-        if types.is_timestamp(kind) or types.is_date(kind):
-            return values.cast(arrow.timestamp("us"), safe=False).to_numpy()
-        if types.is_decimal(kind):
-            # Arrow's direct cast is not correctly rounded.
-            return values.cast(arrow.string()).cast(arrow.float64()).to_numpy()
-        if types.is_floating(kind) or types.is_null(kind) or (types.is_boolean(kind) and values.null_count):
-            return values.cast(arrow.float64()).to_numpy()
-        if types.is_integer(kind) or types.is_boolean(kind) or types.is_temporal(kind):
-            return values.to_numpy()
-    return type_column(values.cast(arrow.large_string()).fill_null("").to_numpy(), column, index, notation)
+            found = datasets.dataset(source, format="parquet", partitioning="hive")
+        if not found.schema.names:
+            raise ValueError(f"{label} holds no Parquet table.")
+        if len(set(found.schema.names)) < len(found.schema.names):
+            raise ValueError(f"{label} has two columns of one name, among {listing(found.schema.names)}.")
+        return Dataset(found)

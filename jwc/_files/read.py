@@ -8,12 +8,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from jwc._files.columnar import read_parquet
 from jwc._files.decoding import decode
 from jwc._files.delimited import read_delimited
 from jwc._files.excel import read_excel
 from jwc._files.messages import quote
 from jwc._files.names import Request
-from jwc._files.parquet import read_parquet
 
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
