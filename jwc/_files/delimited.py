@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jwc._files.cells import MISSING, type_column
-from jwc._files.layout import SAMPLE_ROWS, Row, find_header, is_blank, refuse_totals, require_rows
+from jwc._files.header import SAMPLE_ROWS, Row, find_header, is_blank, refuse_totals, require_rows
 from jwc._files.messages import quote
 from jwc._files.names import Column, Request, tidy
 from jwc._files.numerals import Notation, decimal_marks

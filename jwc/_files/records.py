@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain, islice
 
-from jwc._files.layout import SAMPLE_ROWS, Row, is_blank
+from jwc._files.header import SAMPLE_ROWS, Row, is_blank
 from jwc._files.messages import quote
 from jwc._files.numerals import decimal_marks
 
