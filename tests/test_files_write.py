@@ -55,3 +55,18 @@ def test_failure_keeps_the_old_file(tmp_path, monkeypatch, step):
     with pytest.raises(OSError, match=r"model\.json'$"):
         write_atomically(path, "new")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_failure_in_mid_write_keeps_the_old_file(tmp_path):
+    resource = pytest.importorskip("resource")
+    path = tmp_path / "model.json"
+    path.write_text("old")
+    # The system itself refuses the bytes after the first thousand, as on a full disk.
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(OSError, match=r"model\.json'$"):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+        try:
+            write_atomically(path, "new" * 10_000)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"model.json": "old"}
