@@ -84,11 +84,18 @@ def test_parquet_types(tmp_path):
         read_table(tmp_path / "t")
 
 
-@pytest.mark.parametrize(("data", "package"), [(b"PK\x03\x04cut", "openpyxl"), (b"PAR1\x15cut", "pyarrow")])
-def test_damaged_file_and_absent_package(tmp_path, monkeypatch, data, package):
+@pytest.mark.parametrize(("data", "kind"), [(b"PK\x03\x04cut", "Excel"), (b"PAR1\x15cut", "Parquet")])
+def test_damaged_file(tmp_path, data, kind):
     (tmp_path / "t").write_bytes(data)
-    with pytest.raises(ValueError, match=r"Excel|Parquet"):
+    with pytest.raises(ValueError, match=kind):
         read_table(tmp_path / "t")
-    monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(ImportError, match=r"jwc\[files\]"):
-        read_table(tmp_path / "t")
+
+
+def test_absent_package(tmp_path, monkeypatch, workbook):
+    (tmp_path / "parquet").write_bytes(b"PAR1\x15")
+    (tmp_path / "spss").write_bytes(b"$FL2")
+    book = workbook(data=[["y"], [1]])
+    for path, package in [(book, "openpyxl"), ("parquet", "pyarrow"), ("spss", "pyreadstat")]:
+        monkeypatch.setitem(sys.modules, package, None)
+        with pytest.raises(ImportError, match=rf"{package}.*jwc\[files\]"):
+            read_table(tmp_path / path)

@@ -93,18 +93,6 @@ def test_standard_input(monkeypatch):
     assert read_table("-")["y"].tolist() == [1, 2]
 
 
-def test_code_page_is_asked_for_only_where_it_matters(read, copies):
-    data = (HEADER + ROWS * copies).encode("cp1252")
-    with pytest.raises(ValueError, match=r"line 2, column 'town'.*--encoding.*Köln"):
-        read(data)
-    assert read(data, encoding="cp1252")["town"].iloc[0] == "Köln"
-    assert read(data, columns=lambda names: ["y"])["y"].sum() == 3 * copies
-    with pytest.raises(ValueError, match=r"column 'y'.*--encoding"):
-        read(data + b"\xe9,1,a\n")
-    with pytest.raises(ValueError, match="--encoding"):
-        read("y,âge\n1,2\n".encode("cp1252"), columns=lambda names: ["âge"])
-
-
 def test_unused_columns_are_not_checked(read, copies):
     text = "Home Goals,z,z,day\n" + "1,2,a,01/02/2024\n2,oops,b,x\n" * copies
     text = text.replace("oops", "oo\0ps", 1)

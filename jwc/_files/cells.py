@@ -11,6 +11,7 @@ import pandas as pd
 
 from jwc._files.dates import is_date, parse_dates
 from jwc._files.decoding import encoding_advice, is_undecoded
+from jwc._files.legacy import refuse_doubtful_levels
 from jwc._files.messages import CellError, quote
 from jwc._files.names import Column, tidy
 from jwc._files.numerals import Notation, decimal_marks, parse_numbers, parse_plain
@@ -38,6 +39,8 @@ def type_column(cells: Sequence[str] | np.ndarray, column: Column, index: pd.Ind
             value = next(filter(is_undecoded, values))
             raise CellError(value, encoding_advice(value))
         typed = None if column.is_factor else _measurements(values, np.bincount(codes), notation)
+        if typed is None and column.guessed_encoding:
+            refuse_doubtful_levels(spellings, values, column.guessed_encoding)
         return (_levels(values, column.is_factor) if typed is None else typed).take(codes)
     except CellError as error:
         line = index[np.argmax(codes == values.index(error.value))]

@@ -19,7 +19,7 @@ def decode(data: bytes, encoding: str | None) -> str:
 
     Bytes that are not UTF-8, in a file of unknown encoding, stay as surrogates: they matter only in a column in use.
     """
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    marked = marked_encoding(data)
     name = marked or encoding or _wide_encoding(data) or "utf-8"
     try:
         text = data.decode(name, "surrogateescape" if name == "utf-8" else "strict")
@@ -38,10 +38,14 @@ def decode(data: bytes, encoding: str | None) -> str:
     # A stray zero byte is one cell's trouble.
     if text.count("\x00", 0, 4096) > 3:
         raise ValueError(
-            "The file holds zero bytes, so it is not CSV, TSV, Excel (.xlsx) or Parquet. "
+            "The file holds zero bytes, so it is not CSV, TSV, Excel (.xlsx), Parquet, Stata or SPSS. "
             "If it is text, give its encoding with --encoding."
         )
     return text + "\n"
+
+
+def marked_encoding(data: bytes) -> str | None:
+    return next((name for mark, name in _MARKS if data.startswith(mark)), None)
 
 
 def _wide_encoding(data: bytes) -> str | None:
@@ -63,6 +67,6 @@ def as_western(text: str) -> str:
 
 def encoding_advice(text: str) -> str:
     return (
-        "is not UTF-8, and the file does not name its encoding. Give it with --encoding: cp1252 (Western Europe) "
-        f"reads {as_western(text)[:60]!r}; others are cp1250 (Central Europe), cp1251 (Cyrillic) and mac_roman."
+        "is not UTF-8, though the file seems to be. Two encodings in one file could split a level: save it all as "
+        f"UTF-8, or give the right one with --encoding. cp1252 reads {as_western(text)[:60]!r}."
     )

@@ -47,6 +47,8 @@ class Column:
     name: str
     position: int
     is_factor: bool
+    is_number: bool
+    guessed_encoding: str | None
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,9 @@ class Request:
 
     columns: Callable[[list[str]], Iterable[str]] | None
     factors: tuple[str, ...]
+    numbers: tuple[str, ...]
     decimal: str | None
+    guessed_encoding: str | None = None
 
     def select(self, header: Sequence[str], where: str) -> list[Column]:
         """Return the columns to read, in the file's order. Those without a name cannot be asked for."""
@@ -69,6 +73,7 @@ class Request:
             if undecoded := next(filter(is_undecoded, header), None):
                 raise ValueError(f"{error} The name {quote(undecoded)} {encoding_advice(undecoded)}") from error
             raise
+        numbers = {match_name(name, known) for name in self.numbers}
         chosen: dict[str, Column] = {}
         for position, (name, cell) in enumerate(zip(names, header, strict=True)):
             if name not in wanted:
@@ -80,7 +85,7 @@ class Request:
                     f"{where}: columns {chosen[name].position + 1} and {position + 1} are both named {quote(name)}. "
                     "Rename one of them."
                 )
-            chosen[name] = Column(name, position, name in factors)
+            chosen[name] = Column(name, position, name in factors, name in numbers, self.guessed_encoding)
         return list(chosen.values())
 
 
