@@ -3,53 +3,65 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from . import _pickles
+
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
+    from ._api.compare import compare, vuong
+    from ._api.fit import Fit, load
+    from ._api.fitting import fit, fit_arrays
+    from ._checks import FitWarning
     from ._distributions.counts import GammaCount, NegativeBinomial, Poisson, WeibullCount, WeibullGammaCount, log_alpha
-    from ._distributions.renewal import RenewalCount
+    from ._distributions.renewal import RenewalCount, StationaryCount
     from ._estimation.optimiser import Status
     from ._estimation.pure import solve
     from ._families.gap_laws import GapLaw
-    from ._regression.bootstrap import Bootstrap
-    from ._regression.common import FitWarning
-    from ._regression.compare import compare
-    from ._regression.fitting import fit, fit_arrays
-    from ._regression.results import Fit, load
+    from ._inference.bootstrap import Bootstrap
 
-# Names are imported on first use, so that a distribution needs no pandas and `jwc --help` no JAX.
+# Names are imported on first use, so that a distribution needs no pandas and `jwc --help` no JAX. Those that are not in
+# `__all__` are the types of results, which pickles name.
 _HOMES = {
-    "_distributions.counts": (
-        "GammaCount",
-        "NegativeBinomial",
-        "Poisson",
-        "WeibullCount",
-        "WeibullGammaCount",
-        "log_alpha",
-    ),
-    "_distributions.renewal": ("RenewalCount",),
-    "_estimation.optimiser": ("Status",),
-    "_estimation.pure": ("solve",),
-    "_families.gap_laws": ("GapLaw",),
-    "_regression.bootstrap": ("Bootstrap",),
-    "_regression.common": ("FitWarning",),
-    "_regression.compare": ("compare",),
-    "_regression.fitting": ("fit", "fit_arrays"),
-    "_regression.results": ("Fit", "load"),
+    "_api.compare": "compare vuong Comparison",
+    "_api.fit": "Fit load",
+    "_api.fitting": "fit fit_arrays",
+    "_checks": "FitWarning",
+    "_distributions.counts": "GammaCount NegativeBinomial Poisson WeibullCount WeibullGammaCount log_alpha",
+    "_distributions.renewal": "RenewalCount StationaryCount",
+    "_estimation.optimiser": "Status",
+    "_estimation.pure": "solve Solution",
+    "_families.gap_laws": "GapLaw",
+    "_inference.bootstrap": "Bootstrap",
+    "_inference.goodness": "GoodnessOfFit",
+    "_inference.hypotheses": "Test",
+    "_results.report": "Report",
 }
 __all__ = [
-    "Bootstrap", "Fit", "FitWarning", "GammaCount", "GapLaw", "NegativeBinomial", "Poisson", "RenewalCount", "Status",
-    "WeibullCount", "WeibullGammaCount", "compare", "fit", "fit_arrays", "load", "log_alpha", "solve",
+    "Bootstrap", "Fit", "FitWarning", "GammaCount", "GapLaw", "NegativeBinomial", "Poisson", "RenewalCount",
+    "StationaryCount", "Status", "WeibullCount", "WeibullGammaCount", "compare", "fit", "fit_arrays", "load",
+    "log_alpha", "solve", "vuong",
 ]  # fmt: skip
 
 
+def _named(name: str) -> Any:
+    home = next(home for home, names in _HOMES.items() if name in names.split())
+    return getattr(import_module(f".{home}", __name__), name)
+
+
+def _restore(kind: str, version: int, state: Any) -> Any:
+    """Every pickle calls this, so its name and arguments never change."""
+    if version > _pickles.VERSION:
+        raise ValueError(f"this pickle has version {version}, which is newer than this jwc reads: upgrade jwc")
+    make = getattr(_named(kind), "_restored", _named(kind))
+    return make(**state) if isinstance(state, dict) else make(*state)
+
+
 def __getattr__(name: str) -> Any:
-    if name in ("numpyro", "plots"):
+    if name in ("numpyro", "plots", "sklearn"):
         return import_module(f".{name}", __name__)
-    for home, names in _HOMES.items():
-        if name in names:
-            return globals().setdefault(name, getattr(import_module(f".{home}", __name__), name))
-    raise AttributeError(f"module 'jwc' has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module 'jwc' has no attribute {name!r}")
+    return globals().setdefault(name, _named(name))
 
 
 def __dir__() -> list[str]:

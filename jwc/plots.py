@@ -14,12 +14,12 @@ try:
 except ImportError as error:
     raise ImportError("jwc.plots needs matplotlib: install jwc with its `plot` extra") from error
 
+from ._api.fit import Fit
 from ._distributions.counts import Poisson, WeibullCount
-from ._regression import diagnostics
-from ._regression.bootstrap import Bootstrap
-from ._regression.common import in_float64
-from ._regression.hazard import hazards
-from ._regression.results import Fit
+from ._inference.bootstrap import Bootstrap
+from ._prediction import residuals as diagnostics
+from ._prediction.hazard import hazards
+from ._programs.host import hosted
 from ._text import printable
 
 __all__ = ["bootstrap", "hazard", "paper_figures", "qq", "rootogram"]
@@ -52,7 +52,7 @@ def rootogram(fit: Fit, max_count: int | None = None, ax: Axes | None = None) ->
     return ax
 
 
-@in_float64
+@hosted
 def qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
     """Randomised quantile residuals against the normal. A row of weight 3 is drawn as three rows."""
     ax = _axes(ax)
@@ -71,7 +71,7 @@ def qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
     return ax
 
 
-@in_float64
+@hosted
 def hazard(fit: Fit, data: Any = None, ax: Axes | None = None) -> Axes:
     """The hazard of the next event at frailty 1, for each row of `data`, or at the fit's mean linear predictors."""
     ax = _axes(ax)
@@ -88,7 +88,7 @@ def hazard(fit: Fit, data: Any = None, ax: Axes | None = None) -> Axes:
 def bootstrap(boot: Bootstrap, params: Sequence[str] | None = None) -> Figure:
     """A histogram of each parameter's replicates, with its estimate and its 95% percentile interval."""
     names = list(boot.params.dropna(axis=1, how="all") if params is None else np.atleast_1d(params))
-    ends, estimates = boot.conf_int(), dict(zip(boot.params, boot._record.values, strict=True))
+    ends, estimates = boot.conf_int(), boot._record.params
     columns = min(len(names), 4)
     rows = -(-len(names) // columns)
     figure = plt.figure(figsize=(3 * columns, 2.3 * rows), layout="constrained")
@@ -104,7 +104,7 @@ def bootstrap(boot: Bootstrap, params: Sequence[str] | None = None) -> Figure:
     return figure
 
 
-@in_float64
+@hosted
 def paper_figures() -> Figure:
     """The paper's two figures: Weibull counts with a mean near 2, under- and overdispersed, beside the Poisson."""
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.8), sharey=True, layout="constrained")

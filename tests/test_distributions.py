@@ -94,7 +94,7 @@ def test_every_parameter_broadcasts_with_strict_promotion(x64):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: jwc.Poisson(-1.0), "rate must be positive"),
+        (lambda: jwc.Poisson(-1.0), "rate must be finite and not negative"),
         (lambda: jwc.Poisson([1.0, np.nan]), r"rate .* nan at index \[1\]"),
         (lambda: jwc.Poisson(1.0, time=-2), "time must be"),
         (lambda: jwc.Poisson("3"), "rate must be real"),
@@ -117,7 +117,7 @@ def test_concrete_mistakes_raise(make, message):
 @pytest.mark.parametrize("name", ["negbin", "weibull", "weibull-gamma"])
 def test_traced_mistakes_give_nan_and_masked_rows_leave_gradients_finite(name):
     law, values = LAWS[name]
-    rate = jnp.array([2.5, -1, 0, jnp.nan, jnp.inf, 2.5, 2.5, 3e38, 2.5])
+    rate = jnp.array([2.5, -1, -jnp.inf, jnp.nan, jnp.inf, 2.5, 2.5, 3e38, 2.5])
     count = jnp.array([3, 3, 3, 3, 3, -1, jnp.nan, 3, 0])
     time = jnp.array([1, 1, 1, 1, 1, 1, 1, 1e3, 0])
 

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline
 
-from jwc._formulas import Design, Formula, layout, required_names
+from jwc._formulas import Design, Formula, products, required_names
 from jwc._formulas.columns import quoted
 
 rng = np.random.default_rng(0)
@@ -210,7 +210,7 @@ def test_bad_new_rows(text, change, message):
 
 
 def test_designs_too_large_for_memory(monkeypatch):
-    monkeypatch.setattr(layout, "memory", lambda: 10**8)
+    monkeypatch.setattr(products, "memory", lambda: 10**8)
     frame = pd.DataFrame({"id": np.arange(9000), "a": np.arange(9000) % 100, "b": np.arange(9000) // 90})
     with pytest.raises(ValueError, match=r"C\(id\) makes 8,999 columns"):
         learn("C(id)", frame)

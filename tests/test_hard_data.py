@@ -56,7 +56,7 @@ def changed(column, row, value):
         (DATA, {"family": "negbin", "groups": "id", "hurdle": "~ 1"}, "cannot be combined"),
         (DATA, {"family": "negbin", "groups": "id", "weights": "t"}, "weights must be the same within"),
         (DATA, {"family": "negbin", "groups": "id", "r": "~ x"}, "covariates of r must be the same.*row 1 differs"),
-        (DATA, {"cluster": ["id", "g"]}, "cluster takes one column"),
+        (DATA, {"cluster": ["id", "g", "t"]}, "cluster takes one column or two"),
         (DATA, {"family": "negbin", "r": "~ offset(t)"}, "pass offset="),
         (DATA, {"pairs": "id"}, "two rows, but 0 has 5"),
         (DATA, {"cov_type": "cluster"}, "go together"),

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jwc
-from jwc._regression import saving
+from jwc._results import saving
 
 from .data import design, fitted, simulate
 
@@ -57,7 +57,7 @@ def test_results_pickle_with_their_rows():
     [
         (lambda text: text[:200], "not valid JSON"),
         (lambda text: "[1, 2]", "not a jwc model"),
-        (lambda text: text.replace('"version": 1', '"version": 2', 1), "newer.*upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": 3', 1), "newer.*upgrade"),
         (lambda text: text.replace('"nobs": 1500', '"nobs": 1501'), "damaged"),
     ],
 )

@@ -1,7 +1,6 @@
 """Many rows, rows on disk, several devices and several processes, each against the plain result."""
 
 import json
-import re
 import socket
 import subprocess
 import sys
@@ -12,9 +11,6 @@ import pytest
 import statsmodels.api as sm
 
 import jwc
-from jwc._estimation import objective
-from jwc._estimation.problem import Problem
-from jwc._regression import mappings
 
 from .data import FORMULA, assert_same_fit, design, fitted, simulate
 
@@ -43,7 +39,7 @@ def test_a_parquet_data_set_in_batches(tmp_path, capsys):
     assert (streamed.nobs, streamed.n_dropped) == (2998, 1)
     np.testing.assert_allclose(streamed.predict(data[:3]), whole.predict(data[:3]), rtol=1e-6)
     with pytest.raises(ValueError, match="needs the fit's own rows"):
-        streamed.bootstrap(2)
+        streamed.residuals()
     assert_same_fit(jwc.fit(formula, tmp_path, **options), whole)
 
 
@@ -103,34 +99,3 @@ def test_two_processes_each_with_its_own_rows(tmp_path):
         np.testing.assert_allclose([params, bse], [whole.params, whole.bse], rtol=1e-5)
         assert nobs == 1500
         assert "must be a whole number" in message
-
-
-@pytest.mark.parametrize("family", ["weibull", "weibull-gamma"])
-def test_the_likelihood_the_fit_and_the_bootstrap_lower_for_cuda_with_no_callback(x64, family):
-    training = fitted(family, *([2.5, 1.0] if family == "weibull-gamma" else []))[1]._training
-    problem, found = Problem(training.coordinates, training.survey, training.rows), training.optimum
-    chunks, span = problem.packed.chunks, problem.packed.spans[0]
-    settings = training.coordinates.free(), found.whitener, 1.0, 1e-11
-    weights = {"weight": np.stack([chunks.columns["weight"]] * 2)}
-    leaves, structure = jax.tree.flatten((problem.likelihood, chunks))
-    programs = [
-        lambda *leaves: objective.totals(*structure.unflatten(leaves), span, 1, found.theta),
-        lambda *leaves: tuple(objective.solve(*structure.unflatten(leaves), span, found.theta, *settings)),
-        lambda *leaves: objective.solve_batch(
-            *structure.unflatten(leaves), span, weights, np.stack([found.theta] * 2), *settings
-        ),
-    ]
-    for program in programs[family == "weibull-gamma" :: 1 if family == "weibull" else 2]:
-        module = jax.export.export(jax.jit(program), platforms=["cuda"])(*leaves).mlir_module()
-        assert "stablehlo.while" in module
-        assert not re.search(r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)", module)
-
-
-@pytest.mark.parametrize("share", [0.5, 0.8])
-def test_compiled_code_is_dropped_when_mappings_run_out(share, monkeypatch):
-    cleared = []
-    monkeypatch.setattr(mappings, "share_in_use", lambda: share)
-    monkeypatch.setattr(mappings, "_last_look", -np.inf)
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    assert jwc.fit("y ~ 1", {"y": [1, 3]}, "poisson").predict().tolist() == pytest.approx([2, 2])
-    assert bool(cleared) == (share > 0.75)

@@ -40,7 +40,7 @@ def test_very_many_rows_with_one_shape_match_the_series(double, limits):
 
             assert error(value[row], exact(0, 0)) < limits[0]
             assert error(slopes[row], [slope(partial(exact, b=0), 0), slope(partial(exact, 0), 0)]) < limits[1]
-    count[1:4], rate[4] = (-1, 0.5, np.nan), 0
+    count[1:4], rate[4] = (-1, 0.5, np.nan), -1
     with jax.enable_x64(double):
         again = np.asarray(_value_and_slopes(count, rate, shape)[0])
     np.testing.assert_array_equal(again[1:5], [-np.inf, -np.inf, np.nan, np.nan])
@@ -65,7 +65,7 @@ def test_the_short_rule_is_right_or_says_that_it_is_not(x64):
         w = spread * x
         return power * (w - 2 * jnp.exp(w))
 
-    x, log_weights = hermite_nodes(log_integrand, spread, jnp.zeros(6))
+    x, log_weights = hermite_nodes(log_integrand, jnp.asarray(spread))
     terms = np.asarray(log_integrand(x) + log_weights)
     exact = special.gammaln(power) - power * np.log(2 * power) - np.log(spread)
     assert (hermite_error(special.softmax(terms, axis=0)) < 1).tolist() == [False, False, True, True, True, True]

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import gammaln
 
 import jwc
-from jwc._kernels.layout import SHAPES
+from jwc._kernels.table_layout import SHAPES
 
 from .tables.convolve import log_scale, solve, values
 

@@ -2,13 +2,13 @@
 
 import gc
 import os
-import stat
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
+from contextlib import nullcontext
 from typing import Any
 
+from jwc._programs import disk
 from jwc._text import printable
 
 from .arguments import parser
@@ -16,25 +16,25 @@ from .arguments import parser
 FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130
 
 
-def _use_compilation_cache() -> None:
-    """Cached programs are run as they are, so the folder must be one that only this user can write."""
-    import jax
-
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jwc"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            facts = folder.stat()
-        except (OSError, RuntimeError):
-            return
-        if os.name == "posix" and (facts.st_uid != os.getuid() or facts.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-
-
 def _say(kind: str, message: Any) -> None:
     print(f"jwc: {kind}: " + "\n".join(map(printable, str(message).split("\n"))), file=sys.stderr)
+
+
+def _show_cache(clear: bool) -> bool:
+    folder = disk.location()
+    if folder is None:
+        print(f"The cache is off. Unset {disk.VARIABLE}, or set it to a folder, to turn it on.")
+        return True
+    if clear:
+        disk.clear()
+    sizes = [facts.st_size for facts in disk.entries().values()]
+    print(
+        f"{printable(folder)}: {len(sizes)} programs, {sum(sizes) / 2**20:.1f} of at most {disk.MOST_BYTES / 2**20:.0f} MiB"
+    )
+    if folder.exists() and not disk.is_private(folder.stat()):
+        print("It is not used, because another user can write there.")
+    print(f"Set {disk.VARIABLE} to another folder to move it, or to off to keep nothing.")
+    return True
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -46,11 +46,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            from . import commands
+            if options.command == "cache":
+                converged = _show_cache(options.clear or options.action == "clear")
+            else:
+                from . import commands
 
-            if not options.no_cache:
-                _use_compilation_cache()
-            converged = getattr(commands, options.command)(options)
+                with disk.turned_off() if options.no_cache else nullcontext():
+                    converged = getattr(commands, options.command)(options)
             sys.stdout.flush()
     except BrokenPipeError:
         # The reader has left, and Python must not try to flush to it again on exit.

@@ -17,8 +17,24 @@ def _whole(least: int) -> Callable[[str], int]:
     return convert
 
 
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    try:
+        if name:
+            return name.strip(), float(value)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be a name and a number, as in shape=2, not {text!r}")
+
+
+def _exposure(text: str) -> None:
+    raise argparse.ArgumentTypeError("use --time, with --stationary if it should scale the mean count in every family")
+
+
 def _file_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", metavar="FILE", help="CSV, TSV, Excel or Parquet; - for standard input")
+    command.add_argument(
+        "file", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SPSS, or a zip of one; - for standard input"
+    )
     group = command.add_argument_group("reading the file")
     group.add_argument("--encoding", help="such as cp1252, if the file does not say")
     group.add_argument("--delimiter", help="a character, tab or space")
@@ -33,7 +49,15 @@ def _model_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--json", action="store_true", help="print one JSON object")
     group = command.add_argument_group("the model")
     group.add_argument("--time", metavar="COL", help="the length of each row's window")
-    group.add_argument("--weights", metavar="COL", help="frequencies")
+    group.add_argument("--exposure", type=_exposure, help=argparse.SUPPRESS)
+    group.add_argument("--stationary", action="store_true", help="windows open at a random moment, not at an event")
+    group.add_argument("--weights", metavar="COL", help="frequencies, unless --weight-type says otherwise")
+    group.add_argument("--weight-type", choices=("frequency", "sampling"), help="sampling is for a survey's weights")
+    group.add_argument("--absorb", action="append", metavar="COL", help="an effect for each level; may be repeated")
+    group.add_argument(
+        "--fixed", action="append", type=_assignment, metavar="NAME=X", help="hold a parameter; may be repeated"
+    )
+    group.add_argument("--method", choices=("table", "series"), default="table", help="series sums the paper's series")
     group.add_argument("--offset", metavar="COL", help="added to log(rate)")
     group.add_argument("--shape", metavar="FORMULA", help='for log(shape), such as "~ religion"')
     group.add_argument("--r", metavar="FORMULA", help="for log(r)")
@@ -41,9 +65,13 @@ def _model_options(command: argparse.ArgumentParser) -> None:
     group.add_argument("--hurdle", metavar="FORMULA", help="for the log-odds of a zero")
     group.add_argument("--censored", metavar="K|COL", help='a count that means "K or more", or a column of flags')
     group.add_argument("--min-count", type=_whole(0), default=0, metavar="K", help="the least count that could be seen")
+    group.add_argument("--max-count", type=_whole(1), metavar="K", help="the largest count that could be seen")
     group.add_argument("--groups", metavar="COL", help="units whose rows share a frailty")
     group.add_argument("--pairs", metavar="COL", help="joins two rows each by a Frank copula")
     group.add_argument("--batch-rows", type=_whole(1), metavar="N", help="read Parquet data N rows at a time")
+    errors = command.add_argument_group("standard errors")
+    errors.add_argument("--robust", action="store_true", help="from the sandwich")
+    errors.add_argument("--cluster", action="append", metavar="COL", help="cluster-robust; give it twice for two ways")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -65,11 +93,20 @@ def parser() -> argparse.ArgumentParser:
     families = "poisson, negbin, weibull (default), weibull-gamma, gamma, lognormal, gengamma or burr"
     fit.add_argument("--family", default="weibull", metavar="F", help=families)
     fit.add_argument("--save", metavar="MODEL", help="write the model to a JSON file")
-    errors = fit.add_argument_group("standard errors")
-    errors.add_argument("--robust", action="store_true", help="from the sandwich")
-    errors.add_argument("--cluster", metavar="COL", help="cluster-robust; the bootstrap then resamples clusters")
+    tests = fit.add_argument_group("tests")
+    tests.add_argument(
+        "--wald", action="append", default=[], metavar="H", help='such as "a = 0, b = c", or a term; may be repeated'
+    )
+    tests.add_argument("--lr-test", metavar="MODEL", help="against a smaller model of the same rows, from --save")
+    tests.add_argument("--ratios", action="store_true", help="print exp(coefficient) with intervals")
+    errors = fit.add_argument_group("the bootstrap")
     errors.add_argument("--bootstrap", type=_whole(2), metavar="N", help="also run N bootstrap replicates")
     errors.add_argument("--parametric", action="store_true", help="simulate the replicates from the fit")
+    errors.add_argument(
+        "--bootstrap-method",
+        choices=("rows", "cluster", "poisson", "parametric"),
+        help="by default, as the fit suggests",
+    )
     errors.add_argument("--seed", type=_whole(0), default=0, help="of the bootstrap (default: 0)")
 
     compare = add("compare", "rank the families on a file, and test the nested ones")
@@ -79,8 +116,10 @@ def parser() -> argparse.ArgumentParser:
     predict = add("predict", "predict each row of a file from a saved model, as CSV")
     predict.add_argument("model", metavar="MODEL", help="a file from jwc fit --save")
     _file_options(predict)
-    kinds = "mean", "var", "rate", "prob", "cdf", "sf", "quantile", "zero", "joint"
-    predict.add_argument("--which", choices=kinds, default="mean", help="default: mean")
+    kinds = "mean", "var", "rate", "prob", "cdf", "sf", "quantile", "zero", "joint", "count", "loglike"
+    predict.add_argument(
+        "--which", choices=kinds, default="mean", help="default: mean. count is the range of a new count"
+    )
     predict.add_argument("--max-count", type=_whole(0), metavar="K", help="for prob, cdf, sf and joint")
     predict.add_argument("--q", type=float, action="append", help="a quantile's level; may be repeated")
     predict.add_argument("--time", metavar="T|COL", help="the windows, in place of the fit's column")
@@ -88,4 +127,8 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--interval", action="store_true", help="add standard errors and 95%% confidence intervals")
     predict.add_argument("--history", metavar="FILE", help="earlier rows of the groups, to forecast from")
     predict.add_argument("--keep", action="append", default=[], metavar="COL", help="copy a column to the output")
+
+    cache = add("cache", "show the cache of compiled programs, or clear it")
+    cache.add_argument("action", nargs="?", choices=("show", "clear"), default="show")
+    cache.add_argument("--clear", action="store_true", help="the same as clear")
     return main

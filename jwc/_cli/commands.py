@@ -17,20 +17,28 @@ import jwc
 from jwc._files import match_name, read_table, write_csv
 from jwc._formulas import required_names
 from jwc._formulas.messages import unknown
+from jwc._formulas.terms import split
 from jwc._progress import progress_bar
+from jwc._results.report import Report, number
 
 from .demo import run_demo
 
 _FORMULAS = ("shape", "r", "inflation", "hurdle")
 _COLUMNS = ("time", "weights", "offset", "groups", "pairs")
+_OTHERS = ("min_count", "max_count", "batch_rows", "stationary", "method", "weight_type", "absorb", "cluster")
 _EVERY_COLUMN = re.compile(r"(?<![\w.)\]`'\"])\.(?![\w.])")
 _LARGE_FILE = 2**28
 
 
 def _read(
-    path: str, options: Namespace, names: Iterable[str], factors: Iterable[str] = (), everything: bool = False
+    path: str,
+    options: Namespace,
+    names: Iterable[str],
+    factors: Iterable[str] = (),
+    everything: bool = False,
+    numbers: Iterable[Any] = (),
 ) -> pd.DataFrame:
-    """The columns that `names` match, spelt as in `names`."""
+    """The columns that `names` match, spelt as in `names`. Those among `numbers` keep their codes, not their labels."""
     spelling = {}
 
     def columns(header: list[str]) -> list[str]:
@@ -43,7 +51,13 @@ def _read(
 
     settings = {key: getattr(options, key) for key in ("encoding", "delimiter", "decimal", "sheet")}
     try:
-        frame = read_table(path, columns=columns, factors=[*options.factor, *factors], **settings)
+        frame = read_table(
+            path,
+            columns=columns,
+            factors=[*options.factor, *factors],
+            numbers=[x for x in numbers if isinstance(x, str)],
+            **settings,
+        )
     except ValueError as error:
         raise ValueError(f"{'standard input' if path == '-' else path}: {error}") from None
     first = {found: name for name, found in reversed(spelling.items())}
@@ -59,8 +73,12 @@ def _is_large_parquet(path: Path) -> bool:
     return sum(file.stat().st_size for file in files) > _LARGE_FILE
 
 
-def _data_and_settings(options: Namespace, *more: str | None) -> tuple[Any, dict[str, Any]]:
-    settings = {key: getattr(options, key) for key in (*_FORMULAS, *_COLUMNS, "min_count", "batch_rows")}
+def _data_and_settings(options: Namespace) -> tuple[Any, dict[str, Any]]:
+    settings = {key: getattr(options, key) for key in (*_FORMULAS, *_COLUMNS, *_OTHERS)}
+    settings["fixed"], settings["cov_type"] = (
+        dict(options.fixed or ()),
+        "robust" if options.robust and not options.cluster else None,
+    )
     settings["censored"] = _number_or_name(options.censored)
     if options.batch_rows or _is_large_parquet(Path(options.file)):
         if options.factor:
@@ -68,14 +86,26 @@ def _data_and_settings(options: Namespace, *more: str | None) -> tuple[Any, dict
         return options.file, settings
     formulas = [options.formula, *(settings[key] for key in _FORMULAS if settings[key] is not None)]
     names = [name for formula in formulas for name in required_names(formula)]
-    names += [name for name in (*(settings[key] for key in (*_COLUMNS, "censored")), *more) if isinstance(name, str)]
-    return _read(options.file, options, names, everything=any(map(_EVERY_COLUMN.search, formulas))), settings
+    names += [
+        name
+        for name in (
+            *(settings[key] for key in (*_COLUMNS, "censored")),
+            *(options.absorb or ()),
+            *(options.cluster or ()),
+        )
+        if isinstance(name, str)
+    ]
+    numbers = [
+        *required_names(f"~ {split(options.formula)[0] or 1}"),
+        *(settings[key] for key in ("time", "weights", "offset", "censored")),
+    ]
+    return _read(options.file, options, names, (), any(map(_EVERY_COLUMN.search, formulas)), numbers), settings
 
 
 def _plain(value: Any) -> Any:
     """For strict JSON, in which a missing or infinite number is null."""
     if isinstance(value, dict | pd.Series):
-        return {key: _plain(item) for key, item in value.items()}
+        return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_plain(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
@@ -83,7 +113,7 @@ def _plain(value: Any) -> Any:
 
 
 def _described(result: "jwc.Fit") -> dict[str, Any]:
-    names = "family nobs n_dropped llf aic bic converged boundary aliased cov_type params bse"
+    names = "family nobs n_dropped llf aic bic converged boundary aliased cov_type weight_type params bse effects"
     return {name: getattr(result, name) for name in names.split()} | {"status": result.status.name}
 
 
@@ -92,25 +122,40 @@ def demo(options: Namespace) -> bool:
 
 
 def fit(options: Namespace) -> bool:
-    if options.parametric and not options.bootstrap:
-        raise ValueError("--parametric goes with --bootstrap N")
+    if (options.parametric or options.bootstrap_method) and not options.bootstrap:
+        raise ValueError(f"{'--parametric' if options.parametric else '--bootstrap-method'} goes with --bootstrap N")
+    smaller = options.lr_test and jwc.load(options.lr_test)
     if options.save:
         target = Path(options.save)
         if target.is_dir() or not target.parent.is_dir():
             raise ValueError(f"cannot save to {target}: it must be a file in a folder that exists")
         if target.exists() and os.path.exists(options.file) and target.samefile(options.file):
             raise ValueError(f"cannot save to {target}: that is the data file")
-    data, settings = _data_and_settings(options, options.cluster)
-    cov_type: Any = "robust" if options.robust and not options.cluster else None
+    data, settings = _data_and_settings(options)
     with progress_bar("Fitting", None):
-        result = jwc.fit(options.formula, data, options.family, cov_type=cov_type, cluster=options.cluster, **settings)
-    described, reports = _described(result), [result.summary()]
+        result = jwc.fit(options.formula, data, options.family, **settings)
+    described, reports = _described(result), list[Any]([result.summary()])
     try:
         if options.save:
             result.save(options.save)
+        if options.ratios:
+            described["ratios"] = result.ratios().to_dict()
+            reports.append(Report("Ratios, with 95% intervals", (result.ratios().map(number),)))
+        for name, argument in [
+            *(("wald_test", text) for text in options.wald),
+            *([("lr_test", smaller)] if smaller else []),
+        ]:
+            test = getattr(result, name)(argument)
+            subject = (
+                f"Wald test of {argument}"
+                if name == "wald_test"
+                else f"Likelihood-ratio test against {options.lr_test}"
+            )
+            described.setdefault("tests", []).append({"test": subject} | test._asdict())
+            reports.append(Report(f"{subject}: {test!r}", ()))
         if options.bootstrap and result.converged:
             boot = result.bootstrap(
-                options.bootstrap, options.seed, method="parametric" if options.parametric else None
+                options.bootstrap, options.seed, method="parametric" if options.parametric else options.bootstrap_method
             )
             ends = boot.conf_int()
             described["bootstrap"] = {
@@ -131,6 +176,8 @@ def compare(options: Namespace) -> bool:
     table = jwc.compare(options.formula, data, options.family, **settings)
     described = {"families": [_described(table.fits[name]) for name in table.index]}
     described |= {"tests": table.tests.to_dict("records"), "verdict": table.verdict}  # type: ignore[dict-item]
+    if table.vuong:
+        described["vuong"] = {"families": list(table.vuong[:2])} | table.vuong[2]._asdict()  # type: ignore[assignment]
     print(json.dumps(_plain(described), indent=2) if options.json else table)
     return bool(table["converged"].all())
 
@@ -138,13 +185,17 @@ def compare(options: Namespace) -> bool:
 def predict(options: Namespace) -> bool:
     model = jwc.load(options.model)
     recipe, which = model._record.recipe, options.which
-    if options.interval and (which == "joint" or options.history):
-        raise ValueError("--interval goes with neither --which joint nor --history")
+    if options.interval and which != "count" and (which in ("joint", "loglike") or options.history):
+        raise ValueError("--interval goes with neither --which joint, --which loglike nor --history")
+    if which == "loglike" and (options.time or options.offset or options.history):
+        raise ValueError("--which loglike reads the fit's own columns, and takes no --time, --offset or --history")
     if which == "joint" and (options.keep or options.history):
         raise ValueError("--which joint prints one grid for each pair, and takes neither --keep nor --history")
     given: dict[str, Any] = {role: _number_or_name(getattr(options, role)) for role in ("time", "offset")}
     sources = [recipe.roles[role] if value is None else value for role, value in given.items()]
     sources += [recipe.roles["unit"]] if which == "joint" or options.history else []
+    sources += [*recipe.absorb, *([recipe.response, *recipe.roles.values()] if which == "loglike" else [])]
+    numbers = [recipe.response, *given.values(), *(recipe.roles[role] for role in ("time", "offset", "censored"))]
     words = [
         name
         for design in recipe.designs.values()
@@ -153,7 +204,13 @@ def predict(options: Namespace) -> bool:
     ]
 
     def read(path: str, *others: Any) -> pd.DataFrame:
-        return _read(path, options, [*recipe.variables, *(name for name in others if isinstance(name, str))], words)
+        return _read(
+            path,
+            options,
+            [*recipe.variables, *(name for name in others if isinstance(name, str))],
+            words,
+            numbers=numbers,
+        )
 
     frame = data = read(options.file, *sources, *options.keep)
     if not recipe.formulas:  # a fit of matrices
@@ -161,17 +218,19 @@ def predict(options: Namespace) -> bool:
         data = {
             name: frame[list(design.variables)].set_axis(design.columns, axis=1)
             for name, design in recipe.designs.items()
-        }
+        } | {name: frame[name] for name in recipe.absorb}
     counts = None if options.max_count is None else range(options.max_count + 1)
     with progress_bar("Predicting", None):
         if which == "joint":
             table = model.predict_joint(data, options.max_count, **given).reset_index()
+        elif which == "loglike":
+            table = pd.DataFrame(model.loglikeobs(data))
         elif options.history:
-            history = read(options.history, recipe.response, *recipe.roles.values())
+            history = read(options.history, recipe.response, *recipe.absorb, *recipe.roles.values())
             table = pd.DataFrame(model.forecast(data, which, history=history, counts=counts, **given))
-        elif options.interval:
+        elif options.interval or which == "count":
             table = model.predict_interval(data, which, counts=counts, q=options.q, **given).rename(
-                columns={"estimate": which}
+                columns={"estimate": "mean" if which == "count" else which}
             )
             table = table.reset_index(level=1) if table.index.nlevels > 1 else table
         else:

@@ -5,17 +5,16 @@ import pandas as pd
 
 import jwc
 from jwc._progress import progress_bar
+from jwc._results.report import Report, number
 
 # The women with 0, 1, …, 11 children in the German Socio-Economic Panel of 1985, from Winkelmann (1995).
 WOMEN = (76, 239, 483, 228, 118, 44, 30, 10, 8, 3, 3, 1)
 
 
 def run_demo(replicates: int) -> bool:
-    from jwc._regression.tables import Report, number
-
     data = pd.DataFrame({"children": range(len(WOMEN)), "women": WOMEN})
     print(
-        f"Children of {sum(WOMEN):,} women (Winkelmann 1995). A first run spends most of its time compiling.\n",
+        f"Children of {sum(WOMEN):,} women (Winkelmann 1995).\n",
         flush=True,
     )
     comparison = jwc.compare("children ~ 1", data, weights="women")

@@ -36,12 +36,16 @@ class Range:
         """`value` as an array. A concrete value outside the range raises; a traced one is left to give NaN."""
         if is_traced(value):
             return jnp.asarray(value)
+        if isinstance(value, Array) and len(value.devices()) > 1:
+            with jax.ensure_compile_time_eval():
+                if self.holds(value).all():  # with no gathering of its rows
+                    return value
         numbers = as_numbers(name, value)
         with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
             if isinstance(value, int | float):
-                array = jnp.asarray(float(value))  # weakly typed, so that it does not widen float32 parameters
+                array = jax.device_put(float(value))  # weakly typed, so that it does not widen float32 parameters
             else:
-                array = jnp.asarray(numbers.astype(float) if numbers.dtype.kind in "biu" else numbers)
+                array = jax.device_put(numbers.astype(float) if numbers.dtype.kind in "biu" else numbers)
         for candidate, remark in ((numbers, ""), (np.asarray(array), f" in {array.dtype}")):
             bad = ~self.holds(candidate)
             if bad.any():
@@ -51,6 +55,6 @@ class Range:
 
 
 POSITIVE = Range("positive and finite")
-TIME = Range("finite and not negative", closed=(True, False))
+NOT_NEGATIVE = Range("finite and not negative", closed=(True, False))
 FRAILTY = Range("positive, or infinite for no frailty", closed=(False, True))
 REAL = Range("finite", lowest=-math.inf)

@@ -1,29 +1,40 @@
 """The five distributions of the paper, and its α table."""
 
 import operator
+from typing import Literal
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jwc._checks import require_choice
 from jwc._kernels.alpha import alpha_table
-from jwc._kernels.layout import MAX_SHAPE
+from jwc._kernels.table_layout import MAX_SHAPE
+from jwc._laws.base import Law
 from jwc._laws.gamma import GammaLaw
 from jwc._laws.negative_binomial import NegativeBinomialLaw
 from jwc._laws.poisson import PoissonLaw
+from jwc._laws.series import SeriesLaw
 from jwc._laws.weibull import WeibullLaw
 from jwc._laws.weibull_gamma import WeibullGammaLaw
 
 from .base import Distribution
 from .checks import FRAILTY, POSITIVE, Range
 
-_WEIBULL_SHAPE = Range(f"positive and at most {MAX_SHAPE:.0f}", highest=MAX_SHAPE, closed=(False, True))
+WEIBULL_SHAPE = Range(f"positive and at most {MAX_SHAPE:.0f}", highest=MAX_SHAPE, closed=(False, True))
+Method = Literal["table", "series"]
+
+
+def _by(method: Method, law: Law) -> Law:
+    require_choice("method", method, ("table", "series"))
+    return law if method == "table" else SeriesLaw()
 
 
 class WeibullCount(Distribution):
     """Events in a window of length `time`, when gaps have the survival function exp(−rate · y^shape).
 
     A shape above 1 gives less variance than the Poisson, and one below 1 gives more. Counts go up to 100,000.
+    `method="series"` sums the paper's α series in place of the tables, and refuses a value that is not right to 1e-8.
 
     >>> print(f"{WeibullCount(rate=2.93, shape=1.5).var():.3f}")
     1.173
@@ -31,8 +42,8 @@ class WeibullCount(Distribution):
 
     shape: Array
 
-    def __init__(self, rate: ArrayLike, shape: ArrayLike, time: ArrayLike = 1.0) -> None:
-        self._set(WeibullLaw(), rate, time, shape=(_WEIBULL_SHAPE, shape))
+    def __init__(self, rate: ArrayLike, shape: ArrayLike, time: ArrayLike = 1.0, *, method: Method = "table") -> None:
+        self._set(_by(method, WeibullLaw()), {"method": method}, rate, time, shape=(WEIBULL_SHAPE, shape))
 
 
 class WeibullGammaCount(Distribution):
@@ -41,11 +52,12 @@ class WeibullGammaCount(Distribution):
     shape: Array
     r: Array
 
-    def __init__(self, rate: ArrayLike, shape: ArrayLike, r: ArrayLike, time: ArrayLike = 1.0) -> None:
-        self._set(WeibullGammaLaw(), rate, time, shape=(_WEIBULL_SHAPE, shape), r=(FRAILTY, r))
-
-    def _extras(self, *values: Array) -> tuple[Array, ...]:
-        return values[0], lax.rsqrt(values[1])
+    def __init__(
+        self, rate: ArrayLike, shape: ArrayLike, r: ArrayLike, time: ArrayLike = 1.0, *, method: Method = "table"
+    ) -> None:
+        self._set(
+            _by(method, WeibullGammaLaw()), {"method": method}, rate, time, shape=(WEIBULL_SHAPE, shape), r=(FRAILTY, r)
+        )
 
 
 class GammaCount(Distribution):
@@ -54,7 +66,7 @@ class GammaCount(Distribution):
     shape: Array
 
     def __init__(self, rate: ArrayLike, shape: ArrayLike, time: ArrayLike = 1.0) -> None:
-        self._set(GammaLaw(), rate, time, shape=(POSITIVE, shape))
+        self._set(GammaLaw(), {}, rate, time, shape=(POSITIVE, shape))
 
 
 class NegativeBinomial(Distribution):
@@ -63,17 +75,14 @@ class NegativeBinomial(Distribution):
     r: Array
 
     def __init__(self, rate: ArrayLike, r: ArrayLike, time: ArrayLike = 1.0) -> None:
-        self._set(NegativeBinomialLaw(), rate, time, r=(FRAILTY, r))
-
-    def _extras(self, *values: Array) -> tuple[Array, ...]:
-        return (lax.rsqrt(values[0]),)
+        self._set(NegativeBinomialLaw(), {}, rate, time, r=(FRAILTY, r))
 
 
 class Poisson(Distribution):
     """Counts with mean and variance rate · time."""
 
     def __init__(self, rate: ArrayLike, time: ArrayLike = 1.0) -> None:
-        self._set(PoissonLaw(), rate, time)
+        self._set(PoissonLaw(), {}, rate, time)
 
 
 def log_alpha(shape: ArrayLike, size: int) -> Array:

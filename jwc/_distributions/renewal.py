@@ -1,15 +1,29 @@
 """Counts from gaps of any law."""
 
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jwc._families import find_family
+from jwc._families.base import Family
 from jwc._families.gap_laws import GapLaw
 from jwc._families.links import SPREAD
+from jwc._kernels.table_layout import MAX_SHAPE, MIN_STATIONARY_SHAPE
 from jwc._laws.renewal import RenewalLaw
+from jwc._laws.stationary import StationaryFrailty
 
 from .base import Distribution
-from .checks import FRAILTY, POSITIVE, REAL
+from .checks import FRAILTY, POSITIVE, REAL, Range, is_traced
+
+STATIONARY_SHAPE = Range(
+    f"from {MIN_STATIONARY_SHAPE} to {MAX_SHAPE:.0f}", MIN_STATIONARY_SHAPE, MAX_SHAPE, (True, True)
+)
+
+
+def _ruled(family: Family, parameters: dict[str, ArrayLike]) -> dict[str, tuple[Range, ArrayLike]]:
+    rules = {p.name: FRAILTY if p.link is SPREAD else POSITIVE if p.link.positive else REAL for p in family.parameters}
+    if set(parameters) != set(rules):
+        raise ValueError(f"{family.name} gaps take the parameters {list(rules)}, not {list(parameters)}")
+    return {name: (rule, parameters[name]) for name, rule in rules.items()}
 
 
 class RenewalCount(Distribution):
@@ -28,19 +42,47 @@ class RenewalCount(Distribution):
 
     def __init__(self, rate: ArrayLike, gaps: str | GapLaw, time: ArrayLike = 1.0, **parameters: ArrayLike) -> None:
         family = find_family(gaps)
-        names = [parameter.name for parameter in family.parameters]
         if not isinstance(family.law, RenewalLaw):
             raise ValueError(
                 f"{family.name} has a distribution of its own: gaps must be lognormal, gengamma, burr or a GapLaw"
             )
-        if set(parameters) != set(names):
-            raise ValueError(f"{family.name} gaps take the parameters {names}, not {list(parameters)}")
-        rules = [FRAILTY if p.link is SPREAD else POSITIVE if p.link.positive else REAL for p in family.parameters]
-        self._set(
-            family.law, rate, time, **{name: (rule, parameters[name]) for name, rule in zip(names, rules, strict=True)}
-        )
+        self._set(family.law, {"gaps": gaps}, rate, time, **_ruled(family, parameters))
 
-    def _extras(self, *values: Array) -> tuple[Array, ...]:
-        return tuple(
-            lax.rsqrt(x) if rule == FRAILTY else x for x, (_, rule) in zip(values, self._rules[1:-1], strict=True)
-        )
+
+class StationaryCount(Distribution):
+    """Events in a window of length `time` that opens at a random moment. The mean is rate · time.
+
+    Args:
+        rate: Events for each unit of time: one over the mean gap, which must be finite.
+        gaps: "weibull" or "gamma" (each with `shape`, which broadcasts), or any that `RenewalCount` takes.
+        time: The window.
+        r: If given, the rate is multiplied by a Gamma(r, r) frailty with mean 1.
+
+    >>> print(f"{StationaryCount(2.0, shape=1.5).var():.3f}")
+    1.125
+    """
+
+    shape: Array
+
+    def __init__(
+        self,
+        rate: ArrayLike,
+        gaps: str | GapLaw = "weibull",
+        time: ArrayLike = 1.0,
+        r: ArrayLike | None = None,
+        **parameters: ArrayLike,
+    ) -> None:
+        if not isinstance(gaps, str | GapLaw):
+            raise ValueError(f"gaps must name a law, not {gaps!r}: give the gaps' parameters by name, as in shape=1.5")
+        family = find_family(gaps)
+        if family.stationary is None or family.conditional is not None:
+            raise ValueError(
+                f"gaps must be weibull, gamma, lognormal, gengamma, burr or a GapLaw, not {gaps!r}. For a frailty, give r="
+            )
+        law, ruled = family.stationary.law, _ruled(family, parameters)
+        if gaps == "weibull":
+            ruled["shape"] = STATIONARY_SHAPE, parameters["shape"]
+        frailty = {} if r is None else {"r": (FRAILTY, r)}
+        self._set(law if r is None else StationaryFrailty(law), {"gaps": gaps}, rate, time, **ruled, **frailty)
+        if law.scalar_extras and not is_traced(self):
+            self.mean()  # which refuses concrete gaps that have no finite mean

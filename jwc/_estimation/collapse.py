@@ -16,10 +16,18 @@ def _fields(rows: Rows) -> list[np.ndarray]:
 def _hashes(rows: Rows) -> np.ndarray:
     hashes = np.zeros(len(rows), np.uint64)
     for field in _fields(rows):
-        hashes ^= field.view(np.uint64)
+        hashes ^= field.astype(float, copy=False).view(np.uint64)
         hashes ^= hashes >> np.uint64(29)
         hashes *= _MIXER
     return hashes
+
+
+def digest_of(rows: Rows) -> int:
+    """A sum over the rows that depends on their counts and weights alone."""
+    count = rows.columns["count"] + 0.5 * rows.columns.get("censored", 0) + 1
+    return int(
+        (_hashes(Rows({"weight": count, "count": count, "weights": rows.columns["weight"]}, ())) >> np.uint64(24)).sum()
+    )
 
 
 def collapse(rows: Rows) -> tuple[Rows, np.ndarray | None]:

@@ -1,7 +1,8 @@
 """The map between the optimiser's θ and the parameters as reported."""
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ from jwc._families.model import Model
 from jwc._likelihoods.independent import coefficient_scale
 
 from .survey import Basis
+
+# A parameter with a floor has run away below the first of these. Below the second, the floor is tried in its place.
+_RUNAWAY, NEAR_FLOOR = 1e-6, 1e-4
 
 
 class Block(NamedTuple):
@@ -26,14 +30,21 @@ class Coordinates:
     model: Model
     bases: tuple[Basis | None, ...]  # for the rate, then each of the model's parameters
     pivot: float | None
+    held: dict[int, float] = field(default_factory=dict)  # coordinates that never move, and their values
 
-    def blocks(self) -> Iterator[Block]:
+    @cached_property
+    def blocks(self) -> list[Block]:
         names = ["rate", *(parameter.name for parameter in self.model.parameters)]
-        inner = outer = 0
+        blocks, inner, outer = [], 0, 0
         for name, link, basis in zip(names, (IDENTITY, *self.model.links), self.bases, strict=True):
             reported, moved = (1, 1) if basis is None else basis.matrix.shape
-            yield Block(name, link, basis, slice(inner, inner + moved), slice(outer, outer + reported))
+            blocks.append(Block(name, link, basis, slice(inner, inner + moved), slice(outer, outer + reported)))
             inner, outer = inner + moved, outer + reported
+        return blocks
+
+    @property
+    def size(self) -> int:
+        return self.blocks[-1].theta.stop
 
     @property
     def matrices(self) -> list[np.ndarray | None]:
@@ -41,51 +52,92 @@ class Coordinates:
 
     def scale(self, theta: np.ndarray) -> np.ndarray | float:
         """What the rate's coefficients are multiplied by."""
-        if self.pivot is None:
-            return 1.0
-        shape = list(self.blocks())[1]
-        return coefficient_scale(self.pivot, shape.link.argument(theta[..., shape.theta]))
+        shape = self.blocks[-1 if self.pivot is None else 1]
+        return (
+            1.0 if self.pivot is None else coefficient_scale(self.pivot, shape.link.argument(theta[..., shape.theta]))
+        )
 
     def report(self, theta: np.ndarray) -> np.ndarray:
         """Along the last axis. An aliased column's coefficient is 0."""
         with np.errstate(all="ignore"):
             parts = [
                 b.link.value(theta[..., b.theta]) if b.basis is None else theta[..., b.theta] @ b.basis.matrix.T
-                for b in self.blocks()
+                for b in self.blocks
             ]
         return np.concatenate([parts[0] * self.scale(theta), *parts[1:]], axis=-1)
 
+    def theta_of(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `report`."""
+        theta = np.empty(self.size)
+        for b in reversed(self.blocks):
+            own = values[b.reported] / (self.scale(theta) if b.name == "rate" else 1)
+            if b.basis is None:
+                theta[b.theta] = b.link.inverse(own)
+            else:
+                lengths = np.maximum(np.linalg.norm(b.basis.matrix, axis=1), 1e-300)
+                theta[b.theta] = np.linalg.lstsq(b.basis.matrix / lengths[:, None], own / lengths, rcond=0)[0]
+        return self.snapped(self.holding(theta))
+
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
-        """[reported, θ], by a complex step. The row of a parameter on its boundary is 0."""
+        """[reported, θ], by a complex step. The row of a parameter that is held or on its boundary is 0."""
         slopes = self.report(theta + 1e-30j * np.eye(len(theta))).imag.T * 1e30
-        for block in self.on_boundary(theta):
-            slopes[block.reported] = slopes[:, block.theta] = 0
+        for block in self.blocks:
+            if block.basis is None and (block.name in self.boundary(theta) or block.theta.start in self.held):
+                slopes[block.reported] = slopes[:, block.theta] = 0
         return slopes
 
-    def bounded(self) -> list[Block]:
-        return [block for block in self.blocks() if block.basis is None and block.link.boundary]
+    @property
+    def scalars(self) -> list[Block]:
+        """The parameters that have no design and are free to move."""
+        return [block for block in self.blocks if block.basis is None and block.theta.start not in self.held]
 
-    def on_boundary(self, theta: np.ndarray) -> list[Block]:
-        return [block for block in self.bounded() if theta[block.theta.start] == 0]
+    def boundary(self, theta: np.ndarray) -> dict[str, str]:
+        """Each parameter that is at a limit, and that limit."""
+        found = {b.name: str(b.link.boundary) for b in self.scalars if b.link.boundary and theta[b.theta.start] == 0}
+        floored = (b for b in self.scalars if b.link.floor and b.link.value(theta[b.theta]) < 2 * b.link.floor)
+        return found | {block.name: "0" for block in floored}
+
+    @property
+    def bound(self) -> np.ndarray:
+        bound = np.full(self.size, np.inf)
+        for block in self.scalars:
+            if block.link.floor:
+                bound[block.theta] = block.link.inverse(np.float64(_RUNAWAY))
+        return bound
+
+    def with_value(self, theta: np.ndarray, block: Block, value: float) -> np.ndarray:
+        """θ with a parameter that has a floor moved to `value`, and the rate moved in proportion."""
+        theta, rate = theta.copy(), self.blocks[0]
+        assert rate.basis is not None
+        theta[..., rate.theta] += rate.basis.constant * np.log(value / block.link.value(theta[..., block.theta]))
+        theta[..., block.theta] = block.link.inverse(np.float64(value))
+        return self.holding(theta)
 
     def snapped(self, theta: np.ndarray) -> np.ndarray:
         theta = theta.copy()
-        for block in self.bounded():
+        for block in self.scalars:
             theta[..., block.theta] *= abs(theta[..., block.theta]) > block.link.snap
         return theta
 
     def off_boundary(self, theta: np.ndarray, distance: float) -> np.ndarray:
         """A start from which the optimiser can leave a boundary as well as return to it."""
         theta = theta.copy()
-        for block in self.bounded():
-            if abs(theta[block.theta.start]) < distance / 4:
+        for block in self.scalars:
+            if block.link.boundary and abs(theta[block.theta.start]) < distance / 4:
                 theta[block.theta] = distance
+            if block.link.floor and block.link.value(theta[block.theta]) < NEAR_FLOOR:
+                theta = self.with_value(theta, block, distance / 10)
+        return theta
+
+    def holding(self, theta: np.ndarray) -> np.ndarray:
+        theta = theta.copy()
+        theta[..., list(self.held)] = list(self.held.values())
         return theta
 
     def free(self, held: Collection[str] = ()) -> np.ndarray:
-        """The projector onto the directions that move."""
-        moves = []
-        for block in self.blocks():
-            rank = 0 if block.name in held else 1 if block.basis is None else block.basis.rank
-            moves.append(np.arange(block.theta.stop - block.theta.start) < rank)
-        return np.diag(np.concatenate(moves).astype(float))
+        """The projector onto the directions that move, if these parameters are held too."""
+        moves = np.ones(self.size)
+        moves[list(self.held)] = 0
+        for block in self.blocks:
+            moves[block.theta] *= block.name not in held
+        return np.diag(moves)

@@ -1,27 +1,43 @@
-"""L-BFGS in a compiled loop, in coordinates that the Hessian whitens.
+"""The optimiser: one pure step over named state, whoever drives it.
 
-A round is a run of L-BFGS steps and then one Hessian. The Hessian decides whether the point is an optimum, gives the
-covariance if it is, and preconditions the next round if it is not. With few rows, compiling outweighs running: every
-step then takes the Hessian too, so that one derivative program serves, and the runs are short.
+It is L-BFGS, in coordinates that the last Hessian whitens, so the first step of each run is Newton's. A Hessian ends a
+run: it decides whether the point is an optimum, gives the covariance if it is, and starts the next run if it is not.
+Where a Hessian costs little more than a gradient, every run is one step long.
+
+`advance` takes NumPy's arrays or JAX's. Axes in front are lanes, each a fit of its own.
 """
 
 from collections.abc import Callable
 from enum import IntEnum
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-_STEPS = 14  # evaluations in a round
-_SHORT_RUN = 2  # accepted steps in a round, when each comes with a Hessian
-_ROUNDS = 200
-_MEMORY = 8
-_FLAT_ROUNDS = 7
-_RUNNING = -1
+from jwc._kernels.arrays import Values, namespace, on_host
+from jwc._pickles import pickled
+from jwc._plan import current_plan
+from jwc._programs.compiling import run_compiled
+
+LONG_RUN = 12  # L-BFGS steps between Hessians, where those are dear
+MOST_EVALUATIONS = 400  # ordinary fits take under 20, and those that follow a ridge or an asymptote under 100
+RUNNING = -1
+# The first entry of each pair is for float64, and the second for float32.
+_NOISE = 1e-10, 3e-6  # of the loss: interpolation and rounding may raise it by this much in a good step
+_LEAST_CURVATURE = 50, 5  # roundings of the largest; a direction with less is flat
+_ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
+_SHRINK = 4  # of a rejected step
+_MOST_REJECTIONS = 13  # in a row: the step is then 1e-8 of Newton's
+_MOST_NANS = 40  # a fit that meets so many is pressing against the edge of its law's domain
+_REACH = 1.5, 0.5  # no coordinate moves by more than the first, plus the second times the largest coordinate
+_SHORT_STEP = 1e-3  # at an optimum the step vanishes with the gain, and along an asymptote it does not
+_FLAT_HESSIANS = 12  # with nothing to gain and steps still long: enough for a quartic optimum to show itself
+_NEARLY_LEVEL = 1e4  # tolerances: so near to a saddle, the way off it is too slow to wait for
+_NUDGE = 0.03  # off a saddle, such as a boundary that the data reject
+_SLOW_NEWTON = 10  # a run's first step is expected to leave this times gain² / scale
 
 
 class Status(IntEnum):
@@ -33,142 +49,212 @@ class Status(IntEnum):
     OUT_OF_STEPS = 3
     NOT_FINITE = 4  # the likelihood or a derivative could not be computed
 
+    def __reduce_ex__(self, protocol: Any) -> tuple:
+        return pickled("Status", (int(self),))
+
+
+class Settings(NamedTuple):
+    free: Values  # the projector onto the directions in which to move
+    scale: Values  # the loss's natural size, such as the sum of the weights
+    precision: Values  # the loss that may remain to be gained, relative to its size
+    bound: Values  # a coordinate that passes its bound has run away
+    evaluations: Values = MOST_EVALUATIONS
+
 
 class Optimum(NamedTuple):
-    """Of JAX arrays in compiled code, and of NumPy's on the host."""
-
-    theta: Any
-    loss: Any
-    whitener: Any  # W, with W W' the inverse Hessian
-    status: Any
-    met_nan: Any
+    theta: Values
+    loss: Values
+    whitener: Values  # W, with W W' the inverse Hessian
+    status: Values
+    met_nan: Values
 
 
-class _Round(NamedTuple):
-    optimum: Optimum
-    derivatives: tuple[Array, ...]  # the gradient and the Hessian
-    steps: Array  # that L-BFGS may take
-    rounds: Array
-    flat_rounds: Array
+class State(NamedTuple):
+    theta: Values  # the last point accepted
+    loss: Values  # there; inf accepts the next point whatever it gives
+    gradient: Values
+    whitener: Values
+    status: Values
+    step: Values  # to the point to evaluate next
+    move: Values  # the same, whitened
+    wants_hessian: Values  # at that point
+    gain: Values  # twice the loss that was left to gain
+    places: Values  # [step of the run, coordinate]: the run's points, whitened
+    slopes: Values  # and their gradients
+    run: Values  # steps accepted since the whitener was made
+    exact: Values  # whether it was made at `theta`
+    rejections: Values
+    flat_hessians: Values
+    nans: Values
+    evaluations: Values
+
+    @property
+    def optimum(self) -> Optimum:
+        return Optimum(self.theta, self.loss, self.whitener, self.status, self.nans > 0)
 
 
-class _Walk(NamedTuple):
-    """L-BFGS, in the whitened coordinates z."""
-
-    z: Array
-    loss: Array
-    gradient: Array
-    derivatives: tuple[Array, ...]  # in θ, if each step takes both
-    memory: optax.OptState
-    step: Array  # the last one tried
-    accepted: Array
-    go: Array
-    tally: Array  # evaluations, acceptances, NaNs
+def begin(theta: Values, whitener: Values, longest_run: int) -> State:
+    """`whitener` is that of a nearby optimum, which saves the first Hessian; or zeros."""
+    xp, lanes = namespace(theta), theta.shape[:-1]
+    zero, none, never = xp.zeros_like(theta), xp.zeros(lanes, np.int32), xp.full(lanes, np.inf, theta.dtype)
+    history = xp.zeros((*lanes, longest_run, theta.shape[-1]), theta.dtype)
+    wants_hessian = ~whitener.any(axis=(-2, -1)) | (longest_run == 1)
+    point = theta, never, zero, whitener, none + RUNNING
+    return State(*point, zero, zero, wants_hessian, never, history, history, none, none > 0, none, none, none, none)
 
 
-def _eigh(matrix: Array) -> tuple[Array, Array]:
-    def decompose(matrix: Array) -> tuple[Array, Array]:
-        return jnp.linalg.eigh(matrix)
+def _lbfgs(places: Array, slopes: Array, last: Array) -> Array:
+    """The L-BFGS direction, after the points of a run."""
+    import optax
+
+    method = optax.scale_by_lbfgs(len(places), scale_init_precond=False)
+    memory = jax.tree.map(lambda x: x.astype(places.dtype) if x.dtype.kind == "f" else x, method.init(places[0]))
+    return lax.fori_loop(0, last + 1, lambda i, old: method.update(slopes[i], old[1], places[i]), (slopes[0], memory))[
+        0
+    ]
+
+
+def _direction(places: Values, slopes: Values, run: Values) -> Values:
+    if places.shape[-2] == 1:
+        return slopes[..., 0, :]
+    if not on_host(places):
+        return _lbfgs(places, slopes, run)
+    direction, size = slopes[:, 0].copy(), places.shape[-1]
+    room = [(0, 0), (0, -size % 1024)]  # so that one program serves any number of columns
+    for lane in np.flatnonzero(run):
+        arguments = np.pad(places[lane], room), np.pad(slopes[lane], room), np.int32(run[lane])
+        direction[lane] = np.asarray(run_compiled("L-BFGS", _lbfgs, (), *arguments))[:size]
+    return direction
+
+
+def _eigh(matrix: Values) -> tuple[Values, Values]:
+    def decompose(matrix: Values) -> tuple[Values, Values]:
+        return tuple(namespace(matrix).linalg.eigh(matrix))
 
     # jaxlib's batched LAPACK calls wait on the thread pool that they run in, so concurrent ones can deadlock.
-    return sequential_vmap(decompose)(matrix) if jax.default_backend() == "cpu" else decompose(matrix)
+    return decompose(matrix) if on_host(matrix) or current_plan().accelerated else sequential_vmap(decompose)(matrix)
 
 
-def _descend(evaluate: Callable, both: bool, state: _Round, tolerance: Callable) -> _Walk:
-    """A loss of inf asks for a first evaluation at the start."""
-    origin, whitener = state.optimum.theta, state.optimum.whitener
-    lbfgs = optax.scale_by_lbfgs(_MEMORY, scale_init_precond=False)
-    noise = 2e-12 if origin.dtype == jnp.float64 else 3e-6  # of the loss
-
-    def advance(walk: _Walk) -> _Walk:
-        # The objective and the update each appear once, so that they are compiled once and a vmap has no branches.
-        update, memory = lbfgs.update(walk.gradient, walk.memory, walk.z)
-        memory = jax.tree.map(partial(jnp.where, walk.accepted), memory, walk.memory)
-        longest = (1.5 + abs(origin).max() / 2) / jnp.maximum(abs(whitener @ update).max(), 1e-30)
-        step = jnp.where(walk.accepted, -jnp.minimum(1, longest) * update, walk.step / 4)
-        loss, *derivatives = evaluate(origin + whitener @ (walk.z + step))
-        gradient = whitener.T @ derivatives[0]
-        finite = jnp.isfinite(loss + gradient.sum())
-        accepted = finite & (loss <= walk.loss + 1e-4 * (walk.gradient @ step) + noise * abs(walk.loss))
-        first = jnp.isinf(walk.loss)
-        useful = (first | ((gradient - walk.gradient) @ step > 0)) & (gradient @ gradient > 0.2 * tolerance(loss))
-        point: Any = (walk.z + step, loss, gradient, tuple(derivatives) if both else ())
-        point = jax.tree.map(partial(jnp.where, accepted), point, walk[:4])
-        tally = walk.tally + jnp.stack([True, accepted, ~finite & ~jnp.isinf(loss)]).astype(jnp.int32)
-        useful &= tally[1] < (_SHORT_RUN if both else 2 * _STEPS)
-        return _Walk._make((*point, memory, step, accepted, jnp.where(accepted, useful, ~first), tally))
-
-    zero, loss = jnp.zeros_like(origin), state.optimum.loss
-    memory = jax.tree.map(lambda x: x.astype(zero.dtype) if x.dtype.kind == "f" else x, lbfgs.init(zero))
-    point: Any = zero, loss, whitener.T @ state.derivatives[0], state.derivatives if both else ()
-    start = _Walk._make((*point, memory, zero, jnp.isfinite(loss), jnp.array(True), jnp.zeros(3, jnp.int32)))
-    return lax.while_loop(lambda walk: walk.go & (walk.tally[0] < state.steps), advance, start)
+def _product(a: Values, b: Values) -> Values:
+    return a @ b if on_host(a, b) else jnp.matmul(a, b, precision="highest")
 
 
-def minimise(
-    first_order: Callable[[Array], tuple[Array, ...]] | None,
-    second_order: Callable[[Array], tuple[Array, ...]],
-    theta: Array,
-    free: Array,
-    whitener: Array,
-    scale: Array,
-    precision: Array | float,
-    search: bool = True,
-) -> Optimum:
-    """Minimise a loss, given its value and gradient, and those with its Hessian.
+def _whiten(whitener: Values, gradient: Values) -> Values:
+    return _product(gradient[..., None, :], whitener)[..., 0, :]
 
-    Args:
-        first_order: None makes every step take the Hessian.
-        theta: The start, in coordinates of order 1.
-        free: The projector onto the directions in which to move.
-        whitener: That of a nearby optimum, which saves the first Hessian; or zeros.
-        scale: The loss's natural size, such as the sum of the weights.
-        precision: The loss that may remain to be gained, relative to its size.
-        search: If false, the start is only judged, and polished if it is an optimum.
-    """
-    size, eps = len(theta), jnp.finfo(theta.dtype).eps
-    fixed = jnp.eye(size, dtype=theta.dtype) - free
 
-    def tolerance(loss: Array) -> Array:
-        return precision * (abs(loss) + scale)
+class _Curvature(NamedTuple):
+    whitener: Values
+    singular: Values
+    saddle: Values
+    weakest: Values  # the direction of least curvature
+    firm: Values  # which whitened coordinates are clearly curved
 
-    def one_round(state: _Round) -> _Round:
-        walk = _descend(first_order or second_order, first_order is None, state, tolerance)
-        theta = state.optimum.theta + state.optimum.whitener @ walk.z
-        moved, nans = (walk.tally[1] > 0) | (state.steps == 0), walk.tally[2]
-        loss, gradient, hessian = (walk.loss, *walk.derivatives) if first_order is None else second_order(theta)
-        derivatives = gradient, hessian
-        finite = jnp.isfinite(loss) & jnp.isfinite(gradient).all() & jnp.isfinite(hessian).all()
-        hessian = jnp.where(finite, free @ hessian @ free, free)
-        curvatures, axes = _eigh(hessian + fixed * jnp.maximum(abs(hessian).max(), eps * scale))
-        largest = jnp.maximum(abs(curvatures).max(), 1e-3 * scale)
-        least = (50 if theta.dtype == jnp.float64 else 5) * eps * largest
-        whitener = free @ axes * lax.rsqrt(jnp.maximum(abs(curvatures), least))[None]
-        whitened = whitener.T @ gradient
-        step, level = -whitener @ whitened, whitened @ whitened < tolerance(loss)
-        saddle, singular = curvatures[0] < -jnp.sqrt(eps) * largest, curvatures[0] < least
-        # Along an asymptote the gain vanishes while the steps do not.
-        settled = level & ~singular & (abs(step).max() < max(1e-3, 30 * eps**0.5))
-        flat_rounds = jnp.where(level, state.flat_rounds + 1, 0)
-        endings = [
-            (~finite, Status.NOT_FINITE),
-            (settled, Status.CONVERGED),
-            (level & ~saddle & (singular | (flat_rounds >= _FLAT_ROUNDS)), Status.UNBOUNDED),
-            (~moved | (nans > _STEPS // 2), Status.STALLED),
-            (state.rounds >= _ROUNDS * search, Status.OUT_OF_STEPS),
-        ]
-        status = jnp.int32(_RUNNING)
-        for condition, ending in reversed(endings):
-            status = jnp.where(condition, jnp.int32(ending), status)
-        # A stationary point that is no minimum, such as a boundary that the data reject, is left by a nudge.
-        nudged = saddle & (whitened @ whitened < 1e4 * tolerance(loss)) & (status == _RUNNING)
-        theta += jnp.where(settled, step, jnp.where(nudged, 0.03 * axes[:, 0], 0))
-        loss = jnp.where(nudged, jnp.inf, loss - jnp.where(settled, whitened @ whitened / 2, 0))
-        optimum = Optimum(theta, loss, whitener, status, state.optimum.met_nan | (nans > 0) | ~finite)
-        return _Round(optimum, derivatives, jnp.int32(_STEPS), state.rounds + 1, flat_rounds)
 
-    zero = jnp.zeros_like(theta)
-    start = Optimum(theta, jnp.full((), jnp.inf, theta.dtype), whitener, jnp.int32(_RUNNING), jnp.array(False))
-    steps = jnp.where(whitener.any(), 2 * _STEPS, int(first_order is None)).astype(jnp.int32)
-    state = _Round(start, (zero, jnp.zeros_like(free)), steps, jnp.int32(0), jnp.int32(0))
-    return lax.while_loop(lambda state: state.optimum.status == _RUNNING, one_round, state).optimum
+def _curvature(hessian: Values, settings: Settings) -> _Curvature:
+    xp, free, eps = namespace(hessian), settings.free, np.finfo(hessian.dtype).eps
+    hessian = _product(_product(free, hessian), free)
+    # Directions that are held get a curvature that no test will notice.
+    filler = xp.maximum(abs(hessian).max(axis=(-2, -1)), 1e-3 * settings.scale)[..., None, None]
+    values, axes = _eigh(hessian + (xp.eye(free.shape[-1], dtype=free.dtype) - free) * filler)
+    largest = xp.maximum(abs(values).max(axis=-1), 1e-3 * settings.scale)[..., None]
+    least = _LEAST_CURVATURE[bool(eps > 1e-10)] * eps * largest
+    whitener = _product(free, axes) * xp.maximum(abs(values), least)[..., None, :] ** -0.5
+    singular, saddle = (values < least)[..., 0], (values < -(eps**0.5) * largest)[..., 0]
+    return _Curvature(whitener, singular, saddle, axes[..., 0], values > eps**0.5 * largest)
+
+
+def advance(state: State, loss: Values, gradient: Values, hessian: Values, settings: Settings) -> State:
+    """The next state, given the loss and its derivatives at `theta + step`. The Hessian is read only if it was wanted."""
+    xp, eps = namespace(loss), np.finfo(loss.dtype).eps
+
+    def pick(condition: Values, yes: Values, no: Values) -> Values:
+        return xp.where(
+            condition.reshape(*condition.shape, *[1] * (max(np.ndim(yes), np.ndim(no)) - condition.ndim)), yes, no
+        )
+
+    first = xp.isinf(state.loss)
+    finite = xp.isfinite(loss + gradient.sum(axis=-1) + xp.where(state.wants_hessian, hessian.sum(axis=(-2, -1)), 0))
+    promised = _ARMIJO * (state.gradient * state.step).sum(axis=-1)
+    accepted = finite & (loss <= state.loss + promised + _NOISE[bool(eps > 1e-10)] * abs(state.loss))
+    judged, nans = accepted & state.wants_hessian, state.nans + (~finite & ~xp.isinf(loss))
+    theta, loss = pick(accepted, state.theta + state.step, state.theta), pick(accepted, loss, state.loss)
+    gradient = pick(accepted, gradient, state.gradient)
+    curvature = _curvature(pick(judged, hessian, settings.free), settings)
+    whitener = pick(judged, curvature.whitener, state.whitener)
+    slope = _whiten(whitener, gradient)
+    gain, tolerance = (slope * slope).sum(axis=-1), settings.precision * (abs(loss) + settings.scale)
+
+    # The step: L-BFGS from an accepted point, and a shorter try after a rejected one.
+    longest_run, restart = state.places.shape[-2], judged | first
+    run = xp.where(restart, 0, state.run + accepted)
+    slot = (xp.arange(longest_run) == run[..., None])[..., None] & accepted[..., None, None]
+    place = pick(
+        restart,
+        0,
+        (state.places * (xp.arange(longest_run) == state.run[..., None])[..., None]).sum(axis=-2) + state.move,
+    )
+    places, slopes = (
+        xp.where(slot, place[..., None, :], state.places),
+        xp.where(slot, slope[..., None, :], state.slopes),
+    )
+    move = -_direction(places, slopes, xp.where(accepted, run, 0))
+    newton = _product(whitener, move[..., None])[..., 0]
+    length = abs(newton).max(axis=-1)
+    move *= xp.minimum(1, (_REACH[0] + _REACH[1] * abs(theta).max(axis=-1)) / xp.maximum(length, 1e-30))[..., None]
+    rejections = xp.where(accepted, 0, state.rejections + 1)
+    exact, stuck = xp.where(accepted, judged, state.exact), rejections >= _MOST_REJECTIONS
+    # A run ends where it stands if it has met no curvature, can find no step, or has nothing left to gain.
+    curved = restart | (((gradient - state.gradient) * state.step).sum(axis=-1) > 0)
+    halted = ~exact & (stuck | (accepted & (~curved | (gain < tolerance))))
+    move = pick(halted, 0, pick(accepted, move, state.move / _SHRINK))
+    # Otherwise it ends at the next point, if that is expected to be the optimum.
+    expected = gain * gain / xp.where(restart, settings.scale / _SLOW_NEWTON, state.gain)
+    wants_hessian = halted | xp.where(accepted, (run + 1 >= longest_run) | (expected < tolerance), state.wants_hessian)
+
+    level = judged & (gain < tolerance)
+    flat_hessians = xp.where(judged, xp.where(level, state.flat_hessians + 1, 0), state.flat_hessians)
+    settled = level & ~curvature.singular & (length < max(_SHORT_STEP, 30 * eps**0.5))
+    flat = level & ~curvature.saddle & (curvature.singular | (flat_hessians >= _FLAT_HESSIANS))
+    status = xp.full_like(state.status, RUNNING)
+    for ended, ending in (  # a later entry overrides an earlier one
+        (state.evaluations + 1 >= settings.evaluations, Status.OUT_OF_STEPS),
+        ((stuck & exact) | (nans > _MOST_NANS), Status.STALLED),
+        (flat | (judged & ((abs(theta) > settings.bound) & settings.free.any(axis=-1)).any(axis=-1)), Status.UNBOUNDED),
+        (settled, Status.CONVERGED),
+        (~finite & ~state.step.any(axis=-1), Status.NOT_FINITE),
+    ):
+        status = xp.where(ended, np.int32(ending), status)
+
+    # Newton's last step squares the error, in the directions that have a curvature.
+    last = pick(settled, slope, pick(flat, xp.where(curvature.firm, slope, 0), 0))
+    theta, loss = theta - _product(whitener, last[..., None])[..., 0], loss - (last * last).sum(axis=-1) / 2
+    nudged = judged & curvature.saddle & (gain < _NEARLY_LEVEL * tolerance) & (status == RUNNING)
+    step = pick(nudged, _NUDGE * curvature.weakest, _product(whitener, move[..., None])[..., 0])
+    point = theta, xp.where(nudged, np.inf, loss), gradient, whitener, status
+    tallies = xp.where(halted, 0, rejections), flat_hessians, nans, state.evaluations + 1
+    return State(*point, step, move, wants_hessian | nudged, gain, places, slopes, run, exact, *tallies)
+
+
+def minimise_compiled(evaluate: Callable[[Array, Array], tuple], state: State, settings: Settings) -> Optimum:
+    """One fit, as a compiled loop. `evaluate(θ, wants_hessian)` gives the loss, its gradient and its Hessian."""
+
+    def step(state: State) -> State:
+        loss, gradient, hessian = evaluate(state.theta + state.step, state.wants_hessian)
+        return advance(state, loss, gradient, hessian, settings)
+
+    return lax.while_loop(lambda state: state.status == RUNNING, step, state).optimum
+
+
+def minimise_on_host(evaluate: Callable[..., tuple], state: State, settings: Settings) -> Optimum:
+    """Lanes of fits in step, each leaving when it is done. `evaluate` is also told which lanes those are."""
+    lanes, result = np.arange(len(state.theta)), Optimum(*map(np.array, state.optimum))
+    while len(lanes):
+        loss, gradient, hessian = evaluate(state.theta + state.step, state.wants_hessian.any(), lanes)
+        state = advance(state, loss, gradient, hessian, settings._replace(free=settings.free[lanes]))
+        done = state.status != RUNNING
+        if done.any():
+            for whole, part in zip(result, state.optimum, strict=True):
+                whole[lanes[done]] = part[done]
+            lanes, state = lanes[~done], State(*(field[~done] for field in state))
+    return result

@@ -1,161 +1,223 @@
-"""A model bound to its data, wherever those are: on one device, on several, or passing through from disk."""
+"""A model bound to its rows, wherever those are: in memory, on devices, on disk, or in several processes."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax.sharding import Mesh
 
+from jwc._kernels.jets import Jet
 from jwc._likelihoods.independent import Independent
+from jwc._plan import MANY_ROWS, current_plan
+from jwc._programs.host import refined
 
-from . import objective
-from .coordinates import Coordinates
-from .optimiser import Optimum, Status, minimise
-from .rows import Packed, Rows, capacity_for, pack
-from .survey import SAMPLE, Survey
+from . import chunks
+from .absorbed import Effects, Profiled, levels_of, with_effects
+from .chain_rule import row_terms, scores_of
+from .chunks import Chunk
+from .compiled import CompiledRows
+from .coordinates import NEAR_FLOOR, Coordinates
+from .objective import Objective
+from .optimiser import LONG_RUN, Optimum, Settings, Status, begin, minimise_on_host
+from .processes import Gather, alone
+from .rows import Batches, Rows
+from .survey import Survey
 
 # Of the loss. It leaves an error near 1e-5 standard errors at a thousand rows, which Newton's last step then squares.
 PRECISION = 5e-14
-Batches = Callable[[], Iterable[Rows]]
-Gather = Callable[[Any], list[Any]]
+_WIDE = 100  # with more parameters than this, a Hessian is dear whatever the number of rows
 
 
-def alone(value: Any) -> list[Any]:
-    """The `Gather` of a single process."""
-    return [value]
+class Found(NamedTuple):
+    """Lanes of optima, each with its effects if there are any."""
+
+    optimum: Optimum
+    effects: list[Effects | None]
+
+    def lane(self, index: int) -> "Point":
+        return Point(Optimum(*(field[index] for field in self.optimum)), self.effects[index])
+
+    def mended(self, lanes: np.ndarray, other: "Found", better: Any = True) -> "Found":
+        """With these lanes taken from `other`, where that is `better`."""
+        for place in np.flatnonzero(np.broadcast_to(better, len(lanes))):
+            for whole, part in zip((*self.optimum, self.effects), (*other.optimum, other.effects), strict=True):
+                whole[lanes[place]] = part[place]
+        return self
 
 
-def chunking(likelihood: Independent, rows: int, longest: int = 1) -> tuple[int, int]:
-    """Rows in a chunk, and the least number of chunks to make room for. Data of like size share both."""
-    if likelihood.costly:
-        width = 16 if rows <= 64 else 256 if rows <= 4096 else 1024
-    else:
-        width = 256 if rows <= 256 else 2048 if rows <= SAMPLE else 8192
-        width *= 4 if likelihood.law.batched and rows > 2048 else 1
-    if jax.default_backend() != "cpu" and rows > SAMPLE:
-        width *= 32
-    width = max(width, 1 << (longest - 1).bit_length())
-    return width, 16 if rows <= SAMPLE else capacity_for(8 * SAMPLE // width, 16)
+class Point(NamedTuple):
+    optimum: Optimum
+    effects: Effects | None = None
 
 
-def likelihood_for(coordinates: Coordinates, survey: Survey) -> Independent:
-    distinct = len(np.unique(survey.sample.columns["count"]))
-    likelihood = coordinates.model.likelihood(survey.max_count, len(survey.sample), distinct, survey.shortest)
-    return replace(likelihood, pivot=coordinates.pivot)
+class Start(NamedTuple):
+    theta: np.ndarray  # [lane, θ]
+    free: np.ndarray  # [lane, θ, θ]
+    whitener: np.ndarray  # of a nearby optimum, or zeros
+    effects: list[Any]  # for each lane, or None
+
+    def __call__(self, lanes: np.ndarray) -> "Start":
+        return Start(self.theta[lanes], self.free[lanes], self.whitener[lanes], [self.effects[i] for i in lanes])
 
 
+def start_at(theta: np.ndarray, free: np.ndarray, whitener: Any = 0.0, effects: Any = None) -> Start:
+    theta = np.atleast_2d(theta)
+    square = (*theta.shape, theta.shape[1])
+    effects = effects if isinstance(effects, list) else [effects] * len(theta)
+    return Start(theta, np.broadcast_to(free, square), np.broadcast_to(whitener, square), effects)
+
+
+def needs_finer(optimum: Optimum) -> np.ndarray:
+    return optimum.met_nan & (optimum.status > Status.UNBOUNDED)
+
+
+@dataclass(frozen=True)
 class Problem:
-    """Rows held on devices. With many rows, a sample of them is packed too, for cheap first fits."""
+    coordinates: Coordinates
+    survey: Survey
+    rows: Rows | Batches
+    gather: Gather = alone
+    mesh: Any = None
+    ridge: np.ndarray | None = None  # the loss also holds θ' ridge θ / 2
 
-    def __init__(
-        self, coordinates: Coordinates, survey: Survey, rows: Rows, mesh: Mesh | None = None, gather: Gather = alone
-    ) -> None:
-        self.coordinates, self.survey, self.rows, self.mesh, self.gather = coordinates, survey, rows, mesh, gather
-        self.likelihood = likelihood_for(coordinates, survey)
-        self.sampled = survey.rows > 3 * SAMPLE
-        processes = len(gather(None))
-        sample = survey.sample if processes == 1 else rows.sample(SAMPLE // processes)
-        # A likelihood that interpolates does so for each count in a chunk, so it pays to keep like counts together.
-        self.as_given = not (self.sampled and self.likelihood.law.batched and "first" not in rows.columns)
-        ordered = (
-            rows
-            if self.as_given
-            else rows[np.argsort(np.minimum(rows.columns["count"], 2**15 - 1).astype(np.int16), kind="stable")]
+    @property
+    def large(self) -> bool:
+        """Whether a pass costs so much that a fit should start from a sample's optimum."""
+        return self.survey.rows > MANY_ROWS or not isinstance(self.rows, Rows) or self.mesh is not None
+
+    @property
+    def run(self) -> int:
+        """The most L-BFGS steps between two Hessians. A pass from disk costs the same with a Hessian as without."""
+        dear = self.survey.rows > MANY_ROWS and isinstance(self.rows, Rows)
+        return LONG_RUN if (dear or self.coordinates.size > _WIDE) and not self.survey.sample.labels("level") else 1
+
+    @property
+    def can_compile(self) -> bool:
+        return isinstance(self.rows, Rows) and self.ridge is None and not self.rows.labels("level")
+
+    @cached_property
+    def objective(self) -> Objective:
+        likelihood, plan = replace(self.coordinates.model.likelihood(), pivot=self.coordinates.pivot), current_plan()
+        width, bases = plan.host_rows(likelihood.nodes_per_row, self.coordinates.size), self.coordinates.matrices
+        threads = plan.cores if self.survey.rows > width else 1
+        if isinstance(self.rows, Rows):
+            by_count = likelihood.law.integrates and "first" not in self.rows.columns
+            return Objective(likelihood, chunks.held(self.rows, bases, width, threads, by_count), self.gather, threads)
+        return Objective(likelihood, chunks.streamed(self.rows, bases, width), self.gather, plan.cores)
+
+    @cached_property
+    def _on_devices(self) -> CompiledRows | None:
+        if not (self.can_compile and (self.mesh is not None or current_plan().compiles_fit(self.survey.rows))):
+            return None
+        assert isinstance(self.rows, Rows)
+        return CompiledRows(self.coordinates, self.survey, self.rows, self.mesh, self.gather)
+
+    def sample(self) -> "Problem":
+        rows = self.survey.sample
+        weight = float(rows.columns["weight"].sum())
+        ridge = None if self.ridge is None else self.ridge * (weight / self.survey.weight)
+        return Problem(self.coordinates, replace(self.survey, rows=len(rows), weight=weight), rows, ridge=ridge)
+
+    def settings(self, free: np.ndarray, precision: float) -> Settings:
+        return Settings(free, self.survey.weight, precision, self.coordinates.bound)
+
+    def _on_host(self, objective: Objective, start: Start, precision: float) -> Found:
+        profiled = None if start.effects[0] is None else Profiled(objective, start.effects, start.free, precision)
+
+        def evaluate(theta: np.ndarray, with_hessian: bool, lanes: np.ndarray) -> tuple[np.ndarray, ...]:
+            loss, gradient, hessian = (profiled or objective)(theta, with_hessian, lanes)
+            if self.ridge is None:
+                return loss, gradient, hessian
+            pull = theta @ self.ridge
+            return loss + (pull * theta).sum(axis=1) / 2, gradient + pull, hessian + self.ridge
+
+        optimum = minimise_on_host(
+            evaluate, begin(start.theta, start.whitener, self.run), self.settings(start.free, precision)
         )
-        parts = [sample, ordered] if self.sampled else [rows]
-        self.sample_weight: float = sum(gather(float(parts[0].columns["weight"].sum())))
-        self.packed = self._pack(parts, survey.rows // (1 if mesh is None else mesh.size))
-
-    def _pack(self, parts: list[Rows], rows: int) -> Packed:
-        def agree(sizes: list[int]) -> int:
-            return max(sizes) if self.mesh is None else max(self.gather(max(sizes)))
-
-        sizes = chunking(self.likelihood, rows, self.survey.longest)
-        return pack(parts, self.coordinates.matrices, *sizes, self.mesh, agree)
-
-    def _minimise(self, on_sample: bool, *settings: Any) -> Optimum:
-        span = self.packed.spans[0 if on_sample else -1]
-        return objective.solve(self.likelihood, self.packed.chunks, span, *settings, mesh=self.mesh)
-
-    def solve(
-        self,
-        theta: np.ndarray,
-        free: np.ndarray,
-        whitener: np.ndarray | None = None,
-        on_sample: bool = False,
-        precision: float = PRECISION,
-    ) -> Optimum:
-        """The optimum from this start, on the host. If the likelihood's fast form fails, slower ones are tried."""
-        scale = self.sample_weight if on_sample else self.survey.weight
-        whitener = np.zeros_like(free) if whitener is None else whitener
-        self.likelihood = likelihood_for(self.coordinates, self.survey)
-        while True:
-            found = jax.device_get(self._minimise(on_sample, theta, free, whitener, scale, precision))
-            finer = self.likelihood.finer() if found.met_nan and found.status > Status.UNBOUNDED else None
-            if finer is None:
-                return found
-            self.likelihood = finer
-            theta = theta if found.status == Status.NOT_FINITE else found.theta
-
-    def compile(self) -> None:
-        """Compile `solve` for one device, by fitting no rows, so that threads do not each compile it."""
-        free, no_rows = self.coordinates.free(), jax.device_put(np.zeros((1, 2), np.int32))
-        settings = np.zeros(len(free)), free, np.zeros_like(free), self.survey.weight, PRECISION
-        objective.solve(self.likelihood, self.packed.chunks, no_rows, *settings, mesh=None)
-
-    def _batches(self) -> Iterator[tuple[Rows, Packed]]:
-        # Chunks that are spread over a mesh, or sorted, are packed again.
-        sizes = chunking(self.likelihood, self.survey.rows, self.survey.longest)
-        yield (
-            self.rows,
-            self.packed
-            if self.mesh is None and self.as_given
-            else pack([self.rows], self.coordinates.matrices, *sizes),
+        if profiled is None:
+            return Found(optimum, list(start.effects))
+        return Found(
+            optimum,
+            [own.at(theta)._replace(loss=np.inf) for own, theta in zip(profiled.effects, optimum.theta, strict=True)],
         )
 
-    def scores(self, theta: np.ndarray) -> Iterator[tuple[Rows, np.ndarray]]:
-        """This process's rows in order, a chunk at a time, each with the gradients of its rows' log-likelihoods."""
-        for rows, packed in self._batches():
-            for index, run in enumerate(packed.slices, int(packed.spans[-1][0, 0])):
-                while True:
-                    scores = np.asarray(objective.chunk_scores(self.likelihood, packed.chunks, index, theta))
-                    finer = self.likelihood.finer() if np.isnan(scores[: run.stop - run.start]).any() else None
-                    if finer is None:
-                        break
-                    self.likelihood = finer
-                yield rows[run], scores[: run.stop - run.start]
+    def _solve(self, start: Start, precision: float, objective: Objective | None) -> Found:
+        """If the likelihood's quick form fails in a lane, that lane goes on with finer ones."""
+        devices, found = self._on_devices if objective is None else None, list[Found]()
+        host = None if devices else objective or self.objective
+
+        def attempt(likelihood: Independent) -> Found:
+            lanes = np.flatnonzero(needs_finer(found[0].optimum)) if found else np.arange(len(start.theta))
+            own = start(lanes)._replace(theta=found[0].optimum.theta[lanes]) if found else start
+            if host is not None:
+                result = self._on_host(
+                    of_lanes(replace(host, likelihood=likelihood), lanes, bool(found)), own, precision
+                )
+            else:
+                assert devices is not None
+                each = zip(own.theta, own.whitener, (self.settings(free, precision) for free in own.free), strict=True)
+                optima = [devices.solve(self.run, likelihood, *one) for one in each]
+                result = Found(Optimum(*map(np.array, zip(*optima, strict=True))), list(own.effects))
+            found[:] = [found[0].mended(lanes, result) if found else result]
+            return found[0]
+
+        first = host.likelihood if host is not None else devices.likelihood()  # type: ignore[union-attr]
+        return refined(first, attempt, lambda result: needs_finer(result.optimum).any())[0]
+
+    def solve(self, start: Start, precision: float = PRECISION, objective: Objective | None = None) -> Found:
+        """Each lane's optimum. An `objective` may give each lane its own weights or counts."""
+        return self.on_floors(self._solve(start, precision, objective), start, precision, objective)
+
+    def on_floors(self, found: Found, start: Start, precision: float, objective: Objective | None) -> Found:
+        """Lanes that were heading for a parameter's floor are put on it, if the likelihood is no lower there."""
+        for block in (block for block in self.coordinates.scalars if block.link.floor):
+            theta, loss, place = found.optimum.theta, found.optimum.loss, block.theta.start
+            lanes = np.flatnonzero((block.link.value(theta[:, place]) < NEAR_FLOOR) & start.free[:, place].any(axis=1))
+            if len(lanes):
+                held, free = self.coordinates.free([block.name]), start.free[lanes]
+                moved = self.coordinates.with_value(theta[lanes], block, block.link.floor or 0)
+                # Along whatever else is held, the point stays where it was.
+                moved = theta[lanes] + (free @ (moved - theta[lanes])[..., None])[..., 0]
+                again = start_at(moved, held @ free @ held, effects=[found.effects[i] for i in lanes])
+                limit = self._solve(again, precision, objective and of_lanes(objective, lanes))
+                no_lower = limit.optimum.loss < loss[lanes] + max(precision, 1e-9) * abs(loss[lanes])
+                found.mended(lanes, limit, no_lower & (limit.optimum.status <= Status.UNBOUNDED))
+        return found
+
+    def rows_at(self, point: Point, order: int) -> Iterator[tuple[Chunk, Jet]]:
+        """This process's rows, a chunk at a time, each with its rows' terms of the log-likelihood."""
+        theta, effects = point.optimum.theta[None], point.effects
+
+        def work(chunk: Chunk, _: slice) -> tuple[Chunk, Jet]:
+            marked, shift = (
+                (chunk, None) if effects is None else with_effects(chunk, effects.values[None], effects.limits[None])
+            )
+            terms = refined(
+                self.objective.likelihood,
+                lambda likelihood: row_terms(likelihood, marked, theta, order, shift),
+                lambda terms: np.isnan(terms.rows.value).any(),
+            )
+            return chunk, terms[0].rows
+
+        return (found for _, found in self.objective.over_chunks(work, np.zeros(1, int), theta.size))
+
+    def scores(self, point: Point) -> Iterator[tuple[Chunk, np.ndarray]]:
+        """[row, θ]: the gradient of each row's log-likelihood, unweighted. A unit's stands on its first row."""
+        for chunk, rows in self.rows_at(point, 1):
+            scores = scores_of(rows, chunk)
+            if point.effects is not None:
+                scores -= np.reshape(rows.slopes[0], (-1, 1)) * sum(
+                    point.effects.response[own] for own in levels_of(chunk)
+                )
+            if "first" in chunk.columns:
+                totals = np.add.reduceat(scores, chunk.heads)
+                scores[:] = 0
+                scores[chunk.heads] = totals
+            yield chunk, scores
 
 
-class StreamedProblem(Problem):
-    """Rows that pass through memory a batch at a time, once for each evaluation."""
-
-    def __init__(self, coordinates: Coordinates, survey: Survey, batches: Batches, gather: Gather = alone) -> None:
-        self.coordinates, self.survey, self.batches, self.mesh, self.gather = coordinates, survey, batches, None, gather
-        self.likelihood = likelihood_for(coordinates, survey)
-        self.sampled = True
-        self.sample_weight = float(survey.sample.columns["weight"].sum())
-        self.packed = self._pack([survey.sample], survey.rows)
-
-    def _batches(self) -> Iterator[tuple[Rows, Packed]]:
-        return ((rows, self._pack([rows], self.survey.rows)) for rows in self.batches() if len(rows))
-
-    def _totals(self, order: int, theta: jax.Array) -> tuple[jax.Array, ...]:
-        sums = pending = tuple(np.zeros(theta.shape * rank) for rank in range(order + 1))
-        with jax.disable_jit(False):
-            # The next batch is read while the device works on this one.
-            for _, packed in self._batches():
-                sums = jax.tree.map(np.add, sums, jax.device_get(pending))
-                pending = objective.totals(self.likelihood, packed.chunks, packed.spans[0], order, theta)
-            sums = jax.tree.map(np.add, sums, jax.device_get(pending))
-            return jax.tree.map(lambda *parts: jax.numpy.asarray(sum(parts)), *self.gather(sums))
-
-    def _minimise(self, on_sample: bool, *settings: Any) -> Optimum:
-        if on_sample:
-            return super()._minimise(on_sample, *settings)
-        # The same optimiser, with its loops run by Python, since each evaluation reads the data again.
-        with jax.disable_jit():
-            arrays: list[Any] = [jax.numpy.asarray(setting) for setting in settings]
-            return minimise(partial(self._totals, 1), partial(self._totals, 2), *arrays)
+def of_lanes(objective: Objective, lanes: np.ndarray, forget: bool = True) -> Objective:
+    """For some of an objective's lanes, numbered from 0."""
+    remembered = None if forget else objective.remembered
+    return replace(objective, changes=lambda some, chunk: objective.changes(lanes[some], chunk), remembered=remembered)

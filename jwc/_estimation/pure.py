@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +11,15 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jwc._checks import whole_if_close
 from jwc._families.gap_laws import GapLaw
 from jwc._families.model import Model
 from jwc._likelihoods.independent import Independent
+from jwc._pickles import pickled
 
-from .objective import chunk_loss, derivatives
-from .optimiser import Status, minimise
-from .rows import Chunks
+from .compiled import chunk_loss, derivatives
+from .optimiser import MOST_EVALUATIONS, Settings, Status, begin, minimise_compiled
+from .packing import Chunks
 
 _STARTS = {"shape": 1.0, "r": 4.0}
 
@@ -33,6 +34,9 @@ class Solution(NamedTuple):
     @property
     def converged(self) -> Array:
         return self.status == Status.CONVERGED
+
+    def __reduce__(self) -> tuple:
+        return pickled("Solution", self._asdict())
 
 
 def _with_optax(
@@ -60,6 +64,7 @@ def _inputs(y: Any, X: Any, **given: Any) -> tuple[Array, dict[str, Array], Arra
         if jnp.shape(values) not in ((), X.shape[:1]):
             raise ValueError(f"{name} must be a number or have shape {X.shape[:1]}, not {jnp.shape(values)}")
     count, weight, time, offset = (jnp.broadcast_to(jnp.asarray(x, X.dtype), X.shape[:1]) for x in (y, *given.values()))
+    count = whole_if_close(count)
     usable = (
         (count >= 0) & (count == jnp.floor(count)) & (time > 0) & jnp.isfinite(count + time + offset + X.sum(axis=1))
     )
@@ -86,6 +91,8 @@ def solve(
     max_steps: int = 2000,
     start: ArrayLike | None = None,
     max_count: int | None = None,
+    stationary: bool = False,
+    method: Literal["table", "series"] = "table",
 ) -> Solution:
     """Maximise the log-likelihood less `penalty(params)`, in the caller's precision and with no side effects.
 
@@ -102,19 +109,21 @@ def solve(
         offset: Added to log(rate).
         penalty: A smooth function of the parameters, in the order of the result: for a prior, minus its log-density.
         optimizer: Any optax optimiser. It sees the loss per unit of weight, in coordinates that make the columns
-            orthonormal. The default is L-BFGS with Hessians between its runs.
+            orthonormal. The default is the optimiser of `fit`.
         max_steps: For `optimizer`.
         start: In the order of the result.
         max_count: A bound on traced counts, which shortens compiling.
+        stationary: As in `fit`.
+        method: As in `fit`.
     """
-    model = Model(family)
+    model = Model(family, stationary=stationary, method=method)
     X, columns, valid = _inputs(y, X, weights=weights, time=time, offset=offset)
     width, links = X.shape[1], model.links
     largest: float | None = max_count
     if largest is None and not isinstance(y, jax.core.Tracer):
-        largest = float(np.nan_to_num(np.asarray(y, float), posinf=0).max())
+        largest = float(np.nan_to_num(np.asarray(y, float), posinf=0).max().round())
     valid &= columns["count"].max() <= min(model.base.law.max_count, jnp.inf if largest is None else largest)
-    likelihood: Independent = replace(model.likelihood(largest, dtype=X.dtype), pivot=None)
+    likelihood: Independent = replace(model.traced_likelihood(largest, dtype=X.dtype), pivot=None)
     weight = lax.stop_gradient(columns["weight"])
     total = weight.sum()
     # The ridge keeps the basis finite where columns are aliased, which a penalty may then resolve.
@@ -137,12 +146,12 @@ def solve(
         target = jnp.log(columns["count"] + 0.5) - columns["log_time"] - columns["offset"]
         typical = model.starts(np.full(1, 2.0), np.zeros(1), 1.0, 0.0)[0].values
         values = [_STARTS.get(parameter.name, typical[parameter.name]) for parameter in model.parameters]
-        coefficients = design @ (target * weight / total)
+        coefficients = jnp.matmul(design, target * weight / total, precision="highest")
     else:
         start = jnp.asarray(start, X.dtype)
         if start.shape != (width + len(links),):
             raise ValueError(f"start must have shape {(width + len(links),)}, not {start.shape}")
-        coefficients, values = triangle @ start[:width], list(start[width:])
+        coefficients, values = jnp.matmul(triangle, start[:width], precision="highest"), list(start[width:])
     extras = [
         jnp.atleast_1d(link.inverse(jnp.asarray(value, X.dtype))) for link, value in zip(links, values, strict=True)
     ]
@@ -155,9 +164,9 @@ def solve(
         if optimizer is not None:
             theta = _with_optax(optimizer, lambda x: still(x) / total, theta, max_steps, 1e-8 if double else 1e-5)
         precision = (5e-14 if optimizer is None else 1e-10) if double else 1e-9
-        found = minimise(
-            None, partial(derivatives, still, 2), theta, free, 0 * free, total, precision, optimizer is None
-        )
+        # After the caller's optimiser, the point is only judged, and polished if it is an optimum.
+        settings = Settings(free, total, precision, np.inf, MOST_EVALUATIONS if optimizer is None else 1)
+        found = minimise_compiled(lambda theta, _: derivatives(still, True, theta), begin(theta, 0 * free, 1), settings)
         return found.theta, found.status.astype(theta.dtype)
 
     converted, closed_over = jax.closure_convert(loss, theta)

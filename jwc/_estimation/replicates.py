@@ -1,117 +1,140 @@
-"""Many fits of the same rows under different weights or counts, as batched vmaps."""
+"""Many fits of the same rows under different weights or counts, a batch at a time."""
 
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from jwc._likelihoods.independent import Independent
+from jwc._plan import current_plan
+from jwc._programs.host import in_threads, refined
 
-from .coordinates import Coordinates
-from .objective import solve, solve_batch
+from .absorbed import find_limits
+from .compiled import CompiledRows, within_memory
 from .optimiser import Optimum, Status
-from .problem import chunking, likelihood_for
-from .rows import Rows, aligned_zeros, lay_out, pack
-from .survey import Survey
+from .problem import Found, Point, Problem, Start, needs_finer, start_at
+from .processes import alone
+from .rows import Rows
+from .search import adrift, flat_parameters
+from .variations import Variation
 
 # Newton's last step squares the error, and leaves about 1e-8 in θ.
 _PRECISION = 1e-8
 _OFF_BOUNDARY = 0.15
-_BATCH_BYTES = 2**27  # for the weights of one batch
-_CACHED_ROWS = 2**14  # a CPU is fastest when a batch's chunk of rows stays in its cache
+_LANES_IN_A_PASS = 128  # when a pass reads from disk, or waits for other processes
+_LEVEL_VALUES = 2**24  # that the lanes of such a pass may hold, if there are absorbed effects
 
 
 class Replicates(NamedTuple):
     theta: np.ndarray
     loss: np.ndarray
     status: np.ndarray
+    missing: np.ndarray  # [replicate, reported parameter]: what a replicate could not estimate
 
 
-def _batch_size(likelihood: Independent, width: int, rows: int) -> int:
-    if jax.default_backend() != "cpu":
-        return max(1, min(1024, 8 * _BATCH_BYTES // (8 * rows)))
-    # A batch waits for its slowest lane, which a costly likelihood gains nothing to make up for.
-    lanes = 1 if likelihood.costly or likelihood.law.batched or width > 2048 else min(32, _CACHED_ROWS // width)
-    return max(1, min(lanes, _BATCH_BYTES // (8 * rows)))
+def _start(problem: Problem, full: Point, lanes: int) -> Start:
+    coordinates, theta = problem.coordinates, full.optimum.theta
+    floored = any(
+        block.link.floor and coordinates.boundary(theta).get(block.name) == "0" for block in coordinates.scalars
+    )
+    theta = np.tile(coordinates.off_boundary(theta, _OFF_BOUNDARY), (lanes, 1))
+    return start_at(theta, coordinates.free(), 0.0 if floored else full.optimum.whitener, full.effects)
+
+
+def _on_host(
+    problem: Problem, full: Point, variation: Variation, replicates: int, batch: int | None
+) -> Iterator[Found]:
+    """In memory, each core takes a batch of its own. Otherwise one pass serves a whole batch, on all cores."""
+    plan, objective, size, model = (
+        current_plan(),
+        problem.objective,
+        problem.coordinates.size,
+        problem.coordinates.model,
+    )
+    here = isinstance(problem.rows, Rows) and problem.gather is alone
+    lanes = plan.host_lanes(problem.survey.rows, objective.likelihood.nodes_per_row, size) if here else _LANES_IN_A_PASS
+    if full.effects is not None:
+        lanes = max(
+            1, min(lanes, _LEVEL_VALUES // (full.effects.response.size + min(problem.survey.rows, _LEVEL_VALUES // 8)))
+        )
+    remembered: Any = (_start(problem, full, 1).theta[0], {}) if here else None
+
+    def fit(numbers: np.ndarray) -> Found:
+        changes, start = variation.for_chunks(numbers), _start(problem, full, len(numbers))
+        own = replace(objective, changes=changes, threads=1 if here else objective.threads)
+        own = replace(own, remembered=None if variation.changes_counts else remembered)
+        if full.effects is not None:
+            limits = find_limits(
+                own, np.arange(len(numbers)), len(full.effects.limits), model.least_of_law, model.max_count or np.inf
+            )
+            start = start._replace(effects=[full.effects._replace(limits=lane) for lane in limits])
+        return problem.solve(start, _PRECISION, own)
+
+    batches = np.split(np.arange(replicates), range(batch or lanes, replicates, batch or lanes))
+    return in_threads(fit, batches, plan.cores if here else 1)
+
+
+def _in_vmaps(
+    problem: Problem, full: Point, variation: Variation, replicates: int, batch: int | None, mesh: Any
+) -> Iterator[Found]:
+    assert isinstance(problem.rows, Rows)
+    rows, devices = problem.rows, 1 if mesh is None else mesh.size
+    packed = CompiledRows(problem.coordinates, problem.survey, rows, None, alone)
+    capacity = packed.packed.chunks.columns["weight"].size
+    most = current_plan().compiled_lanes(capacity, packed.width, packed.nodes, len(packed.embedding))
+    lanes, done = -(-min(batch or most * devices, 1 << (replicates - 1).bit_length()) // devices), 0
+    start = _start(problem, full, 1)
+    point = start.theta[0], start.whitener[0], problem.settings(start.free[0], _PRECISION)
+
+    def fit(size: int) -> tuple[int, np.ndarray, Optimum]:
+        numbers = np.minimum(done + np.arange(size * devices), replicates - 1)
+        changes = variation.for_packed(numbers, rows, packed.packed)
+
+        def attempt(likelihood: Independent) -> Optimum:
+            return packed.solve_batch(problem.run, mesh, changes, likelihood, *point)
+
+        first = packed.likelihood(changes["count"].max() if "count" in changes else 0)
+        return size, np.unique(numbers), refined(first, attempt, lambda found: needs_finer(found).any())[0]
+
+    while done < replicates:
+        lanes, numbers, optimum = within_memory(lanes, fit)
+        found = Found(Optimum(*(np.array(field[: len(numbers)]) for field in optimum)), [None] * len(numbers))
+        if any(block.link.floor for block in problem.coordinates.scalars):
+            objective = replace(problem.objective, changes=variation.for_chunks(numbers))
+            found = problem.on_floors(found, _start(problem, full, len(numbers)), _PRECISION, objective)
+        yield found
+        done += len(numbers)
 
 
 def fit_replicates(
-    coordinates: Coordinates,
-    survey: Survey,
-    rows: Rows,
-    full: Optimum,
-    columns_of: Callable[[int], dict[str, np.ndarray]],
+    problem: Problem,
+    full: Point,
+    variation: Variation,
     replicates: int,
-    batch: int | None = None,
-    mesh: Mesh | None = None,
-    advance: Callable[[int], Any] = int,
+    batch: int | None,
+    mesh: Any,
+    advance: Callable[[int], Any],
 ) -> Replicates:
-    """Fit each replicate, from the full fit's optimum and Hessian. `columns_of(i)` gives the columns that differ.
+    """Fit each replicate, from the full fit's optimum. A replicate does not depend on the others in its batch.
 
-    Only the batches in hand are in memory, and a replicate does not depend on the others in its batch.
+    A batch is one compiled `vmap` on an accelerator, on a mesh, or if its size is given. Otherwise the host drives it,
+    which on a CPU is quicker and compiles nothing.
     """
-    likelihood = likelihood_for(coordinates, survey)
-    (width, room), devices = chunking(likelihood, len(rows), survey.longest), 1 if mesh is None else mesh.size
-    batch = batch or _batch_size(likelihood, width, len(rows)) * devices
-    batch = -(-batch // devices) * devices
-    # One at a time, replicates use the program that the full fit has compiled. In a batch, padding costs every lane.
-    single = batch == 1 and mesh is None
-    if not single and width == 2048 and survey.longest <= 256:
-        width = min(width, -(-len(rows) // 256) * 256)
-    packed = pack([rows], coordinates.matrices, width, room if single else 1)
-    capacity = len(packed.chunks.columns["weight"])
-    start = np.tile(coordinates.off_boundary(full.theta, _OFF_BOUNDARY), (batch, 1))
-    settings = coordinates.free(), full.whitener, survey.weight, _PRECISION
-    size = len(full.theta)
-    result = Replicates(np.empty((replicates, size)), np.empty(replicates), np.empty(replicates, int))
-
-    def run(refinements: int, indices: np.ndarray) -> np.ndarray:
-        """Returns the replicates that need a finer likelihood."""
-        with jax.enable_x64(True):
-            changes: dict[str, Any] = {}
-            for lane, index in enumerate(indices):
-                for name, column in columns_of(index).items():
-                    into = changes[name] if lane else changes.setdefault(name, aligned_zeros(batch, capacity, width))
-                    lay_out(column, packed.slices, into[lane], pad=name != "weight")
-            for into in changes.values():
-                into[len(indices) :, : len(packed.slices)] = into[0, : len(packed.slices)]
-            chosen: Any = likelihood
-            if "count" in changes:
-                chosen = likelihood_for(
-                    coordinates, replace(survey, max_count=max(changes["count"].max(), survey.max_count))
-                )
-            for _ in range(refinements):
-                chosen = chosen.finer() or chosen
-            if single:
-                columns = packed.chunks.columns | jax.device_put({k: v[0] for k, v in changes.items()}, may_alias=True)
-                one = solve(
-                    chosen, packed.chunks._replace(columns=columns), packed.spans[0], start[0], *settings, mesh=None
-                )
-                found = [np.asarray(value)[None] for value in (one.theta, one.loss, one.status, one.met_nan)]
-            else:
-                found = solve_batch(chosen, packed.chunks, packed.spans[0], changes, start, *settings, mesh=mesh)
-            theta, loss, status, met_nan = (np.asarray(values)[: len(indices)] for values in found)
-        result.theta[indices], result.loss[indices], result.status[indices] = coordinates.snapped(theta), loss, status
-        again = met_nan & (status > Status.UNBOUNDED) & (chosen.finer() is not None)
-        advance(int((~again).sum()))
-        return indices[again]
-
-    # XLA runs one small loop on one core, so batches take a core each.
-    threads = min(os.cpu_count() or 1, 8) if mesh is None and jax.default_backend() == "cpu" else 1
-    pending, refinements = np.arange(replicates), 0
-    pool = ThreadPoolExecutor(threads)
-    try:
-        while len(pending):
-            batches = np.split(pending, range(batch, len(pending), batch))
-            # The first batch runs alone, so that the program is compiled once.
-            left = [run(refinements, batches[0]), *pool.map(partial(run, refinements), batches[1:])]
-            pending, refinements = np.concatenate(left), refinements + 1
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return result
+    wanted = current_plan().accelerated or mesh is not None or (batch or 1) > 1
+    if wanted and problem.can_compile and problem.gather is alone:
+        batches = _in_vmaps(problem, full, variation, replicates, batch, mesh)
+    else:
+        batches = _on_host(problem, full, variation, replicates, batch)
+    parts, reported = [], problem.coordinates.blocks[-1].reported.stop
+    for found in batches:
+        theta, loss, whitener, status, _ = found.optimum
+        status = np.where((status == Status.CONVERGED) & adrift(problem, theta, whitener), Status.UNBOUNDED, status)
+        missing = np.repeat((status != Status.CONVERGED)[:, None], reported, axis=1)
+        for lane in np.flatnonzero(status == Status.UNBOUNDED):
+            flat = flat_parameters(problem, found.lane(lane).optimum)[0]
+            # A law that has run to a limit takes the meaning from all its coefficients.
+            missing[lane] = flat | any(flat[block.reported.start] for block in problem.coordinates.scalars)
+        parts.append((problem.coordinates.snapped(theta), loss, status, missing))
+        advance(len(theta))
+    return Replicates(*map(np.concatenate, zip(*parts, strict=True)))

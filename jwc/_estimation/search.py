@@ -1,28 +1,27 @@
-"""The best optimum from all of a family's starts."""
+"""The best optimum from all of a model's starts."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from copy import copy
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from .absorbed import Effects
 from .optimiser import Optimum, Status
-from .problem import PRECISION, Problem
+from .problem import PRECISION, Point, Problem, start_at
 from .starts import Beginning, beginnings
 
-_ROUGH = 1e-8
+_ROUGH = 1e-8  # the precision of a fit that only leads to another
 _OFF_BOUNDARY = 0.3
 # Of log-likelihood in the sample: a peak this far below the best cannot be the higher one in all the rows.
 _HOPELESS = 15.0
 _SIGNIFICANT = 1.92  # half the 95% point of chi-square
+_SAME_PEAK = 0.02  # in every coordinate
+_FAR_OUT = 5.0  # of a predictor; its standard error is then too large if it is this many times the predictor again
 
 
 class _Climb(NamedTuple):
     start: np.ndarray
     end: Optimum
+    effects: Effects | None
     scouting: bool = False  # for a further peak, and not from a nested model
 
 
@@ -37,82 +36,113 @@ def _rank(climb: _Climb) -> float:
 
 
 def _near(one: Optimum, other: Optimum) -> bool:
-    return abs(abs(one.theta) - abs(other.theta)).max() < 0.02
+    return abs(abs(one.theta) - abs(other.theta)).max() < _SAME_PEAK
 
 
-def _adrift(problem: Problem, found: Optimum) -> bool:
-    """Whether a parameter has run far out onto a plateau, where rounding alone makes maxima."""
-    places = [block.theta.start for block in problem.coordinates.blocks() if block.basis is None]
-    size, variance = abs(found.theta[places]), (found.whitener[places] ** 2).sum(axis=1) * problem.survey.weight
-    return bool(((size > 5) & (variance > max(1e4, problem.survey.rows) * size**2)).any())
+def adrift(problem: Problem, theta: np.ndarray, whitener: np.ndarray) -> np.ndarray:
+    """For each lane, whether a parameter has run far out onto a plateau, where rounding alone makes maxima."""
+    survey, found = problem.survey, np.zeros(theta.shape[:-1], bool)
+    for block, design in zip(problem.coordinates.blocks[1:], survey.sample.designs[1:], strict=True):
+        if design is None or block.basis is None:
+            rows, limit = np.ones((1, 1)), max(1e4, survey.rows)
+        else:
+            rows, limit = design[:: 1 + len(design) // 512] @ block.basis.matrix, _FAR_OUT**2 * max(400, survey.rows)
+        size, variance = (
+            abs(theta[..., block.theta] @ rows.T),
+            ((rows @ whitener[..., block.theta, :]) ** 2).sum(axis=-1),
+        )
+        found |= ((size > _FAR_OUT) & (variance * survey.weight > limit * size**2)).any(axis=-1)
+    return found
 
 
-def _judged(problem: Problem, climb: _Climb) -> _Climb:
-    adrift = climb.end.status == Status.CONVERGED and _adrift(problem, climb.end)
-    return climb._replace(end=climb.end._replace(status=np.asarray(Status.UNBOUNDED))) if adrift else climb
+def _climb(problem: Problem, start: np.ndarray, point: Point, scouting: bool = False) -> _Climb:
+    end = point.optimum
+    lost = end.status == Status.CONVERGED and adrift(problem, end.theta, end.whitener)
+    return _Climb(start, end._replace(status=np.int32(Status.UNBOUNDED)) if lost else end, point.effects, scouting)
 
 
-def _first_fits(problem: Problem, starts: list[Beginning], pool: ThreadPoolExecutor) -> list[Callable[[], Optimum]]:
-    """Each start's first fit, which depends on no other. On a CPU one fit keeps only one core busy."""
+def _first_climbs(problem: Problem, starts: list[Beginning], precision: float) -> list[_Climb]:
+    """The first fit from each start depends on no other, so they all go in step."""
+    coordinates, climbs = problem.coordinates, list[_Climb]()
+    frees = np.array([coordinates.free(start.held) for start in starts])
+    firsts = problem.solve(
+        start_at(np.array([s.theta for s in starts]), frees, effects=[s.effects for s in starts]), precision
+    )
 
-    def first_fit(own: Problem, start: Beginning) -> Optimum:
-        precision = _ROUGH if own.sampled or start.held else PRECISION
-        with jax.enable_x64(True):
-            return own.solve(start.theta, own.coordinates.free(start.held), None, own.sampled, precision)
+    def climb_from(start: Beginning, theta: np.ndarray, effects: Effects | None) -> None:
+        climbs.append(
+            _climb(
+                problem,
+                start.theta,
+                problem.solve(start_at(theta, coordinates.free(), effects=effects), precision).lane(0),
+            )
+        )
 
-    if len(starts) == 1 or problem.mesh is not None or jax.default_backend() != "cpu":
-        return [partial(first_fit, problem, start) for start in starts]
-    problem.compile()
-    others = [pool.submit(first_fit, copy(problem), start).result for start in starts[1:]]
-    return [partial(first_fit, problem, starts[0]), *others]
-
-
-def _first_climbs(problem: Problem, pool: ThreadPoolExecutor) -> list[_Climb]:
-    """From each start, on the sample if there is one."""
-    coordinates, sampled = problem.coordinates, problem.sampled
-    free, precision = coordinates.free(), _ROUGH if sampled else PRECISION
-    climbs: list[_Climb] = []
-    starts = beginnings(coordinates, problem.survey.sample)
-    for (start, held, spare), first_fit in zip(starts, _first_fits(problem, starts, pool), strict=True):
-        if not held:
-            climbs.append(_Climb(start, first_fit(), bool(climbs)))
+    for lane, start in enumerate(starts):
+        nested, effects = point = firsts.lane(lane)
+        if (frees[lane] == coordinates.free()).all():
+            climbs.append(_climb(problem, start.theta, point, bool(climbs)))
             continue
-        nested = first_fit()
-        theta = nested.theta if np.isfinite(nested.loss) else start
+        theta = nested.theta if np.isfinite(nested.loss) else start.theta
         moved = coordinates.off_boundary(theta, _OFF_BOUNDARY)
         if climbs and min(climbs, key=_rank).end.loss <= nested.loss:
             agreed = all(c.end.status == Status.CONVERGED and _near(c.end, climbs[0].end) for c in climbs)
             # A nested fit on a boundary is a still smaller model, which an earlier start has covered.
-            if (spare and agreed) or (moved != theta).any():
+            if (start.spare and agreed) or (moved != theta).any():
                 continue
-        climbs.append(_Climb(start, problem.solve(moved, free, None, sampled, precision)))
+        climb_from(start, moved, effects)
         if not climbs[-1].end.loss <= nested.loss + 1e-10 * abs(nested.loss):
-            climbs.append(_Climb(start, problem.solve(theta, free, None, sampled, precision)))
+            climb_from(start, theta, effects)
     return sorted(climbs, key=_rank)
 
 
-def _on_all_rows(problem: Problem, climbs: list[_Climb]) -> list[_Climb]:
-    coordinates, share = problem.coordinates, problem.sample_weight / problem.survey.weight
-    worst = climbs[0].end.loss + _HOPELESS * problem.sample_weight / len(problem.survey.sample)
-    tried: list[Optimum] = []
-    finals = []
-    for start, found, scouting in climbs:
+def _on_all_rows(problem: Problem, sample: Problem, climbs: list[_Climb]) -> list[_Climb]:
+    coordinates, share = problem.coordinates, sample.survey.weight / problem.survey.weight
+    worst = climbs[0].end.loss + _HOPELESS * sample.survey.weight / sample.survey.rows
+    tried, finals = list[Optimum](), []
+    for start, found, _, scouting in climbs:
         if tried and (not found.loss < worst or any(_near(found, other) for other in tried)):
             continue
+        # Of the scouts that found no maximum, the best speaks for all.
+        if scouting and found.status != Status.CONVERGED and any(other.status != Status.CONVERGED for other in tried):
+            continue
         tried.append(found)
+        theta, whitener = coordinates.off_boundary(start, _OFF_BOUNDARY), 0 * found.whitener
         if found.status == Status.CONVERGED:
-            theta, whitener = coordinates.off_boundary(found.theta, _OFF_BOUNDARY / 4), found.whitener * np.sqrt(share)
-        else:
-            theta, whitener = coordinates.off_boundary(start, _OFF_BOUNDARY), None
-        finals.append(_Climb(start, problem.solve(theta, coordinates.free(), whitener), scouting))
+            theta = coordinates.off_boundary(found.theta, _OFF_BOUNDARY / 4)
+            whitener = found.whitener * np.sqrt(share) * ("0" not in coordinates.boundary(found.theta).values())
+        finals.append(
+            _climb(problem, start, problem.solve(start_at(theta, coordinates.free(), whitener)).lane(0), scouting)
+        )
     return finals
 
 
-def search(problem: Problem) -> tuple[Optimum, Optimum | None]:
-    """The optimum, and any higher point that was passed over because it is no maximum."""
-    with ThreadPoolExecutor(1) as pool:
-        climbs = _first_climbs(problem, pool)
-    climbs = [_judged(problem, climb) for climb in (_on_all_rows(problem, climbs) if problem.sampled else climbs)]
-    best = min(climbs, key=_rank).end
+def search(problem: Problem, limits: np.ndarray | None = None) -> tuple[Point, Optimum | None]:
+    """The optimum, and any higher point that was passed over because it is no maximum.
+
+    `limits` are those of any absorbed effects. A sample says little of those, so every climb then takes all the rows.
+    """
+    # Processes must take the same decisions, whatever their processors' rounding.
+    starts = problem.gather(beginnings(problem, limits))[0]
+    if problem.large and limits is None:
+        sample = problem.sample()
+        climbs = _on_all_rows(problem, sample, problem.gather(_first_climbs(sample, starts, _ROUGH))[0])
+    else:
+        climbs = _first_climbs(problem, starts, PRECISION)
+    _, best, effects, _ = min(climbs, key=_rank)
     higher = [climb.end for climb in climbs if climb.end.loss < best.loss - 1e-3 - 1e-9 * abs(best.loss)]
-    return best._replace(theta=problem.coordinates.snapped(best.theta)), higher[0] if higher else None
+    theta = problem.coordinates.snapped(best.theta)
+    return Point(best._replace(theta=theta), effects and effects.at(theta)), higher[0] if higher else None
+
+
+def flat_parameters(problem: Problem, found: Optimum) -> tuple[np.ndarray, np.ndarray]:
+    """For a fit with no maximum: which reported parameters it does not pin down, and [θ, direction] of the flat ones."""
+    axes, spreads, _ = np.linalg.svd(found.whitener)
+    # A variance this many times a well-informed parameter's belongs to rounding. The flattest is flat in any case.
+    flat = axes[:, (spreads**2 * (abs(found.loss) + problem.survey.weight) > 1e9) | (np.arange(len(spreads)) == 0)]
+    sizes = []
+    for block in problem.coordinates.blocks:
+        matrix = np.ones((1, 1)) if block.basis is None else block.basis.matrix
+        sizes.append(abs(matrix @ flat[block.theta]).max(axis=1) / np.maximum(np.linalg.norm(matrix, axis=1), 1e-300))
+    size = np.concatenate(sizes)
+    return size > 1e-4 * size.max(), flat

@@ -4,22 +4,35 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .absorbed import Effects, levels_of
+from .chunks import Chunk
 from .coordinates import Coordinates
-from .rows import Rows
+from .problem import Problem
+from .processes import summed
 
 _ROWS = 4096
+_SWEEPS = 2
+# Further starts for extra zeros: along each of this many columns, in each direction, only the rows beyond these
+# quantiles have them, and their log-odds rise by this much for each standard deviation.
+_ZERO_COLUMNS, _ZERO_STEPS = 6, ((0.7, 2.0), (0.9, 4.0), (0.98, 8.0))
 
 
 class Beginning(NamedTuple):
     theta: np.ndarray
-    held: tuple[str, ...]
-    spare: bool
+    held: tuple[str, ...] = ()
+    spare: bool = False
+    effects: Effects | None = None
 
 
-def _regress(design: np.ndarray, target: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def _regress(design: np.ndarray, target: np.ndarray, weight: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
+    """`held` has the values of coefficients that do not move, and NaN for the others."""
+    theta = np.full(design.shape[1], np.nan) if held is None else held.copy()
+    free = np.isnan(theta)
+    target, design = target - design[:, ~free] @ theta[~free], design[:, free]
     weighted = design.T * (weight / weight.sum())
-    # The ridge settles the padding, and the columns that the sample misses.
-    return np.linalg.solve(weighted @ design + 1e-9 * np.eye(design.shape[1]), weighted @ target)
+    # The ridge settles the columns that the sample misses.
+    theta[free] = np.linalg.solve(weighted @ design + 1e-9 * np.eye(design.shape[1]), weighted @ target)
+    return theta
 
 
 def _poisson_means(design: np.ndarray, count: np.ndarray, weight: np.ndarray, offset: np.ndarray) -> np.ndarray:
@@ -32,25 +45,86 @@ def _poisson_means(design: np.ndarray, count: np.ndarray, weight: np.ndarray, of
     return mean
 
 
-def beginnings(coordinates: Coordinates, sample: Rows) -> list[Beginning]:
-    rows = sample.sample(_ROWS)
+def _level_ratios(problem: Problem, theta: np.ndarray, size: int) -> np.ndarray:
+    """Poisson effects at these coefficients: each factor in turn matches its levels' totals."""
+    effects, objective = np.zeros(size), problem.objective
+
+    def totals(factor: int) -> list[np.ndarray]:
+        def work(chunk: Chunk, _: slice) -> np.ndarray:
+            columns, levels = chunk.columns, levels_of(chunk)
+            log_mean = (
+                theta @ chunk.designs[0] + columns["offset"] + columns["log_time"] + sum(effects[own] for own in levels)
+            )
+            both = columns["count"], np.exp(np.minimum(log_mean, 30))
+            return np.array([np.bincount(levels[factor], columns["weight"] * x, size) for x in both])
+
+        return [sum((part for _, part in objective.over_chunks(work, np.zeros(1, int), 1)), np.zeros((2, size)))]
+
+    half = 0.5 * problem.survey.weight / problem.survey.rows  # of an event, which keeps a small level's ratio finite
+    for factor in list(range(len(problem.survey.sample.labels("level")))) * _SWEEPS:
+        observed, expected = summed(problem.gather, lambda factor=factor: totals(factor))[0]  # type: ignore[misc]
+        effects += np.log((observed + half) / (expected + half))
+    return effects
+
+
+def _other_zeros(
+    coordinates: Coordinates, first: Beginning, design: np.ndarray, raw: np.ndarray, weight: np.ndarray
+) -> list:
+    """Extra zeros and overdispersion explain the same rows, and a peak can have the zeros at any edge of the data."""
+    block = next(block for block in coordinates.blocks if block.name == "zero")
+    columns = [(x - x.mean()) / x.std() for x in raw.T if x.std() > 0][:_ZERO_COLUMNS]
+    targets = [np.full(len(design), odds) for odds in (-4.0, 0.5)]
+    for x in (sign * x for x in columns for sign in (1, -1)):
+        targets += [steepness * (x - np.quantile(x, level)) - 0.5 for level, steepness in _ZERO_STEPS]
+    starts = []
+    for target in targets:
+        theta = first.theta.copy()
+        theta[block.theta] = _regress(design, target, weight)
+        starts.append(first._replace(theta=coordinates.holding(theta)))
+    return starts
+
+
+def beginnings(problem: Problem, limits: np.ndarray | None) -> list[Beginning]:
+    """`limits` are those of the absorbed effects, if there are any."""
+    coordinates, rows = problem.coordinates, problem.survey.sample.sample(_ROWS)
     count, weight, log_time, offset = (rows.columns[name] for name in ("count", "weight", "log_time", "offset"))
     designs = [None if x is None else x @ basis for x, basis in zip(rows.designs, coordinates.matrices, strict=True)]
     assert designs[0] is not None
-    mean = _poisson_means(designs[0], count, weight, offset + log_time)
-    dispersion = max(float(weight @ ((count - mean) ** 2 / (mean + 0.01))) / (weight @ (mean / (mean + 0.01))), 1e-3)
+    mean, held = (
+        _poisson_means(designs[0], count, weight, offset + log_time),
+        coordinates.holding(np.full(coordinates.size, np.nan)),
+    )
+    rate, freedom = coordinates.blocks[0].theta, 1.0
+    if limits is not None:
+        ratios = _level_ratios(problem, _regress(designs[0], np.log(mean) - offset - log_time, weight), len(limits))
+        shift = sum(ratios[own] for own in rows.labels("level"))
+        mean, freedom = (
+            _poisson_means(designs[0], count, weight, offset + log_time + shift),
+            max(1 - len(limits) / problem.survey.rows, 0.2),
+        )
+    dispersion = float(weight @ ((count - mean) ** 2 / (mean + 0.01))) / (weight @ (mean / (mean + 0.01))) / freedom
     result = []
-    for start in coordinates.model.starts(mean, log_time, dispersion, weight @ (count == 0) / weight.sum()):
-        parts = [_regress(designs[0], start.log_rate - offset, weight * mean)]
-        for block, design in zip(list(coordinates.blocks())[1:], designs[1:], strict=True):
-            value = start.values[block.name]
-            if design is None:
-                parts.append(np.atleast_1d(block.link.inverse(np.float64(value))))
-            else:
-                parts.append(
-                    _regress(design, np.full(len(rows), block.link.inverse(np.float64(min(value, 30.0)))), weight)
-                )
-        theta = np.concatenate(parts)
-        theta[: len(parts[0])] /= coordinates.scale(theta)
-        result.append(Beginning(theta, start.held, start.spare))
+    for start in coordinates.model.starts(mean, log_time, max(dispersion, 1e-3), weight @ (count == 0) / weight.sum()):
+        theta, target = held.copy(), start.log_rate - offset
+        for block, design in zip(coordinates.blocks[1:], designs[1:], strict=True):
+            value = block.link.inverse(
+                np.float64(start.values[block.name] if design is None else min(start.values[block.name], 30.0))
+            )
+            theta[block.theta] = (
+                value if design is None else _regress(design, np.full(len(rows), value), weight, held[block.theta])
+            )
+        theta, effects = coordinates.holding(theta), None
+        if limits is None:
+            theta[rate] = _regress(designs[0], target, weight * mean, held[rate]) / coordinates.scale(theta)
+        else:
+            # The family's log-rate is close to a line in the Poisson's, and the effects take its constant.
+            both = np.column_stack([designs[0], shift, np.ones(len(rows))])
+            *theta[rate], factor, constant = _regress(both, target, weight * mean, np.append(held[rate], [np.nan] * 2))
+            values = factor * ratios + constant / len(rows.labels("level"))
+            effects = Effects(theta, values, np.zeros((len(limits), len(theta))), limits)
+        result.append(Beginning(theta, start.held, start.spare, effects))
+    if coordinates.model.zeros == "inflated" and limits is None:
+        place = [block.name for block in coordinates.blocks].index("zero")
+        plain = next(start for start in result if not start.held)
+        result += _other_zeros(coordinates, plain, designs[place], rows.designs[place], weight)  # type: ignore[arg-type]
     return result

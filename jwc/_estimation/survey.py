@@ -1,7 +1,8 @@
 """One pass over the data, for all that a fit must know before it starts."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -84,18 +85,22 @@ def survey(batches: Iterable[Rows]) -> Survey | None:
 
 @dataclass(frozen=True)
 class Basis:
-    """Coefficients are `matrix @ θ`, and the design times `matrix` has orthogonal columns of mean square 1."""
+    """Coefficients are `matrix @ θ`, and the design times `matrix` has orthogonal columns of mean square 1.
 
-    matrix: np.ndarray  # its last columns are zeros, so that designs of like width share a compiled program
-    rank: int
+    If some coefficients are fixed, a last column holds their values, and its θ is held at 1.
+    """
+
+    matrix: np.ndarray
+    kept: list[int]  # the design's column that each θ adds to those before it
     aliases: dict[int, np.ndarray]  # each aliased column, as a combination of the others
+    constant: Any = 0.0  # the θ whose predictor is nearest to 1 in every row
 
 
-def basis_of(factor: np.ndarray, rows: int) -> Basis:
+def basis_of(factor: np.ndarray, rows: int, sample: np.ndarray, fixed: Mapping[int, float]) -> Basis:
     width = factor.shape[1]
     length = np.linalg.norm(factor, axis=0)
     unit = factor / np.where(length > 0, length, 1)
-    kept, aliases = list(range(width)), {}
+    kept, aliases = [j for j in range(width) if j not in fixed], {}
     while True:
         triangle = _stacked(unit[:, kept])
         pivots = np.zeros(len(kept))
@@ -107,7 +112,9 @@ def basis_of(factor: np.ndarray, rows: int) -> Basis:
         shares = np.linalg.solve(triangle[:place, :place], triangle[:place, place])
         aliases[column] = np.zeros(width)
         aliases[column][kept[:place]] = np.where(abs(shares) > 1e-9, shares, 0) * length[column] / length[kept[:place]]
-    step = 16 if rows <= 256 else 4
-    matrix = np.zeros((width, max(step, -(-len(kept) // step) * step)))
+    matrix = np.zeros((width, len(kept) + (bool(fixed) or not kept)))
     matrix[kept, : len(kept)] = np.linalg.inv(triangle[: len(kept)]) * np.sqrt(rows) / length[kept, None]
-    return Basis(matrix, len(kept), aliases)
+    matrix[list(fixed), -1] = list(fixed.values())
+    probe = sample[:: 1 + len(sample) // 2048] @ matrix[:, : len(kept)]
+    constant = np.linalg.solve(probe.T @ probe + 1e-9 * np.eye(len(kept)), probe.sum(axis=0))
+    return Basis(matrix, kept, aliases, np.pad(constant, (0, matrix.shape[1] - len(kept))))

@@ -1,14 +1,14 @@
 """What a family is: a law, its extra parameters with their links, and its starting values."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jwc._laws.base import Law
 
-from .links import LOG_SPREAD, SPREAD, Link
+from .links import LOG, LOG_SPREAD, SPREAD, Link
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,25 @@ class Family:
     pivot: float | None = None
     # What exp(coefficient) multiplies.
     ratio: str = "hazard ratio"
+    # The same gaps in a window that opens at a random moment, if that differs.
+    stationary: "Family | None" = None
+    # The law by the paper's series.
+    series: Law | None = None
 
 
 FRAILTY = Parameter("r", SPREAD, LOG_SPREAD)
+
+
+def with_stationary(family: Family, law: Law, **changes: Any) -> Family:
+    """`family`, with its stationary form. There the mean is the rate's, and no shape has a limit at 0."""
+
+    def starts(mean: np.ndarray, log_time: np.ndarray, dispersion: float) -> list[Start]:
+        found = changes.get("starts", family.starts)(mean, log_time, dispersion)
+        return [start._replace(log_rate=np.log(mean) - log_time) for start in found]
+
+    parameters = tuple(replace(p, link=LOG) if p.link.boundary == "0" else p for p in family.parameters)
+    own = changes | {"law": law, "parameters": parameters, "starts": starts}
+    return replace(family, stationary=replace(family, pivot=None, series=None, ratio="mean ratio", **own))
 
 
 def gap_dispersion(mean: np.ndarray, dispersion: float) -> float:

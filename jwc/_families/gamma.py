@@ -3,8 +3,9 @@
 import numpy as np
 
 from jwc._laws.gamma import GammaLaw
+from jwc._laws.stationary import StationaryGamma
 
-from .base import Family, Parameter, Start, gap_dispersion
+from .base import Family, Parameter, Start, gap_dispersion, with_stationary
 from .links import GAMMA_SHAPE, LOG
 
 
@@ -14,7 +15,7 @@ def _starts(mean: np.ndarray, log_time: np.ndarray, dispersion: float) -> list[S
     return [Start(np.log(shape * gaps) - log_time, {"shape": shape})]
 
 
-GAMMA = Family(
+_FRESH = Family(
     "gamma",
     GammaLaw(),
     (Parameter("shape", GAMMA_SHAPE, LOG),),
@@ -23,3 +24,4 @@ GAMMA = Family(
     pivot=0.03,
     ratio="speed ratio",
 )
+GAMMA = with_stationary(_FRESH, StationaryGamma())

@@ -10,8 +10,10 @@ from jax import Array
 
 from jwc._laws import gaps
 from jwc._laws.renewal import FromSurvival, GapFunction, RenewalLaw
+from jwc._laws.stationary import StationaryRenewal
+from jwc._pickles import pickled
 
-from .base import Family, Parameter, Start, gap_dispersion
+from .base import Family, Parameter, Start, gap_dispersion, with_stationary
 from .links import IDENTITY, LOG, SPREAD, Link
 
 
@@ -25,7 +27,8 @@ def _family(
         return [Start(np.log(mean) - log_time, values)]
 
     parameters = tuple(Parameter(*pair) for pair in links.items())
-    return Family(name, RenewalLaw(function), parameters, starts, ratio="speed ratio", **more)
+    law = RenewalLaw(function)
+    return with_stationary(Family(name, law, parameters, starts, ratio="speed ratio", **more), StationaryRenewal(law))
 
 
 def _sigma(variation: float) -> float:
@@ -92,10 +95,13 @@ class GapLaw:
                 )
         self.__dict__.update(log_survival=log_survival, parameters=tuple(values.items()), real=real, name=name)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in self.__dict__.items() if key != "_as_family"}
+    def __reduce__(self) -> tuple:
+        state = {"log_survival": self.log_survival, "parameters": dict(self.parameters)}
+        return pickled("GapLaw", state | {"real": self.real, "name": self.name})
 
     @cached_property
     def _as_family(self) -> Family:
         links = {key: IDENTITY if key in self.real else LOG for key, _ in self.parameters}
-        return _family(self.name, FromSurvival(self.log_survival), links, lambda _: [v for _, v in self.parameters])
+        return _family(
+            self.name, FromSurvival(self.log_survival, len(links)), links, lambda _: [v for _, v in self.parameters]
+        )

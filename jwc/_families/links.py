@@ -2,7 +2,7 @@
 
 A limit that is itself a model, such as r = ∞, is put at 0 by a link that is even there. The likelihood is then smooth
 across it, and an optimum on the boundary is an ordinary one: no bounds, and no special case in the optimiser.
-Links take NumPy or JAX arrays, real or complex.
+Links take NumPy or JAX arrays, real or complex, and jets.
 """
 
 from collections.abc import Callable
@@ -22,6 +22,8 @@ class Link:
     positive: bool = True
     # An optimum this near to 0 is on the boundary. The likelihood can be quartic there, and is then neared slowly.
     snap: float = 0.0
+    # A value towards which the likelihood can rise for ever while the rate falls in proportion. It stands for 0.
+    floor: float | None = None
 
 
 def _exp(x: Any) -> Any:
@@ -50,9 +52,17 @@ def _inverse_catenary(shape: Any) -> Any:
     return 2 * shape.__array_namespace__().asinh((abs(shape - _LEAST_GAMMA_SHAPE) / 2) ** 0.5)
 
 
+def _sinh(x: Any) -> Any:
+    return x.__array_namespace__().sinh(x)
+
+
 IDENTITY = Link(_same, _same, _same, positive=False)
 LOG = Link(_exp, _exp, _log)
 WEIBULL_SHAPE = Link(_hyperbola, _hyperbola, lambda shape: (shape * (shape + 2)) ** 0.5, "0", snap=4e-3)
 GAMMA_SHAPE = Link(_catenary, _catenary, _inverse_catenary, "0", snap=4e-3)
 SPREAD = Link(_same, lambda x: 1 / (x * x), lambda r: r**-0.5, "inf", snap=1e-4)
+# For counts truncated from below. It is logarithmic for small r, so that the valley towards r = 0 is straight.
+TRUNCATED_SPREAD = Link(
+    _sinh, lambda x: _sinh(x) ** -2, lambda r: r.__array_namespace__().asinh(r**-0.5), "inf", snap=1e-4, floor=1e-10
+)
 LOG_SPREAD = Link(lambda x: _exp(-x / 2), _exp, _log)

@@ -1,6 +1,8 @@
 """A family with its options, put together as a law and a likelihood."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -14,16 +16,14 @@ from jwc._likelihoods.pair import Pair
 from jwc._likelihoods.panel import Panel
 
 from . import find_family
-from .base import Family, Parameter, Start
+from .base import FRAILTY, Family, Parameter, Start
 from .gap_laws import GapLaw
-from .links import IDENTITY, Link
+from .links import IDENTITY, TRUNCATED_SPREAD, Link
 
 _ZERO = Parameter("zero", IDENTITY, IDENTITY)
 _DEPENDENCE = Parameter("dependence", IDENTITY)
-# Interpolating takes about this many evaluations for each distinct count.
+# In a compiled fit, interpolating takes about this many evaluations for each distinct count.
 _NODES_PER_COUNT = 24
-# With fewer, a panel's short rule saves less time than compiling the long one as well would cost.
-_MANY_WINDOWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,9 @@ class Model:
     min_count: int = 0
     censored: bool = False
     units: Literal["groups", "pairs"] | None = None
+    max_count: int | None = None
+    stationary: bool = False
+    method: Literal["table", "series"] = "table"
 
     def __post_init__(self) -> None:
         base = self.base
@@ -43,6 +46,10 @@ class Model:
             raise ValueError(f"unknown kind of model: zeros={self.zeros!r}, units={self.units!r}")
         if isinstance(self.min_count, bool) or not isinstance(self.min_count, int) or self.min_count < 0:
             raise ValueError(f"min_count must be a whole number, 0 or more, not {self.min_count!r}")
+        if self.max_count is not None and not self.least_of_law < self.max_count <= base.law.max_count:
+            raise ValueError(
+                f"max_count must be above {self.least_of_law} and within the family's limit, not {self.max_count}"
+            )
         if self.zeros and self.min_count:
             raise ValueError("a sample with min_count above 0 has no zeros, so it can have no inflation or hurdle")
         if self.units == "groups" and base.conditional is None:
@@ -50,10 +57,10 @@ class Model:
                 f"groups share a frailty, and the {base.name} family has none: use negbin or weibull-gamma, "
                 "or use cluster= for standard errors that allow for the groups"
             )
-        if self.units == "groups" and (self.min_count or self.zeros == "hurdle"):
+        if self.units == "groups" and (self.least_of_law or self.max_count):
             raise ValueError(
-                "groups cannot be combined with min_count or a hurdle: which windows are seen would depend on the "
-                "frailty that they share"
+                "groups cannot be combined with min_count, max_count or a hurdle: which windows are seen would depend "
+                "on the frailty that they share"
             )
         links = {parameter.name: parameter.regression_link for parameter in self.parameters}
         for name in self.regressed:
@@ -64,7 +71,20 @@ class Model:
 
     @property
     def base(self) -> Family:
-        return find_family(self.family)
+        family = find_family(self.family)
+        family = family.stationary or family if self.stationary else family
+        if self.method == "table":
+            return family
+        if self.method != "series":
+            raise ValueError(f"method must be 'table' or 'series', not {self.method!r}")
+        if family.series is None:
+            raise ValueError('method="series" is for the weibull and weibull-gamma families, with no stationary=')
+        return replace(family, law=family.series, conditional=family.conditional and family.series)
+
+    @property
+    def least_of_law(self) -> int:
+        """The least count that the family's own law can give, once it is truncated."""
+        return 1 if self.zeros == "hurdle" else self.min_count
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -72,6 +92,8 @@ class Model:
         own, zero = self.base.parameters, (_ZERO,) if self.zeros else ()
         if self.units == "groups":
             return *own[:-1], *zero, own[-1]
+        if self.least_of_law:
+            own = tuple(replace(p, link=TRUNCATED_SPREAD) if p is FRAILTY else p for p in own)
         return *own, *zero, *((_DEPENDENCE,) if self.units == "pairs" else ())
 
     @property
@@ -88,32 +110,38 @@ class Model:
         starts = self.base.starts(mean, log_time, dispersion)
         return [start._replace(values=others | start.values) for start in starts]
 
-    def _wrapped(self, law: Law, interpolate: bool) -> Law:
-        if interpolate and not law.batched and not {p.name for p in self.base.parameters} & set(self.regressed):
-            law = tabulated.Tabulated(law)
-        least = 1 if self.zeros == "hurdle" else self.min_count
-        law = Truncated(law, least) if least else law
+    def _wrapped(self, law: Law) -> Law:
+        if self.least_of_law or self.max_count:
+            law = Truncated(law, self.least_of_law, float(self.max_count or math.inf))
         return ExtraZeros(law) if self.zeros else law
 
-    def margin(self, jobs: set[Job], max_count: float | None, interpolate: bool = False) -> Law:
-        """The law of one row. Its extras are the family's parameters, then the zero part's."""
-        return self._wrapped(self.base.law, interpolate and self.base.law.costly).loaded(jobs, max_count, float)
+    def margin(self, jobs: Collection[Job] = ()) -> Law:
+        """The law of one row, for the host or for JAX's `jobs`. Its extras are the family's, then the zero part's."""
+        return self._wrapped(self.base.law).loaded(jobs, None, float)
 
-    def likelihood(
+    def _combined(self, law: Law, shortest: int = 1) -> Independent:
+        links = tuple(link.argument for link in self.links)
+        if self.units == "groups":
+            # Extra zeros can give the frailty's posterior a second peak.
+            return Panel(law, links, shortest=1 << (min(shortest, 16).bit_length() - 1), hermite=not self.zeros)
+        return (Pair if self.units == "pairs" else Independent)(law, links, self.pivot)
+
+    @property
+    def _row_law(self) -> Law:
+        return self.base.conditional or self.base.law if self.units == "groups" else self.base.law
+
+    def likelihood(self) -> Independent:
+        """For the host."""
+        return self._combined(self._wrapped(self._row_law).loaded((), None, float))
+
+    def traced_likelihood(
         self, max_count: float | None, rows: int = 0, distinct: int = 1, shortest: int = 1, dtype: Any = float
     ) -> Independent:
-        """For `rows` rows with `distinct` different counts, in units of no fewer than `shortest` rows."""
-        links = tuple(link.argument for link in self.links)
-        needs_tails = self.censored or self.units == "pairs" or self.min_count > 1
-        jobs: set[Job] = {"mass", "tails"} if needs_tails else {"mass"}
-        if self.units == "groups":
-            assert self.base.conditional is not None
-            law = self._wrapped(self.base.conditional, False).loaded(jobs, max_count, dtype)
-            # Extra zeros can give the frailty's posterior a second peak.
-            hermite = rows > _MANY_WINDOWS and not self.zeros
-            return Panel(law, links, shortest=1 << (min(shortest, 16).bit_length() - 1), hermite=hermite)
+        """For JAX, and `rows` rows with `distinct` different counts, in units of no fewer than `shortest` rows."""
+        law, needs_tails = self._row_law, self.censored or self.units == "pairs" or self.min_count > 1
         pays = rows > _NODES_PER_COUNT * distinct and max_count is not None and max_count <= tabulated.MAX_COUNT
-        law = self._wrapped(self.base.law, pays and (self.base.law.costly or needs_tails)).loaded(
-            jobs, max_count, dtype
-        )
-        return (Pair if self.units == "pairs" else Independent)(law, links, self.pivot)
+        varies = {p.name for p in self.base.parameters} & set(self.regressed) or self.units == "groups"
+        if pays and (law.integrates or needs_tails) and not (law.scalar_extras or varies or self.max_count):
+            law = tabulated.Tabulated(law)
+        jobs: set[Job] = {"mass", "tails"} if needs_tails else {"mass"}
+        return self._combined(self._wrapped(law).loaded(jobs, max_count, dtype), shortest)

@@ -13,5 +13,11 @@ def _starts(mean: np.ndarray, log_time: np.ndarray, dispersion: float) -> list[S
 
 
 NEGBIN = Family(
-    "negbin", NegativeBinomialLaw(), (FRAILTY,), _starts, nests={"poisson": {"r": np.inf}}, conditional=PoissonLaw()
+    "negbin",
+    NegativeBinomialLaw(),
+    (FRAILTY,),
+    _starts,
+    nests={"poisson": {"r": np.inf}},
+    conditional=PoissonLaw(),
+    ratio="rate ratio",
 )

@@ -6,4 +6,6 @@ from jwc._laws.poisson import PoissonLaw
 
 from .base import Family, Start
 
-POISSON = Family("poisson", PoissonLaw(), (), lambda mean, log_time, _: [Start(np.log(mean) - log_time, {})])
+POISSON = Family(
+    "poisson", PoissonLaw(), (), lambda mean, log_time, _: [Start(np.log(mean) - log_time, {})], ratio="rate ratio"
+)

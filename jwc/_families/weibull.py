@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
+from jwc._laws.series import SeriesLaw
+from jwc._laws.stationary import StationaryWeibull
 from jwc._laws.weibull import WeibullLaw
 
-from .base import Family, Parameter, Start, gap_dispersion
+from .base import Family, Parameter, Start, gap_dispersion, with_stationary
 from .links import LOG, WEIBULL_SHAPE
 
 SHAPE = Parameter("shape", WEIBULL_SHAPE, LOG)
@@ -39,6 +41,12 @@ def weibull_start(mean: np.ndarray, log_time: np.ndarray, dispersion: float) -> 
     return Start(log_z - shape * log_time, {"shape": shape})
 
 
-WEIBULL = Family(
-    "weibull", WeibullLaw(), (SHAPE,), lambda *summary: [weibull_start(*summary)], nests={"poisson": {"shape": 1}}
+_FRESH = Family(
+    "weibull",
+    WeibullLaw(),
+    (SHAPE,),
+    lambda *summary: [weibull_start(*summary)],
+    nests={"poisson": {"shape": 1}},
+    series=SeriesLaw(),
 )
+WEIBULL = with_stationary(_FRESH, StationaryWeibull())

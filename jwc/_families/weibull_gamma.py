@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
+from jwc._laws.series import SeriesLaw
+from jwc._laws.stationary import StationaryFrailty, StationaryWeibull
 from jwc._laws.weibull import WeibullLaw
 from jwc._laws.weibull_gamma import WeibullGammaLaw
 
-from .base import FRAILTY, Family, Start, guess_r
+from .base import FRAILTY, Family, Start, guess_r, with_stationary
 from .weibull import SHAPE, gap_variation, gaps_in_window, weibull_start
 
 
@@ -34,11 +36,23 @@ def _starts(mean: np.ndarray, log_time: np.ndarray, dispersion: float) -> list[S
     ]
 
 
-WEIBULL_GAMMA = Family(
+def _stationary_starts(mean: np.ndarray, log_time: np.ndarray, dispersion: float) -> list[Start]:
+    """The frailty multiplies the mean here, so it makes up the dispersion that the gaps leave."""
+    plain, ridge, negbin = _starts(mean, log_time, dispersion)
+    shape = max(ridge.values["shape"], 1.5)
+    r = guess_r(mean, dispersion + (1 - gap_variation(shape)) * mean.mean() / (1 + mean.mean()))
+    return [plain, ridge._replace(values={"shape": shape, "r": r}), negbin]
+
+
+_FRESH = Family(
     "weibull-gamma",
     WeibullGammaLaw(),
     (SHAPE, FRAILTY),
     _starts,
     nests={"weibull": {"r": np.inf}, "negbin": {"shape": 1}},
     conditional=WeibullLaw(),
+    series=SeriesLaw(),
+)
+WEIBULL_GAMMA = with_stationary(
+    _FRESH, StationaryFrailty(StationaryWeibull()), conditional=StationaryWeibull(), starts=_stationary_starts
 )

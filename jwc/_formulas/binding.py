@@ -15,7 +15,7 @@ from .expression import Expression, Module, literal
 from .factors import Request
 from .messages import unknown
 from .names import CONTRASTS, STRING
-from .rowwise import refuse_summaries
+from .row_check import refuse_summaries
 from .terms import Atom
 
 _BARE = ("log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs")

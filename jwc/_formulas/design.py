@@ -1,5 +1,6 @@
 """A learnt recipe that turns rows into a design matrix."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import layout, storage
+from . import products, storage
 from .columns import complete_rows
-from .factors import Categorical, Factor
+from .expression import Expression, Module
+from .factors import Categorical, Factor, Numeric
 from .levels import Level
 from .messages import require_finite
 
@@ -24,14 +26,14 @@ class Design:
 
     kinds: Mapping[str, str]
     factors: tuple[Factor, ...]
-    blocks: tuple[layout.Block, ...]
+    blocks: tuple[products.Block, ...]
 
     def __repr__(self) -> str:
         return f"Design(columns={self.columns})"
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        return layout.names_of(self.blocks, self.factors)
+        return products.names_of(self.blocks, self.factors)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -48,6 +50,19 @@ class Design:
                 found.setdefault(factor.expression.column, (levels[i], *levels[:i], *levels[i + 1 :]))
         return found
 
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """The places of each term's columns."""
+        found, start = dict[str, list[int]](), 0
+        for block in self.blocks:
+            size, label = (
+                math.prod(products.widths(block, self.factors)),
+                ":".join(self.factors[i].expression.label for i, _ in block),
+            )
+            found.setdefault(label or "Intercept", []).extend(range(start, start + size))
+            start += size
+        return found
+
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """The float64 design, in column-major order. A row with a missing value gives a row of NaN."""
         complete = complete_rows(frame, self.variables)
@@ -59,7 +74,7 @@ class Design:
 
     def complete_matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """`matrix` for rows that are known to have no missing values."""
-        layout.require_room_for(self.blocks, self.factors, len(frame))
+        products.require_room_for(self.blocks, self.factors, len(frame))
         matrix = np.empty((len(frame), len(self.columns)), order="F")
         if not len(frame):
             return matrix
@@ -67,7 +82,7 @@ class Design:
         recipes = []
         for block in self.blocks:
             readers = [self.factors[i].reader(values[i], reduced) for i, reduced in block]
-            choices = layout.products(layout.widths(block, self.factors))
+            choices = products.choices(products.widths(block, self.factors))
             recipes += [list(zip(readers, choice, strict=True)) for choice in choices]
         for start in range(0, len(frame), _CHUNK):
             rows = slice(start, start + _CHUNK)
@@ -85,6 +100,31 @@ class Design:
     def to_dict(self) -> dict[str, Any]:
         """The design as strict JSON. Raises ValueError if the formula needs the user's own code."""
         return storage.dump(self.kinds, self.factors, self.blocks)
+
+    def state(self) -> dict[str, Any]:
+        """For a pickle, which unlike `to_dict` may hold the user's own functions."""
+
+        def plain(factor: Factor) -> dict[str, Any]:
+            objects = factor.expression.objects
+            modules = {name: x.name for name, x in (objects or {}).items() if isinstance(x, Module)}
+            others = None if objects is None else {name: x for name, x in objects.items() if name not in modules}
+            return vars(factor) | {"expression": vars(factor.expression) | {"objects": others}, "modules": modules}
+
+        return {"kinds": dict(self.kinds), "factors": list(map(plain, self.factors)), "blocks": self.blocks}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Design":
+        def factor(expression: dict[str, Any], modules: dict[str, str], **fields: Any) -> Factor:
+            objects = (
+                expression["objects"] | {key: Module(name) for key, name in modules.items()}
+                if modules
+                else expression["objects"]
+            )
+            return (Categorical if "levels" in fields else Numeric)(
+                Expression(**expression | {"objects": objects}), **fields
+            )
+
+        return cls(state["kinds"], tuple(factor(**fields) for fields in state["factors"]), state["blocks"])
 
     @classmethod
     def from_dict(cls, saved: Any) -> "Design":

@@ -1,12 +1,12 @@
 """A parsed formula."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from . import learning, rowwise, terms
+from . import learning, row_check, terms
 from .binding import bind
 from .columns import column, complete_rows, kind_of
 from .design import Design
@@ -27,14 +27,17 @@ class Formula:
     ('Intercept', 'g[T.b]')
     """
 
-    def __init__(self, text: str, columns: Sequence[str], context: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, text: str, columns: Sequence[str], context: Mapping[str, Any] | None = None, hidden: Collection[str] = ()
+    ) -> None:
+        """A dot stands for the columns that are neither `hidden` nor in the response."""
         context = {} if context is None else context
         self.text = text
         self.response, right = terms.split(text)
         self._response = None if self.response is None else _bind_response(self.response, columns, context)
         self.response_variables = () if self._response is None else self._response.variables
 
-        parsed = terms.parse(right, [name for name in columns if name not in self.response_variables])
+        parsed = terms.parse(right, [name for name in columns if name not in (*self.response_variables, *hidden)])
         positions = {atom: i for i, atom in enumerate(dict.fromkeys(atom for term in parsed for atom in term))}
         self._terms = [tuple(positions[atom] for atom in term) for term in parsed]
         self._requests = [bind(atom, columns, context) for atom in positions]
@@ -42,7 +45,7 @@ class Formula:
         self.variables = tuple(dict.fromkeys(name for expression in expressions for name in expression.variables))
         for expression in expressions:
             if expression.objects is not None:
-                rowwise.refuse_summaries(expression.label, expression.tree())
+                row_check.refuse_summaries(expression.label, expression.tree())
         if "-" in right:
             # A misspelt name after a minus removes nothing, and would leave its column in the model unnoticed.
             for token in data_tokens(right):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from . import language, layout, rowwise, transforms
+from . import language, products, row_check, transforms
 from .columns import column, kind_of
 from .design import Design
 from .evaluation import Evaluator
@@ -24,7 +24,7 @@ def learn(requests: Sequence[Request], terms: Sequence[tuple[int, ...]], batches
     `whole` says that there is just one batch.
     """
     if not requests:
-        return Design({}, (), layout.blocks_of(terms, ()))
+        return Design({}, (), products.blocks_of(terms, ()))
 
     def filled() -> Iterator[pd.DataFrame]:
         empty = True
@@ -56,7 +56,7 @@ def learn(requests: Sequence[Request], terms: Sequence[tuple[int, ...]], batches
         for frame in filled():
             for i, census in censuses.items():
                 census.add(Evaluator(expressions[i], frame, kinds).result())
-                if requests[i].contrasts is None and 8 * len(census.counts) ** 2 > layout.memory():
+                if requests[i].contrasts is None and 8 * len(census.counts) ** 2 > products.memory():
                     # Stop before an identifier's levels fill the memory, but let a stray word be named first.
                     _categorical(requests[i], expressions[i], census.levels(expressions[i].variables[0]))
     for i, census in censuses.items():
@@ -64,8 +64,8 @@ def learn(requests: Sequence[Request], terms: Sequence[tuple[int, ...]], batches
         factors[i] = _categorical(requests[i], expressions[i], levels)
 
     ordered = tuple(factors[i] for i in range(len(requests)))
-    blocks = layout.blocks_of(terms, ordered)
-    layout.require_room_for(blocks, ordered, len(first))
+    blocks = products.blocks_of(terms, ordered)
+    products.require_room_for(blocks, ordered, len(first))
     design = Design(kinds, ordered, blocks)
     if clashes := [name for name, count in Counter(design.columns).items() if count > 1]:
         raise ValueError(f"The formula makes two columns named {clashes[0]!r}: rename the column or level behind one.")
@@ -111,7 +111,7 @@ def _as_numeric(expression: Expression, frame: pd.DataFrame, kinds: Mapping[str,
     tree = expression.tree()
     is_transform = language.callee(tree) in transforms.DEFAULTS
     if expression.objects is not None:
-        rowwise.probe(expression.label, evaluate, frame[list(expression.variables)])
+        row_check.probe(expression.label, evaluate, frame[list(expression.variables)])
     sample = evaluate(frame.iloc[:1] if is_transform else frame)
     if isinstance(sample, pd.Series):
         return None if kind_of(sample) == "label" else Numeric(expression)
@@ -135,5 +135,5 @@ def _categorical(request: Request, expression: Expression, levels: list[Level]) 
     finite = all(np.isfinite(level) for level in levels if isinstance(level, float))
     if not levels or len(set(levels)) < len(levels) or not finite:
         raise ValueError(f"The levels of {expression.label} must be one or more distinct, finite values.")
-    layout.require_room(expression.label, len(levels) - 1, len(levels), 0)
+    products.require_room(expression.label, len(levels) - 1, len(levels), 0)
     return with_contrasts(expression, levels, request.contrasts)

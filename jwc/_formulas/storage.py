@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from . import language, layout
+from . import language, products
 from .columns import KINDS
 from .expression import Expression, unsettled
 from .factors import Categorical, Factor, Numeric
@@ -14,10 +14,10 @@ VERSION = 1
 _MAX_SOURCE = 100_000
 
 
-def dump(kinds: Mapping[str, str], factors: Sequence[Factor], blocks: Sequence[layout.Block]) -> dict[str, Any]:
+def dump(kinds: Mapping[str, str], factors: Sequence[Factor], blocks: Sequence[products.Block]) -> dict[str, Any]:
     return {
         "version": VERSION,
-        "columns": list(layout.names_of(blocks, factors)),
+        "columns": list(products.names_of(blocks, factors)),
         # Pairs, because a writer that sorts keys would lose the order of an object.
         "variables": [list(pair) for pair in kinds.items()],
         "factors": [_dump_factor(factor) for factor in factors],
@@ -51,7 +51,7 @@ def _dump_factor(factor: Factor) -> dict[str, Any]:
     }
 
 
-def load(saved: Any) -> tuple[dict[str, str], tuple[Factor, ...], tuple[layout.Block, ...]]:
+def load(saved: Any) -> tuple[dict[str, str], tuple[Factor, ...], tuple[products.Block, ...]]:
     version = saved.get("version") if isinstance(saved, dict) else None
     if type(version) is int and version > VERSION:
         raise ValueError(f"The saved design has format {version}, which needs a newer jwc. This one reads {VERSION}.")
@@ -68,8 +68,8 @@ def load(saved: Any) -> tuple[dict[str, str], tuple[Factor, ...], tuple[layout.B
             _require(0 <= i < len(factors) and factors[i].spans_intercept >= reduced, "a term has an unknown factor")
         columns = _list(saved["columns"], str)
         # Counted before they are named, since a short file can describe a vast interaction.
-        count = sum(math.prod(layout.widths(block, factors)) for block in blocks)
-        _require(count == len(columns) and layout.names_of(blocks, factors) == columns, "its columns do not match")
+        count = sum(math.prod(products.widths(block, factors)) for block in blocks)
+        _require(count == len(columns) and products.names_of(blocks, factors) == columns, "its columns do not match")
     except KeyError as error:
         raise ValueError(f"The saved design is damaged: the entry {error} is missing.") from None
     except (ValueError, TypeError, OverflowError) as error:

@@ -6,6 +6,8 @@ With f the density of a gap, each of P(N = n), P(N ≥ n) and P(N ≤ n), as a f
 
 The integrand is positive, so nothing cancels. Each log g_n is held on Chebyshev panels in log t, and a row costs one
 lookup. An estimate of the error is carried through the recursion, and a value that it does not clear is NaN.
+
+In a stationary window the first gap has the density S / μ, with μ the mean gap. That is one more such step.
 """
 
 from collections.abc import Callable
@@ -16,7 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .arrays import loop
 from .chebyshev import monomials_of, nodes, to_chebyshev
+from .quadrature import log_half_line
 from .rowwise import take
 from .special import horner, log1mexp, polynomial
 
@@ -40,6 +44,8 @@ class _Mesh(NamedTuple):
     log_rest: Array  # the chance of a gap too short for the first node
     panel: Array  # where the rest of the window falls, [node, point]
     x: Array
+    grid: Array
+    log_first_weight: Array  # as `log_weight`, for a gap of density S
 
 
 def _locate(top: Array, scale: Array, density: Array, panels: int, log_t: Array) -> tuple[Array, Array]:
@@ -48,7 +54,7 @@ def _locate(top: Array, scale: Array, density: Array, panels: int, log_t: Array)
     return panel.astype(jnp.int32), 2 * (position - panel) - 1
 
 
-def _mesh(gaps: Gaps, log_t: Array, resolution: int) -> _Mesh:
+def _mesh(gaps: Gaps, log_t: Array, resolution: int, stationary: bool = False) -> _Mesh:
     dtype, panels = log_t.dtype, _PANELS * resolution
     info = jnp.finfo(dtype)
     log_t = lax.stop_gradient(log_t)
@@ -62,16 +68,18 @@ def _mesh(gaps: Gaps, log_t: Array, resolution: int) -> _Mesh:
     depths = jnp.asarray(np.geomspace(8, -0.85 * np.log(info.tiny), 24), dtype)
     probes = lax.stop_gradient(gaps(low - jnp.append(depths, 0))[1])
     depth = jnp.where(probes[:-1] < probes[-1] - 30, depths, depths[-1]).min() + top - low
+    depth = jnp.maximum(depth, _BELOW) if stationary else depth
     lo, hi = -jnp.arcsinh(depth / 3), float(np.arcsinh(_BELOW / 3 + 1))
     step = (hi - lo) / (_NODES * resolution)
     tau = lo + step * (jnp.arange(_NODES * resolution, dtype=dtype)[:, None] + 0.5)
     logit = 3 * jnp.sinh(tau) - 1
     log_v, log_w = jax.nn.log_sigmoid(logit), jax.nn.log_sigmoid(-logit)
-    log_weight = gaps(grid[None] + log_v)[1] + log_w + jnp.log(3 * step * jnp.cosh(tau))
+    (log_survival, log_density), log_step = gaps(grid[None] + log_v), log_w + jnp.log(3 * step * jnp.cosh(tau))
     log_rest = log1mexp(jnp.minimum(gaps(grid + jax.nn.log_sigmoid(-depth - 1))[0], -(info.tiny**0.4)))
     log_rest = jnp.where(log_rest > -40, log_rest, info.min / 4)
     place = _locate(top, scale, density, panels, grid[None] + log_w)
-    return _Mesh(top, scale, density, panels, gaps(grid)[0], log_weight, log_rest, *place)
+    weights = log_density + log_step, log_survival + grid[None] + log_v + log_step
+    return _Mesh(top, scale, density, panels, gaps(grid)[0], weights[0], log_rest, *place, grid, weights[1])
 
 
 def _fit(values: Array) -> tuple[Array, Array]:
@@ -118,24 +126,64 @@ def _vouched(value: Array, error: Array) -> Array:
     return jnp.where(error <= allowed, value, jnp.nan)
 
 
-def convolve(gaps: Gaps, kind: str, count: Array, log_t: Array, size: int, resolution: int) -> Array:
-    """log P(N = count), log P(N ≥ count) or log P(N ≤ count), for `kind` "mass", "reach" or "cdf", and count < size."""
+def _log_survival_integral(gaps: Gaps, log_t: Array, side: Array | int) -> Array:
+    """log ∫ S, from t to infinity if `side` is 1, and from 0 to t if it is −1."""
+
+    def log_integrand(x: Array) -> Array:
+        # A float holds no longer time than this.
+        longest = 0.95 * np.log(jnp.finfo(x.dtype).max)
+        return jnp.maximum(gaps(jnp.clip(x, -longest, longest))[0], -1e30) + jnp.where(x > longest, -1e30, x)
+
+    log_survival, log_density = lax.stop_gradient(gaps(log_t))
+    return log_half_line(log_integrand, log_t, side / (1 + jnp.exp(jnp.minimum(log_density - log_survival, 30))))
+
+
+def log_mean_gap(gaps: Gaps, like: Array) -> Array:
+    """NaN if the mean is infinite, or the tail so heavy that the times which a float holds do not settle it."""
+    zero = jnp.zeros((), like.dtype)
+    value = jnp.logaddexp(_log_survival_integral(gaps, zero, -1), _log_survival_integral(gaps, zero, 1))
+    far = zero + 0.9 * np.log(jnp.finfo(like.dtype).max)
+    return jnp.where(gaps(far)[0] + far > value + 0.7 * np.log(jnp.finfo(like.dtype).eps), jnp.nan, value)
+
+
+def convolve(gaps: Gaps, kind: str, count: Array, log_t: Array, size: int, resolution: int, stationary: bool) -> Array:
+    """log P(N = count), log P(N ≥ count) or log P(N ≤ count), for `kind` "mass", "reach" or "cdf", and count < size.
+
+    A `stationary` window is measured in mean gaps.
+    """
     count, log_t = jnp.broadcast_arrays(count, log_t)
-    mesh = _mesh(gaps, log_t, resolution)
+    log_mean = log_mean_gap(gaps, log_t) if stationary else 0
+    log_t += log_mean
+    mesh = _mesh(gaps, log_t, resolution, stationary)
     zeros = jnp.zeros_like(mesh.log_survival)
     first = _curve(zeros if kind == "reach" else mesh.log_survival, zeros)
+    opening = mesh._replace(
+        log_weight=mesh.log_first_weight - log_mean, log_rest=zeros + jnp.finfo(zeros.dtype).min / 4
+    )
+    row = count.astype(jnp.int32)
 
-    def advance(n: Array, state: tuple[_Curve, Array, Array]) -> tuple[_Curve, Array, Array]:
-        curve = _step(mesh, state[0], mesh.log_survival if kind == "cdf" else None)
-        return curve, state[1].at[n].set(curve.polynomials), state[2].at[n].set(curve.error)
+    def advance(state: tuple) -> tuple:
+        n, before, polynomials, errors = state
+        curve = _step(mesh, before, mesh.log_survival if kind == "cdf" else None)
+        kept = _step(opening, before, None) if stationary else curve
+        return n + 1, curve, polynomials.at[n].set(kept.polynomials), errors.at[n].set(kept.error)
 
     empty = jnp.zeros((size, *first.polynomials.shape), log_t.dtype), jnp.zeros((size, mesh.panels), log_t.dtype)
-    row = count.astype(jnp.int32)
-    _, polynomials, errors = lax.fori_loop(1, row.max() + 1, advance, (first, *empty))
+    _, _, polynomials, errors = loop(lambda state: state[0] <= row.max(), advance, (1, first, *empty), log_t)
     panel, x = _locate(*mesh[:4], log_t)
     index = row * mesh.panels + panel
     value = _vouched(_evaluate(polynomials.reshape(-1, _TERMS), index, x), take(errors.ravel(), index))
-    return jnp.where(count > 0, value, 0 if kind == "reach" else gaps(log_t)[0])
+    if kind == "reach":
+        return jnp.where(count > 0, value, 0)
+    if not stationary:
+        return jnp.where(count > 0, value, gaps(log_t)[0])
+    short = mesh.grid < log_mean
+    part = _log_survival_integral(gaps, mesh.grid, jnp.where(short, -1, 1)) - log_mean
+    # log(−log P(0)) is smooth, and keeps the digits of both P(0) and its complement.
+    curve = _curve(jnp.log(-jnp.where(short, log1mexp(jnp.where(short, part, -1)), part)), zeros)
+    none = -jnp.exp(_evaluate(curve.polynomials, panel, x))
+    none = _vouched(none, take(curve.error, panel) * abs(lax.stop_gradient(none)))
+    return jnp.where(count > 0, value if kind == "mass" else jnp.logaddexp(value, none), none)
 
 
 def convolved_moments(gaps: Gaps, log_t: Array, most: int, resolution: int) -> tuple[Array, Array]:
@@ -154,6 +202,6 @@ def convolved_moments(gaps: Gaps, log_t: Array, most: int, resolution: int) -> t
 
     none = jnp.zeros_like(log_t)
     start = (jnp.ones((), log_t.dtype), _curve(zeros, zeros), none, none, none, jnp.ones(log_t.shape, bool))
-    _, _, mean, square, error, unfinished = lax.while_loop(lambda s: s[5].any() & (s[0] <= most), add_term, start)
+    _, _, mean, square, error, unfinished = loop(lambda s: s[5].any() & (s[0] <= most), add_term, start, log_t)
     doubt = _vouched(none, jnp.where(unfinished, jnp.inf, lax.stop_gradient(error / jnp.maximum(mean, 1e-30))))
     return mean + doubt, square - mean * mean + doubt

@@ -10,10 +10,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .arrays import Values, on_host
+from .jets import compose, order_of, value_of, variables
 
-def _with_slope(function: Callable[[Array], Array], slope: Callable[[Array, Array], Array]) -> Callable[[Any], Array]:
+Function = Callable[[Values], Values]
+
+
+def _with_slope(function: Function, slope: Callable[[Array, Array], Array], host_function: Function) -> Function:
     wrapped = jax.custom_jvp(function)
 
     @wrapped.defjvp
@@ -21,27 +27,32 @@ def _with_slope(function: Callable[[Array], Array], slope: Callable[[Array, Arra
         value = wrapped(*primals)
         return value, slope(primals[0], value) * tangents[0]
 
-    return wrapped
+    return lambda x: host_function(x) if on_host(x) else wrapped(x)
 
 
-inverse = _with_slope(lambda x: 1 / x, lambda _, y: -y * y)
-rsqrt = _with_slope(lambda x: lax.sqrt(x) / x, lambda _, y: -0.5 * y * y * y)
-log = _with_slope(lambda x: lax.log(x), lambda x, _: inverse(x))
-log1p = _with_slope(lambda x: lax.log1p(x), lambda x, _: inverse(1 + x))
+inverse = _with_slope(lambda x: 1 / x, lambda _, y: -y * y, lambda x: 1 / x)
+rsqrt = _with_slope(lambda x: lax.sqrt(x) / x, lambda _, y: -0.5 * y * y * y, lambda x: x**-0.5)
+log = _with_slope(lambda x: lax.log(x), lambda x, _: inverse(x), np.log)
+log1p = _with_slope(lambda x: lax.log1p(x), lambda x, _: inverse(1 + x), np.log1p)
 
 
-def unary(function: Callable[[Array], Array]) -> Callable[[Any], Array]:
+def unary(function: Function) -> Function:
     """Differentiate a function of one variable once for each order, however many directions pass through it."""
 
     @cache
-    def derivative() -> Callable[[Any], Array]:
+    def derivative() -> Function:
         return unary(lambda x: jax.jvp(function, (x,), (lax.full_like(x, 1),))[1])
 
-    return _with_slope(jax.jit(function), lambda x, _: derivative()(x))
+    def of_jet(x: Values) -> Values:
+        return compose(function(*variables([value_of(x)], order_of(x))), [x])
+
+    return _with_slope(jax.jit(function), lambda x, _: derivative()(x), of_jet)
 
 
-def select(condition: Array, yes: Any, no: Any) -> Array:
+def select(condition: Values, yes: Any, no: Any) -> Values:
     """`jnp.where`, without the nested call that each order of differentiation would trace again."""
+    if on_host(condition, yes, no):
+        return np.where(condition, yes, no)
     dtype = jnp.result_type(yes, no)
     shape = lax.broadcast_shapes(condition.shape, jnp.shape(yes), jnp.shape(no))
 
@@ -66,7 +77,7 @@ def two_asinh(a: Array, b: Array) -> Array:
     above, below = 1.0, 1.0
     for x in (a, b):
         grown = lax.sqrt(x * x + 1) + abs(x)
-        above, below = above * select(x < 0, 1, grown), below * select(x < 0, grown, 1)  # type: ignore[assignment]
+        above, below = above * select(x < 0, 1, grown), below * select(x < 0, grown, 1)
     return jnp.log(above / below)
 
 

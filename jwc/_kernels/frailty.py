@@ -5,88 +5,130 @@ density of x tends to the standard normal as r → ∞, so everything here is sm
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .quadrature import NODES, leading, log_integral
+from .arrays import Values, broadcast, leading, log_sum, loop, namespace, on_host, patched, still
+from .hermite import hermite_error, hermite_nodes
+from .quadrature import NODES, log_integral
+from .rowwise import QUICK, Rowwise
 from .special import HALF_LOG_TWO_PI, exp_remainder, stirling_error
 
-_DEPTH = 27.0  # the integrand is dropped where it is e^-27 of its peak
+DEPTH = 27.0  # the integrand is dropped where it is e^-27 of its peak
 _KNEE = 6.0  # and sampled more thinly, on the left, where it is below e^-6
+_HERMITE_MARGIN = 0.1  # of the short rule's usual limit, which makes its error a hundredth: about 1e-10
 
 
-def positive_spread(spread: Array) -> Array:
+def positive_spread(spread: Values) -> Values:
     """|spread|, moved off 0 by less than any result can show, with its derivative kept."""
-    return jnp.where(spread < 0, -spread, spread) + float(jnp.finfo(spread.dtype).tiny) ** 0.3
+    return namespace(spread).where(spread < 0, -spread, spread) + float(np.finfo(spread.dtype).tiny) ** 0.3
 
 
-def log_frailty(x: Array, spread: Array) -> Array:
-    """The log-density of x."""
+def _log_density(_: None, x: Array, spread: Array) -> Array:
     return -x * x * exp_remainder(spread * x) - (HALF_LOG_TWO_PI + stirling_error(spread * spread))
 
 
-def bracket(spread: Array, least_power: Array, most_power: Array, log_least: Array, log_most: Array) -> tuple:
+_DENSITY = Rowwise(_log_density, constants=0)
+
+
+def log_frailty(x: Values, spread: Values) -> Values:
+    """The log-density of x."""
+    return (_DENSITY if on_host(x, spread) else _log_density)(None, x, spread)
+
+
+def bracket(spread: Values, least_power: Values, most_power: Values, log_least: Values, log_most: Values) -> tuple:
     """Bounds in x on the frailty's density times f, where d log f / dw = power − rate · e^w.
 
     The power and the logarithm of the rate may vary, within the given bounds. Beyond the modes of the two extreme cases
     the integrand falls at least as fast as a gamma density.
     """
-    v, log_v = spread * spread, 2 * jnp.log(spread)
-    lo = (jnp.log1p(least_power * v) - jax.nn.softplus(log_most + log_v)) / spread
-    hi = (jnp.log1p(most_power * v) - jax.nn.softplus(log_least + log_v)) / spread
-    left, right = _DEPTH / (1 + least_power * v), _DEPTH / (1 + most_power * v)
-    return lo - jnp.sqrt(2 * left) - left * spread, hi + jnp.log1p(spread * jnp.sqrt(2 * right) + right * v) / spread
+    xp = namespace(spread)
+    v, log_v = spread * spread, 2 * xp.log(spread)
+    lo = (xp.log1p(least_power * v) - xp.logaddexp(0, log_most + log_v)) / spread
+    hi = (xp.log1p(most_power * v) - xp.logaddexp(0, log_least + log_v)) / spread
+    left, right = DEPTH / (1 + least_power * v), DEPTH / (1 + most_power * v)
+    return lo - xp.sqrt(2 * left) - left * spread, hi + xp.log1p(spread * xp.sqrt(2 * right) + right * v) / spread
 
 
-def narrow(log_integrand: Callable[[Array], Array], lo: Array, hi: Array, nodes: int = NODES) -> tuple:
+def bracket_below_one(spread: Values, log_seen: Values) -> tuple[Values, Values]:
+    """`bracket` for any f ≤ 1, given the logarithm of the integrand somewhere: the density alone must reach that."""
+    xp, depth = namespace(spread), DEPTH + 2 - log_seen
+    return -xp.sqrt(2 * depth) - depth * spread, xp.log1p(spread * (xp.sqrt(2 * depth) + depth * spread)) / spread
+
+
+class _Range(NamedTuple):
+    lo: Values
+    hi: Values
+    knee: Values
+    rounds: Values
+    shrinking: Values
+
+
+def narrow(log_integrand: Callable[[Values], Values], lo: Values, hi: Values) -> tuple:
     """Shrink [lo, hi] to where the integrand matters. Returns the new ends, and the knee between them."""
-    grid = leading(np.linspace(0, 1, nodes), lo)
-    eps = jnp.finfo(lo.dtype).eps
+    xp, grid, eps = namespace(lo), leading(np.linspace(0, 1, NODES), lo), np.finfo(lo.dtype).eps
 
-    def shrink(state: tuple) -> tuple:
-        lo, hi, _, rounds, _ = state
-        x = lo + (hi - lo) * grid
+    def shrink(old: _Range) -> _Range:
+        lo, hi = old.lo, old.hi
+        x = lo[None] + (hi - lo)[None] * grid
         values = log_integrand(x)
-        peak, step = values.max(axis=0), (hi - lo) / (nodes - 1)
+        peak, step = values.max(axis=0)[None], (hi - lo) / (NODES - 1)
         depth = peak - values - 100 * eps * abs(peak)
-        first, knee = (jnp.where(depth > level, hi, x).min(axis=0) - step for level in (_DEPTH, _KNEE))
-        first, last = jnp.maximum(first, lo), jnp.minimum(jnp.where(depth > _DEPTH, lo, x).max(axis=0) + step, hi)
-        return first, last, jnp.maximum(knee, first), rounds + 1, (last - first < 0.4 * (hi - lo)).any()
+        first, knee = (xp.where(depth > level, hi[None], x).min(axis=0) - step for level in (DEPTH, _KNEE))
+        first, last = xp.maximum(first, lo), xp.minimum(xp.where(depth > DEPTH, lo[None], x).max(axis=0) + step, hi)
+        return _Range(first, last, xp.maximum(knee, first), old.rounds + 1, (last - first < 0.4 * (hi - lo)).any())
 
-    return lax.while_loop(lambda state: state[4] & (state[3] < 40), shrink, (lo, hi, lo, 0, True))[:3]
+    found = loop(lambda state: state.shrinking & (state.rounds < 40), shrink, _Range(lo, hi, lo, 0, True), lo)
+    return found.lo, found.hi, found.knee
 
 
-def stretch(share: Array, lo: Array, hi: Array, knee: Array) -> tuple[Array, Array]:
+def stretch(share: Values, lo: Values, hi: Values, knee: Values) -> tuple[Values, Values]:
     """x for `share` in [0, 1], and its Jacobian: even steps above the knee, and growing ones in the long left tail."""
-    even = jnp.minimum(hi - lo, 1.5 * (hi - knee))
-    extra = (hi - lo - even) * share**7
-    return hi - share * (even + extra), even + 8 * extra
+    even = namespace(lo).minimum(hi - lo, 1.5 * (hi - knee))
+    extra = (hi - lo - even)[None] * share**7
+    return hi[None] - share * (even[None] + extra), even[None] + 8 * extra
 
 
 def log_average(
-    log_f: Callable[..., Array], parameters: tuple[Array, ...], spread: Array, bounds: tuple[Array, ...]
-) -> Array:
-    """log E[f], where `log_f(w, *parameters)` takes the frailty's logarithm, and `bounds` are those of `bracket`."""
-    spread = positive_spread(spread)
+    log_f: Callable[..., Values], ends: Callable[..., tuple], spread: Values, *parameters: Values
+) -> Values:
+    """log E[f], where `log_f(w, *parameters)` takes the frailty's logarithm, with an axis of nodes in front.
 
-    def log_integrand(x: Array, spread: Array, parameters: tuple[Array, ...]) -> Array:
+    `ends(spread, *parameters)` brackets the integrand. The host may first try the short rule.
+    """
+    xp = namespace(spread, *parameters)
+
+    def log_integrand(x: Values, *arguments: Values) -> Values:
+        spread, *parameters = (a[None] if a.ndim else a for a in arguments)
         return log_f(spread * x, *parameters) + log_frailty(x, spread)
 
-    still = lax.stop_gradient((spread, parameters))
-    rows = jnp.broadcast_shapes(*(x.shape for x in (spread, *parameters, *bounds)))
-    lo, hi = (jnp.broadcast_to(end, rows) for end in bracket(still[0], *lax.stop_gradient(bounds)))
-    # An integrand narrower than the rounding of its place is still given a width.
-    margin = 100 * jnp.finfo(lo.dtype).eps * abs(lo)
-    ends = narrow(lambda x: log_integrand(x, *still), lo - margin, hi + margin)
+    def by_trapezoid(*arguments: Values) -> Values:
+        fixed = [still(a) for a in arguments]
+        lo, hi, *_ = broadcast(*ends(*fixed), *fixed)
+        # An integrand narrower than the rounding of its place is still given a width.
+        margin = 100 * np.finfo(lo.dtype).eps * abs(lo)
+        found = narrow(lambda x: log_integrand(x, *fixed), lo - margin, hi + margin)
 
-    def mapped(share: Array) -> Array:
-        x, jacobian = stretch(share, *ends)
-        return log_integrand(x, spread, parameters) + jnp.log(jacobian)
+        def mapped(share: Values) -> Values:
+            x, jacobian = stretch(share, *found)
+            return log_integrand(x, *arguments) + xp.log(jacobian)
 
-    return log_integral(mapped, lo)
+        return log_integral(mapped, lo)
+
+    arguments = positive_spread(spread), *parameters
+    if not (xp is np and QUICK.get()):
+        return by_trapezoid(*arguments)
+    fixed = [still(a) for a in arguments]
+    x, log_weights = hermite_nodes(lambda x: log_integrand(x, *fixed), broadcast(*fixed)[0])
+    terms = log_integrand(x, *arguments) + log_weights
+    average = log_sum(terms)
+    return patched(
+        average, ~(hermite_error(np.exp(still(terms) - still(average))) < _HERMITE_MARGIN), by_trapezoid, *arguments
+    )
 
 
 def sample_log_frailty(key: Array, spread: Array, size: tuple[int, ...]) -> tuple[Array, Array]:

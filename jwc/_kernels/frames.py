@@ -2,9 +2,12 @@
 
 import math
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+
+Kind = Literal["mass", "arrival", "stationary"]
+CUT_GAPS = {"arrival": 0, "mass": 1, "stationary": 2}
 
 
 class Frame(NamedTuple):
@@ -30,10 +33,12 @@ ON_HOST = SimpleNamespace(
 )
 
 
-def frame_of(f: Any, kind: str, panels: int, guide: Any, count: Any, shape: Any) -> Frame:
+def frame_of(f: Any, kind: Kind, panels: int, guide: Any, count: Any, shape: Any) -> Frame:
     """`f` holds the functions, NumPy's or JAX's. `guide` is each feature's centre and the logarithm of its width."""
-    log_pieces = f.log(count + 1 if kind == "mass" else f.select(count > 1, count, 1))
-    lead = count * f.log_gamma(shape + 1) - f.log_gamma(shape * count + 1) + (0 if kind == "mass" else log_pieces)
+    # The window holds `count` whole gaps, and as many cut ones as the kind has.
+    cut = CUT_GAPS[kind]
+    log_pieces = f.log(count + cut if cut else f.select(count > 1, count, 1))
+    lead = count * f.log_gamma(shape + 1) - f.log_gamma(shape * count + max(cut, 1)) + (0 if cut else log_pieces)
     rising = shape >= 1
     excess = f.select(rising, shape - 1, 0)
     # σ and the table's reach, as `tools/tables/convolve.py` defines them.

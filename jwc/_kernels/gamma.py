@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.polynomial.legendre import leggauss
 
+from .arrays import leading
 from .elementary import inverse, log, log1p, select
-from .quadrature import leading
 from .special import excess, log1mexp, log_poisson, stirling_error
 
 _POINTS, _WEIGHTS = leggauss(32)
@@ -63,3 +63,39 @@ def log_gamma_step(count: Array, shape: Array, log_x: Array) -> Array:
     larger = select(lower[1], log_p[0], log_q[1])
     gap = select(lower[0], ratio, select(lower[1], log_p[1] - log_p[0], -ratio))
     return select(count > 0, larger + log1mexp(gap), log_q[0])
+
+
+def _log_overshoot(a: Array, log_x: Array) -> tuple[Array, Array, Array]:
+    """For T ~ Gamma(a): whether x is below the bulk; log E(x − T)₊ if so, or else log E(T − x)₊; and the digits lost."""
+    lower, factor = _factor(a, log_x)
+    x = jnp.exp(log_x)
+    # Over x^a e^−x / Γ(a+1), they are x − (a − x)(e^factor − 1) and a − (x − a) e^factor.
+    whole = select(lower, x, a)
+    rest = 1 - select(lower, (a - x) * jnp.expm1(factor), (x - a) * jnp.exp(factor)) * inverse(whole)
+    # Far out the difference is lost in rounding, and its limit is exact.
+    near_zero, far = x < 1e-13, x > 1e8 * (a + 1)
+    rest = select(near_zero, inverse(a + 1), select(far, jnp.exp(-log_x), rest))
+    return lower, log_poisson(a, log_x) + select(lower, log_x, log(a)) + log(rest), select(far, 1, 1 / rest)
+
+
+def log_gamma_stationary(count: Array, shape: Array, log_x: Array) -> Array:
+    """log P(N = n) in a window that opens in mid-gap: the second difference in n of E(x − T_n)₊, over the mean gap.
+
+    E(T_n − x)₊ differs from that by a linear function of n, so each term is taken on its smaller side. The result is
+    NaN where the difference leaves too few digits.
+    """
+    count, shape, log_x = jnp.broadcast_arrays(count, shape, log_x)
+    n, x = count[None] + leading([-1, 0, 1], count), jnp.exp(log_x)[None]
+    weights = select(count[None] > 0, leading([1, -2, 1], count), leading([0, 0, 1], count))
+    a = shape[None] * n
+    lower, terms, lost = _log_overshoot(select(n > 0, a, 1), log_x[None])
+    lower, terms = lower & (n > 0), select(n > 0, terms, -jnp.inf)
+    # The middle term's side is the common one, and a term on the other side is brought over to it.
+    line = select(lower == lower[1][None], 0, select(lower, a - x, x - a))
+    shift = lax.stop_gradient(jnp.maximum(terms, jnp.log(abs(line))).max(axis=0))
+    parts = jnp.exp(terms - shift[None]) + line * jnp.exp(-jnp.maximum(shift, -80))[None]
+    total = (weights * parts).sum(axis=0)
+    value = log(total) + shift - log(shape)
+    error = 4 * jnp.finfo(x.dtype).eps * (abs(weights * parts) * (lost + abs(shift)[None])).sum(axis=0) / total
+    allowed = 1e-7 if x.dtype == jnp.float64 else 1e-2
+    return select(error < allowed * jnp.maximum(1, abs(value)), value, jnp.nan)

@@ -8,13 +8,13 @@ only the peak that it is centred on.
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.polynomial.hermite_e import hermegauss, hermevander
 
-from .quadrature import leading
+from .arrays import Values, leading, loop, namespace, slope_and_bend
+from .rowwise import Rowwise
 from .special import exp_remainder, log1p_ratio
 
 _SIZE = 20
@@ -25,45 +25,49 @@ _HIGHEST = (hermevander(_NODES, _SIZE - 1) / np.sqrt([float(math.factorial(k)) f
 _RESOLVED = 4e-4
 
 
-def _peak(log_integrand: Callable[[Array], Array], spread: Array, like: Array) -> tuple[Array, Array]:
+def _peak(log_integrand: Callable[[Values], Values], spread: Values) -> tuple[Values, Values]:
     """The mode and the curvature there, by steps that each fit a gamma density and move to its mode."""
-    ones = jnp.ones_like(like)
-
-    def slope_at(x: Array) -> Array:
-        return jax.jvp(lambda x: log_integrand(x[None])[0], (x,), (ones,))[1]
+    xp = namespace(spread)
 
     def move(state: tuple) -> tuple:
         x, _, steps, _ = state
-        slope, bend = jax.jvp(slope_at, (x,), (ones,))
-        growth = jnp.maximum(-slope * spread / bend, -0.99)
+        slope, bend = slope_and_bend(lambda x: log_integrand(x[None])[0], x)
+        growth = xp.maximum(-slope * spread / bend, -0.99)
         step, curvature = -slope / bend * log1p_ratio(growth), -bend * (1 + growth)
         return x + step, curvature, steps + 1, (step * step * curvature > 0.1).any()
 
-    return lax.while_loop(lambda state: state[3] & (state[2] < 12), move, (0 * ones, ones, 0, True))[:2]
+    start = xp.zeros_like(spread), xp.ones_like(spread), 0, True
+    return loop(lambda state: state[3] & (state[2] < 12), move, start, spread)[:2]
 
 
-def _from_temme(eta: Array) -> tuple[Array, Array]:
+def _from_temme(_: None, eta: Array) -> tuple[Array, Array]:
     """w / η and dw / dη, by Newton's method on w / η, which is 1 at η = 0."""
 
-    def improve(_: int, ratio: Array) -> Array:
+    def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        steps, ratio = state
         remainder = exp_remainder(ratio * eta)
         share = ratio * jnp.sqrt(2 * remainder)
-        return ratio - (share - 1) * share / (ratio * (1 + ratio * eta * remainder))
+        return steps + 1, ratio - (share - 1) * share / (ratio * (1 + ratio * eta * remainder))
 
     growth = 1 + eta / 3
-    ratio = lax.fori_loop(0, 5, improve, jnp.where(eta > 0, growth * log1p_ratio(eta * growth), 1 - eta / 4))
+    guess = jnp.where(eta > 0, growth * log1p_ratio(eta * growth), 1 - eta / 4)
+    ratio = loop(lambda state: state[0] < 5, improve, (0, guess), eta)[1]
     return ratio, 1 / (ratio * (1 + ratio * eta * exp_remainder(ratio * eta)))
 
 
-def hermite_nodes(log_integrand: Callable[[Array], Array], spread: Array, like: Array) -> tuple[Array, Array]:
-    """[node, element of `like`]: the places x, and the logarithms of their weights."""
-    mode, curvature = _peak(log_integrand, spread, like)
-    width = lax.rsqrt(curvature)[None]
-    normal = leading(_NODES, like) * width
-    ratio, jacobian = _from_temme(normal * spread[None])
-    return mode[None] + ratio * normal, jnp.log(width * jacobian) + leading(np.log(_WEIGHTS) + _NODES**2 / 2, like)
+_FROM_TEMME = Rowwise(_from_temme)
 
 
-def hermite_error(shares: Array) -> Array:
+def hermite_nodes(log_integrand: Callable[[Values], Values], spread: Values) -> tuple[Values, Values]:
+    """[node, element of `spread`]: the places x, and the logarithms of their weights."""
+    mode, curvature = _peak(log_integrand, spread)
+    width = curvature[None] ** -0.5
+    normal = leading(_NODES, spread) * width
+    ratio, jacobian = _FROM_TEMME(None, normal * spread[None])
+    log_weights = namespace(spread).log(width * jacobian) + leading(np.log(_WEIGHTS) + _NODES**2 / 2, spread)
+    return mode[None] + ratio * normal, log_weights
+
+
+def hermite_error(shares: Values) -> Values:
     """Below 1 where the rule is right to about 1e-8, given each node's share of the integral."""
-    return abs(jnp.matmul(_HIGHEST.astype(shares.dtype), shares, precision="highest")).sum(axis=0) / _RESOLVED
+    return sum(abs((leading(polynomial, shares[0]) * shares).sum(axis=0)) for polynomial in _HIGHEST) / _RESOLVED

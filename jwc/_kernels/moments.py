@@ -2,103 +2,94 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .layout import MAX_SHAPE, MOMENT_PANELS, MOMENT_SHAPES, MOMENT_SHIFTS, MOMENT_TERMS
-from .quadrature import leading
-from .rowwise import any_lane, rowwise, take
-from .special import horner, log_gamma, powers
+from .arrays import Values, broadcast, leading, loop, namespace, patched, still
+from .listing import weibull_lookup
+from .rowwise import Rowwise
+from .special import log_gamma
+from .surfaces import read_surface
+from .table_layout import MAX_SHAPE, MOMENTS
 from .tables import Table
-from .weibull import locate, weibull_lookup
 
 _WINDOW = 28  # counts: where the Weibull moments ripple, the count's standard deviation is below 1.4
-_TERMS = 32
+TERMS = 32
 _MOST_TERMS = 2**18
 
 
-def log_asymptotes(log_ratio: Array, log_second: Array, log_third: Array) -> tuple[Array, Array]:
+def log_asymptotes(log_ratio: Values, log_second: Values, log_third: Values) -> tuple[Values, Values]:
     """log mean and log variance for a long window, from t/μ and the moments E[X²]/μ² and E[X³]/μ³ of a gap X."""
-    second = jnp.exp(log_second - log_ratio)
-    excess = -jnp.expm1(-log_second)  # the gap's variance over its second moment
-    constant = 1.25 * second - 2 / 3 * jnp.exp(log_third - log_second - log_ratio) - 0.5 * jnp.exp(-log_ratio)
-    log_mean = log_ratio + jnp.log1p(second / 2 - jnp.exp(-log_ratio))
-    return log_mean, log_ratio + log_second + jnp.log(jnp.maximum(excess + constant, 1e-30))
+    xp = namespace(log_ratio)
+    second = xp.exp(log_second - log_ratio)
+    excess = -xp.expm1(-log_second)  # the gap's variance over its second moment
+    constant = 1.25 * second - 2 / 3 * xp.exp(log_third - log_second - log_ratio) - 0.5 * xp.exp(-log_ratio)
+    log_mean = log_ratio + xp.log1p(second / 2 - xp.exp(-log_ratio))
+    return log_mean, log_ratio + log_second + xp.log(xp.maximum(excess + constant, 1e-30))
 
 
-def log_table_reach(shape: Array) -> Array:
+def log_table_reach(shape: Values) -> Values:
     """The log z from which the Weibull asymptotes are exact to rounding, or the moments overflow."""
-    return jnp.where(shape < 1, jnp.log(60 + 6 / (shape + 0.005)), math.log(32) + 2.7 * (shape - 1))
+    xp = namespace(shape)
+    return xp.where(shape < 1, xp.log(60 + 6 / (shape + 0.005)), math.log(32) + 2.7 * (shape - 1))
 
 
-def _from_table(moments: Array, log_z: Array, shape: Array) -> Array:
-    shape_panel, x_shape = locate(MOMENT_SHAPES, MOMENT_SHIFTS, shape)
-    position = MOMENT_PANELS * jnp.log1p(jnp.exp(log_z)) / jnp.log1p(jnp.exp(log_table_reach(shape)))
-    panel = jnp.clip(jnp.floor(lax.stop_gradient(position)), 0, MOMENT_PANELS - 1)
-    basis = powers(x_shape, MOMENT_TERMS)[..., None, :, None]
-    if shape.ndim == 0 and position.size > MOMENT_PANELS:
-        polynomial = take((moments[shape_panel] * basis[None]).sum(axis=-2), panel.astype(jnp.int32))
-    else:
-        block = take(moments.reshape(-1, *moments.shape[2:]), shape_panel * MOMENT_PANELS + panel.astype(jnp.int32))
-        polynomial = (block * jnp.broadcast_to(basis, block.shape)).sum(axis=-2)
-    ratios = horner(jnp.unstack(polynomial, axis=-1), 2 * (position - panel)[..., None] - 1)
-    return jnp.moveaxis(ratios, -1, 0) + log_z[None]
+def _from_table(table: Array | None, log_z: Values, shape: Values) -> tuple[Values, ...]:
+    xp = namespace(log_z)
+    position = MOMENTS.panels * xp.log1p(xp.exp(log_z)) / xp.log1p(xp.exp(log_table_reach(shape)))
+    return tuple(ratio + log_z for ratio in read_surface(MOMENTS, table, position, shape))
 
 
-def _from_window(table: Table, log_z: Array, shape: Array, log_ratio: Array) -> Array:
-    centre = jnp.floor(jnp.exp(lax.stop_gradient(log_ratio)))
-    counts = jnp.maximum(centre - _WINDOW // 2, 0)[None] + leading(np.arange(_WINDOW), log_z)
+def _from_window(table: Table | None, log_z: Values, shape: Values, log_ratio: Values) -> tuple[Values, ...]:
+    xp, log_z = namespace(log_z), broadcast(log_z, shape, log_ratio)[0]
+    centre = xp.floor(xp.exp(still(log_ratio)))
+    counts = xp.maximum(centre - _WINDOW // 2, 0)[None] + leading(np.arange(_WINDOW), log_z)
     # In a very short window only the first event counts, and its probability could underflow.
-    floor = 0.5 * math.log(jnp.finfo(log_z.dtype).tiny)
-    raised = jnp.where(log_z < floor, floor, log_z)
-    mass = jnp.exp(weibull_lookup(table, counts, raised[None], shape[None]))
-    mass /= mass.sum(axis=0, keepdims=True)  # so that the lookup's own error is not multiplied by the count
+    floor = 0.5 * math.log(np.finfo(log_z.dtype).tiny)
+    raised = xp.where(log_z < floor, floor, log_z)
+    mass = xp.exp(weibull_lookup("mass", table, counts, raised[None], shape[None]))
+    mass = mass / mass.sum(axis=0)[None]  # so that the lookup's own error is not multiplied by the count
     mean = (mass * counts).sum(axis=0)
-    return jnp.log(jnp.stack([mean, (mass * (counts - mean[None]) ** 2).sum(axis=0)])) + (log_z - raised)[None]
+    distance = counts - mean[None]
+    return tuple(xp.log(moment) + (log_z - raised) for moment in (mean, (mass * distance * distance).sum(axis=0)))
 
 
-def _weibull_log_moments(tables: tuple[Array, Table | None], log_z: Array, shape: Array) -> tuple[Array, Array]:
-    moments, table = tables
-    log_z = jnp.broadcast_to(log_z, jnp.broadcast_shapes(log_z.shape, shape.shape))
-    least = MOMENT_SHAPES[1].item()
-    inverse = 1 / jnp.where(shape < least, least, shape)
+def _weibull_log_moments(tables: tuple[Array | None, Table | None], log_z: Values, shape: Values) -> tuple:
+    xp, log_z, least = namespace(log_z), broadcast(log_z, shape)[0], MOMENTS.shapes[1].item()
+    inverse = 1 / xp.where(shape < least, least, shape)
     first, second, third = (log_gamma(1 + k * inverse) for k in (1, 2, 3))
     log_ratio = log_z * inverse - first
-    ripples = shape > MOMENT_SHAPES[-1].item()
+    ripples = shape > MOMENTS.shapes[-1].item()
     # A ripple decays as exp(−2π² (σ/μ)² t/μ).
-    settled = jnp.log(1.4 / jnp.expm1(jnp.minimum(second - 2 * first, 1)) + 6)
-    long = jnp.where(ripples, log_ratio > settled, log_z > log_table_reach(shape))
-    result = _from_table(moments, jnp.where(long | ripples, 0, log_z), jnp.where(ripples, 1, shape))
-    if table is not None:
-        summed = ripples & ~long
-        inputs = jnp.where(summed, log_z, 0), jnp.where(ripples, shape, MAX_SHAPE), jnp.where(summed, log_ratio, 0)
-        result = lax.cond(
-            any_lane(summed), lambda: jnp.where(summed[None], _from_window(table, *inputs), result), lambda: result
-        )
-    limits = log_asymptotes(jnp.where(long, log_ratio, 3 * third + 9), second - 2 * first, third - 3 * first)
-    mean, variance = (jnp.where(long, limit, value) for limit, value in zip(limits, result, strict=True))
-    overflow = long & (shape < least)
-    return jnp.where(overflow, jnp.inf, mean), jnp.where(overflow, jnp.inf, variance)
+    settled = xp.log(1.4 / xp.expm1(xp.minimum(second - 2 * first, 1)) + 6)
+    long = xp.where(ripples, log_ratio > settled, log_z > log_table_reach(shape))
+    result = _from_table(tables[0], xp.where(long | ripples, 0.0, log_z), xp.where(ripples, 1.0, shape))
+    summed = ripples & ~long & ~xp.isnan(log_z)
+    inputs = xp.where(summed, log_z, 0.0), xp.where(ripples, shape, MAX_SHAPE), xp.where(summed, log_ratio, 0.0)
+    result = patched(result, summed, partial(_from_window, tables[1]), *inputs)
+    limits = log_asymptotes(xp.where(long, log_ratio, 3 * third + 9), second - 2 * first, third - 3 * first)
+    lost = xp.where(xp.isnan(log_z), np.nan, xp.where(long & (shape < least), np.inf, 0)).astype(log_z.dtype)
+    return tuple(xp.where(long, limit, value) + lost for limit, value in zip(limits, result, strict=True))
 
 
-# log mean and log variance. The mass table may be None if no shape is above the moments table's last.
-weibull_log_moments = rowwise(_weibull_log_moments, block=1024)
+# log mean and log variance, given the table of moments and that of the mass.
+weibull_log_moments = Rowwise(_weibull_log_moments, block=1024, constants=0, composite=True, cost=1.5)
 
 
-def summed_moments(log_reach: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
+def summed_moments(log_reach: Callable[[Values], Values], like: Values) -> tuple[Values, Values]:
     """Mean and variance from `log_reach(n)` = log P(N ≥ n), summed until the terms vanish. Forward mode only."""
-    steps = leading(np.arange(1, _TERMS + 1), like)
+    xp, steps = namespace(like), leading(np.arange(1, TERMS + 1), like)
 
     def add_terms(state: tuple) -> tuple:
         done, mean, square, _ = state
         counts = steps + done.astype(like.dtype)
-        reach = jnp.exp(log_reach(counts))
+        reach = xp.exp(log_reach(counts))
         mean, square = mean + reach.sum(axis=0), square + ((2 * counts - 1) * reach).sum(axis=0)
-        return done + _TERMS, mean, square, reach[-1] * counts[-1] ** 2 > 1e-15 * square
+        return done + TERMS, mean, square, reach[-1] * counts[-1] ** 2 > 1e-15 * square
 
-    zeros = jnp.zeros_like(like)
-    start = (jnp.int32(0), zeros, zeros, jnp.ones(like.shape, bool))
-    _, mean, square, unfinished = lax.while_loop(lambda s: s[3].any() & (s[0] < _MOST_TERMS), add_terms, start)
-    return jnp.where(unfinished, jnp.nan, mean), jnp.where(unfinished, jnp.nan, square - mean * mean)
+    zeros = xp.zeros_like(like)
+    start = (xp.int32(0), zeros, zeros, zeros == 0)
+    _, mean, square, unfinished = loop(lambda s: s[3].any() & (s[0] < _MOST_TERMS), add_terms, start, like)
+    return xp.where(unfinished, np.nan, mean), xp.where(unfinished, np.nan, square - mean * mean)

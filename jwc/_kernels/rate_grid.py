@@ -13,8 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jwc._plan import current_plan
+
+from .arrays import any_lane
 from .chebyshev import monomials_of, nodes, to_chebyshev
-from .rowwise import any_lane, take
+from .rowwise import take
 from .special import horner
 
 # With fewer rows, compiling a second path costs more than some hundreds of calls would save.
@@ -28,7 +31,7 @@ def from_grid(direct: Callable[..., Any], count: Array, rate: Array, *others: Ar
     """`direct(count, rate, *others)`, which gives a value or a pytree whose first leaf is the value."""
     rows = jnp.broadcast_shapes(count.shape, rate.shape, *(x.shape for x in others))
     size, dtype = math.prod(rows), rate.dtype
-    if size < _LEAST_ROWS or rate.size == 1 or any(x.size > 1 for x in others) or jax.default_backend() != "cpu":
+    if size < _LEAST_ROWS or rate.size == 1 or any(x.size > 1 for x in others) or current_plan().accelerated:
         return direct(count, rate, *others)
     cells, (terms, *limits) = min(size // _ROWS_PER_CELL, _MOST_CELLS), _BUDGETS[dtype.name]
     whole = (count >= 0) & (count < cells) & (count == jnp.floor(count))
@@ -44,7 +47,9 @@ def from_grid(direct: Callable[..., Any], count: Array, rate: Array, *others: Ar
     middles = [value[:, terms // 2, None] for value in values]
     change = jnp.asarray(to_chebyshev(nodes(terms)).T, dtype)
     # Taking out the constant first keeps its rounding from the other coefficients.
-    series = [(value - middle) @ change for value, middle in zip(values, middles, strict=True)]
+    series = [
+        jnp.matmul(value - middle, change, precision="highest") for value, middle in zip(values, middles, strict=True)
+    ]
     usable = (top < cells) & jnp.isfinite(width)
     for leaf, (coefficients, middle) in enumerate(zip(series, middles, strict=True)):
         usable &= (abs(coefficients[:, -1:]) < limits[leaf > 0] * jnp.maximum(abs(middle), 1)).all()
@@ -56,7 +61,8 @@ def from_grid(direct: Callable[..., Any], count: Array, rate: Array, *others: Ar
         x = jnp.broadcast_to(2 * (position - panel.astype(dtype)) - 1, index.shape)
         results = []
         for coefficients, middle in zip(series, middles, strict=True):
-            table = coefficients @ jnp.asarray(monomials_of(terms), dtype) + middle * np.eye(1, terms, dtype=dtype)
+            table = jnp.matmul(coefficients, jnp.asarray(monomials_of(terms), dtype), precision="highest")
+            table += middle * np.eye(1, terms, dtype=dtype)
             results.append(horner([take(column, index) for column in table.T], x).reshape(rows))
         return jax.tree.unflatten(tree, results)
 

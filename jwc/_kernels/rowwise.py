@@ -1,27 +1,35 @@
-"""Derivatives and memory for functions in which each row stands alone.
+"""Functions in which each row stands alone.
 
-Such a function has one partial derivative per argument and row. `rowwise` takes those in forward mode, so that reverse
-mode passes through loops and table lookups at the price of a product, and a Hessian in the coefficients of a
-regression comes out as X'WX. It also works through long arrays in blocks that stay in the processor's cache.
+Such a function has one partial derivative per argument and row. Under JAX, `Rowwise` takes those in forward mode, so
+that reverse mode passes through loops and table lookups at the price of a product, and it works through long arrays in
+blocks that stay in the processor's cache. Called with the host's arrays, it goes to the `RUNNER`.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from operator import add
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from jwc._plan import current_plan
+
+from .arrays import Values, loop, on_host, varying
 from .elementary import kept, select
 
-BLOCK = 8192
 UNSPLIT = 2**40
+# A table that the host makes for one call has at most this many slots, along its first axis.
+SLOTS = 512
+# Runs a `Rowwise` function on the host's arrays and jets. `jwc._programs` provides it.
+RUNNER: ContextVar[Callable[["Rowwise", Any, Sequence[Values]], Any]] = ContextVar("runner")
+# Whether the host may take its quicker ways, which are right to about 1e-10 and not to rounding.
+QUICK: ContextVar[bool] = ContextVar("quick", default=False)
 
 
 @dataclass(frozen=True)
@@ -66,7 +74,7 @@ def _put(start: Array, whole: Array, part: Array) -> Array:
 def _in_blocks(block: int, function: Callable[..., Any], fixed: Any, *arguments: Array) -> Any:
     shape = jnp.broadcast_shapes(*(x.shape for x in arguments))
     size = math.prod(shape)
-    block *= 1 if jax.default_backend() == "cpu" else 128
+    block *= current_plan().block_factor
     if size <= block:
         # Axes are aligned here, so that a function may put an axis of its own in front.
         aligned = (lax.expand_dims(x, range(len(shape) - x.ndim)) if x.ndim else x for x in arguments)
@@ -86,7 +94,7 @@ def _in_blocks(block: int, function: Callable[..., Any], fixed: Any, *arguments:
     first = jnp.zeros((), int)
     empty = jax.tree.map(lambda y: jnp.zeros(size, y.dtype), jax.eval_shape(one, first))
     # A scan would hoist each direction's copy of the shared work apart, and the compiler could not merge them again.
-    results = lax.while_loop(lambda state: state[0] < size, fill, (first, empty))[1]
+    results = loop(lambda state: state[0] < size, fill, (first, empty), flat[0])[1]
     return jax.tree.map(lambda y: y.reshape(shape), results)
 
 
@@ -113,21 +121,57 @@ def _rowwise_jvp(function: Callable[..., Any], run: Callable, loops: bool, prima
 _rowwise.defjvp(_rowwise_jvp, symbolic_zeros=True)
 
 
-def rowwise(
-    function: Callable[..., Any], *, block: int = BLOCK, loops: bool = False, shortcut: Callable | None = None
-) -> Callable[..., Any]:
-    """Wrap `function(fixed, *arguments)`, whose results have the arguments' broadcast shape.
+@dataclass(frozen=True, eq=False)
+class Rowwise:
+    """`function(fixed, *arguments)`, whose results have the arguments' broadcast shape.
 
-    `fixed` is a pytree that is neither split nor differentiated. `loops` says that the function holds a costly loop.
-    `shortcut(direct, *arguments)` is a quicker way to `direct(*arguments)`. It is never differentiated: `direct` then
-    gives the partial derivatives too.
+    `fixed` is a pytree that is neither split nor differentiated.
     """
 
-    def run(function: Callable[..., Any], fixed: Any, *arguments: Array) -> Any:
-        direct = partial(_in_blocks, block, function, fixed)
-        return direct(*arguments) if shortcut is None else shortcut(direct, *arguments)
+    function: Callable[..., Any]
+    block: int = 8192  # rows at a time
+    loops: bool = False  # whether it holds a costly loop
+    constants: int = 1  # how many of the first arguments, such as the count, have no derivative
+    scalars: int | None = None  # the arguments from this one on take one value for all rows
+    # A composite is made of other such functions, and the host runs it without compiling it.
+    composite: bool = False
+    # Microseconds a row, if the results are logarithms, smooth in the first argument that is not constant. The host
+    # may then interpolate in that argument.
+    cost: float = 0.0
+    # `shortcut(direct, *arguments)` is a quicker way to `direct(*arguments)` in compiled code. It is never
+    # differentiated: `direct` then gives the partial derivatives too.
+    shortcut: Callable[..., Any] | None = None
 
-    return partial(_rowwise, jax.jit(function), run, loops)
+    @property
+    def name(self) -> str:
+        module = getattr(self.function, "func", self.function).__module__
+        return module.rpartition(".")[2].replace("listing", "weibull").replace("_", " ")
+
+    @cached_property
+    def _traced(self) -> Callable[..., Any]:
+        def run(function: Callable[..., Any], fixed: Any, *arguments: Array) -> Any:
+            direct = partial(_in_blocks, self.block, function, fixed)
+            return direct(*arguments) if self.shortcut is None else self.shortcut(direct, *arguments)
+
+        return partial(_rowwise, jax.jit(self.function), run, self.loops)
+
+    def __call__(self, fixed: Any, *arguments: Values) -> Any:
+        if on_host(*arguments):
+            return RUNNER.get()(self, fixed, arguments)
+        constants = map(lax.stop_gradient, arguments[: self.constants])
+        return self._traced(fixed, *varying((*constants, *arguments[self.constants :])))
+
+
+def with_derivatives(orders: list[Array], x: Array) -> Array:
+    """[row, ...]: a function of each row's `x`, of which `orders` holds the value and the first two derivatives."""
+
+    def jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        slope = with_derivatives(primals[0][1:], primals[1])
+        return recall(*primals), slope * tangents[1][..., None]
+
+    recall = jax.custom_jvp(lambda orders, x: orders[0])
+    recall.defjvp(jvp)
+    return recall(orders, x)
 
 
 class Prepared:
@@ -160,14 +204,3 @@ class Prepared:
         recall = jax.custom_jvp(lambda prepared, fixed, x: prepared[order])
         recall.defjvp(jvp)
         return recall(prepared, fixed, x)
-
-
-@custom_vmap
-def any_lane(flags: Array) -> Array:
-    """`flags.any()`, taken over the lanes of a `vmap` too, so that a `cond` on it still runs one branch only."""
-    return flags.any()
-
-
-@any_lane.def_vmap
-def _any_lane_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return any_lane(flags), False

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from .arrays import Values, namespace, on_host, still
 from .elementary import inverse, kept, log, log1p, select, unary
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -68,8 +69,8 @@ def powers(x: Array, exponents: int | np.ndarray) -> Array:
 @unary
 def log1mexp(x: Array) -> Array:
     """log(1 − e^x), for x ≤ 0."""
-    near = x > -0.7
-    return select(near, log(-jnp.expm1(select(near, x, -1))), log1p(-jnp.exp(select(near, -1, x))))
+    near, xp = x > -0.7, namespace(x)
+    return select(near, log(-xp.expm1(select(near, x, -1))), log1p(-xp.exp(select(near, -1, x))))
 
 
 @unary
@@ -79,7 +80,7 @@ def exp_remainder(w: Array) -> Array:
     far = select(near, 1, w)
     series = horner([1 / math.factorial(k) for k in range(2, 13)], select(near, w, 0))
     over = inverse(far)
-    return select(near, series, (jnp.exp(far) - 1 - far) * over * over)
+    return select(near, series, (namespace(w).exp(far) - 1 - far) * over * over)
 
 
 @unary
@@ -90,7 +91,7 @@ def log1p_ratio(x: Array) -> Array:
     return select(near, series, log1p(x) * inverse(select(near, 1, x)))
 
 
-def log1p_over(x: Array, v: Array) -> Array:
+def log1p_over(x: Values, v: Values) -> Values:
     """log(1 + x v) / v, which is x at v = 0."""
     product = x * v
     # Each form's derivatives cancel where the other is used.
@@ -98,12 +99,13 @@ def log1p_over(x: Array, v: Array) -> Array:
     return select(small, x * log1p_ratio(select(small, product, 0)), log1p(product) * inverse(select(small, 1, v)))
 
 
-def log1p_exp_over(log_x: Array, v: Array) -> Array:
+def log1p_exp_over(log_x: Values, v: Values) -> Values:
     """`log1p_over` for an x that may overflow, and v ≥ 0."""
-    small = log_x + jnp.log(lax.stop_gradient(v)) < 0
-    x, v_or_1 = jnp.exp(select(small, log_x, 0)), select(small, 1, v)
+    xp = namespace(log_x, v)
+    small = log_x + xp.log(still(v)) < 0
+    x, v_or_1 = xp.exp(select(small, log_x, 0)), select(small, 1, v)
     log_product = select(small, 0, log_x) + log(v_or_1)
-    return select(small, x * log1p_ratio(x * v), (log_product + log1p(jnp.exp(-log_product))) * inverse(v_or_1))
+    return select(small, x * log1p_ratio(x * v), (log_product + log1p(xp.exp(-log_product))) * inverse(v_or_1))
 
 
 def _stirling_series(over: Array) -> Array:
@@ -113,7 +115,7 @@ def _stirling_series(over: Array) -> Array:
 @unary
 def log_gamma(x: Array) -> Array:
     """log Γ(x), for x > 0. In float64 its derivatives cost a tenth of XLA's, to compile and to run."""
-    if x.dtype != jnp.float64:
+    if not on_host(x) and x.dtype != jnp.float64:
         return lax.lgamma(x)
     low = x < _SHIFT
     small = select(low, x, 1)

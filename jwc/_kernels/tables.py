@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.resources import files
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,10 +11,9 @@ from jax import Array
 from numpy.polynomial.polynomial import polyvander
 
 from .chebyshev import monomials_of, nodes, to_chebyshev
-from .frames import ON_HOST, frame_of
-from .layout import CELL_RATIO, FEW, LARGE, MOMENT_STEP, MOMENT_TERMS, SMALL, Layout, shapes_in_panels, unpack
+from .frames import ON_HOST, Kind, frame_of
+from .table_layout import CELL_RATIO, FEW, LARGE, SMALL, Layout, shapes_in_panels, unpack
 
-Kind = Literal["mass", "arrival"]
 LISTED = FEW * CELL_RATIO
 FRAME_TERMS = 16
 
@@ -32,64 +31,69 @@ class Table:
     size: int | None = field(metadata={"static": True})  # every count is below it, if that is known
 
 
-def _read(name: str, *fields: str) -> list[np.ndarray]:
+@cache
+def read_array(name: str, field: str) -> np.ndarray:
     with (files(__package__) / "data" / f"{name}.npz").open("rb") as stream, np.load(stream) as archive:
-        return [archive[key] for key in fields]
+        return archive[field]
 
 
-def _on_device(values: np.ndarray, dtype: Any) -> Array:
-    with jax.ensure_compile_time_eval():
+def on_device(values: np.ndarray, dtype: Any) -> Array:
+    with jax.ensure_compile_time_eval(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         return jax.device_put(np.ascontiguousarray(values, dtype))
 
 
-def count_coordinate(counts: np.ndarray) -> np.ndarray:
-    """In the first large cell."""
-    return 2 * np.log(counts / FEW) / np.log(CELL_RATIO) - 1
+def large_cells(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The large cell of each count, and its coordinate there."""
+    position = np.log(counts / FEW) / np.log(CELL_RATIO)
+    cell = np.minimum(position.astype(int), LARGE.cells - 1)
+    return cell, 2 * (position - cell) - 1
+
+
+def _name(kind: Kind, layout: Layout) -> str:
+    return f"{kind}_{'small' if layout is SMALL else 'large'}"
 
 
 @cache
-def _polynomials(name: str, layout: Layout, cells: int, dtype: np.dtype) -> Array:
-    planes, exponents = _read(name, "planes", "exponents")
-    change = np.prod([monomials_of(layout.degree + 1)[np.ix_(e, e)] for e in layout.exponents.T], axis=0)
-    integers = unpack(planes[:, :, :, :cells])
+def _to_monomials(layout: Layout) -> np.ndarray:
+    return np.prod([monomials_of(layout.degree + 1)[np.ix_(e, e)] for e in layout.exponents.T], axis=0)
+
+
+def polynomials(kind: Kind, layout: Layout, shape_panels: slice, cells: slice) -> np.ndarray:
+    """[shape panel, cell, rate panel, monomial]"""
+    name, change = _name(kind, layout), _to_monomials(layout)
+    integers = unpack(read_array(name, "planes")[:, :, shape_panels, cells])
     monomials = (integers.reshape(len(change), -1).T.astype(float) @ change).reshape(*integers.shape[1:], -1)
-    monomials *= 2.0 ** exponents[:, :cells, :, None]
-    return _on_device(monomials, dtype)
+    return monomials * 2.0 ** read_array(name, "exponents")[shape_panels, cells, :, None]
 
 
-def _frames(kind: Kind, size: int) -> np.ndarray:
-    """Each count's frame as polynomials in the shape, to rounding. Their derivatives then cost one product each."""
-    x = nodes(FRAME_TERMS)
-    parts = []
-    for name, layout, counts in (
-        ("small", SMALL, np.arange(min(size, FEW) + 0.0)),
-        ("large", LARGE, np.arange(FEW, size + 0.0)),
-    ):
-        if not len(counts):
-            continue
-        guide = _read(f"{kind}_{name}", "guide")[0] @ polyvander(x, layout.guide_terms[1] - 1).T
-        if layout is SMALL:
-            guide = np.moveaxis(guide[:, : len(counts), :, 0], 2, 0)
-        else:
-            guide = np.einsum(
-                "pfix,ni->fpnx", guide[:, 0], polyvander(count_coordinate(counts), layout.guide_terms[0] - 1)
-            )
-        frame = frame_of(ON_HOST, kind, layout.panels, guide, counts[:, None], shapes_in_panels(x)[:, None])
-        parts.append(np.stack(frame, axis=2))
+def frames(kind: Kind, shape_panels: slice, counts: np.ndarray) -> np.ndarray:
+    """[shape panel, count, field, power of shape]: the frames of ascending counts, as polynomials exact to rounding."""
+    x, parts = nodes(FRAME_TERMS), []
+    for layout, own in ((SMALL, counts[counts < FEW]), (LARGE, counts[counts >= FEW])):
+        if len(own):
+            cell, x_count = (own.astype(int), 0 * own) if layout is SMALL else large_cells(own)
+            guide = read_array(_name(kind, layout), "guide")[shape_panels, cell]
+            guide = np.einsum("pnfij,ni->fpnj", guide, polyvander(x_count, layout.guide_terms[0] - 1))
+            guide = guide @ polyvander(x, layout.guide_terms[1] - 1).T
+            frame = frame_of(ON_HOST, kind, layout.panels, guide, own[:, None], shapes_in_panels(x)[shape_panels, None])
+            parts.append(np.stack(frame, axis=2))
     return np.concatenate(parts, axis=1) @ to_chebyshev(x).T @ monomials_of(FRAME_TERMS)
 
 
 @cache
+def _all_polynomials(kind: Kind, layout: Layout, cells: int, dtype: np.dtype) -> Array:
+    return on_device(polynomials(kind, layout, slice(None), slice(cells)), dtype)
+
+
+@cache
 def _table(kind: Kind, size: int | None, dtype: np.dtype) -> Table:
-    frames, small = (
-        _on_device(_frames(kind, size or FEW), dtype),
-        _polynomials(f"{kind}_small", SMALL, min(size or FEW, FEW), dtype),
-    )
+    listed = on_device(frames(kind, slice(None), np.arange(size or FEW, dtype=float)), dtype)
+    small = _all_polynomials(kind, SMALL, min(size or FEW, FEW), dtype)
     if size is not None and size <= FEW:
-        return Table(frames, small, None, None, kind, size)
+        return Table(listed, small, None, None, kind, size)
     cells = LARGE.cells if size is None else 1
-    guide = _on_device(_read(f"{kind}_large", "guide")[0][:, :cells], dtype)
-    return Table(frames, small, _polynomials(f"{kind}_large", LARGE, cells, dtype), guide, kind, size)
+    guide = on_device(read_array(_name(kind, LARGE), "guide")[:, :cells], dtype)
+    return Table(listed, small, _all_polynomials(kind, LARGE, cells, dtype), guide, kind, size)
 
 
 def size_for(max_count: float | None) -> int | None:
@@ -100,10 +104,3 @@ def size_for(max_count: float | None) -> int | None:
 def load_table(kind: Kind, max_count: float | None, dtype: Any) -> Table:
     """The part that counts up to `max_count` need."""
     return _table(kind, size_for(max_count), np.dtype(dtype))
-
-
-@cache
-def load_moments(dtype: np.dtype) -> Array:
-    """[shape panel, rate panel, mean or variance, power of shape, power of rate]"""
-    change = monomials_of(MOMENT_TERMS)
-    return _on_device(change.T @ (unpack(*_read("moments", "planes")) * MOMENT_STEP) @ change, dtype)

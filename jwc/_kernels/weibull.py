@@ -6,42 +6,35 @@ With z = λ t^c, the probability of n events is
 
 where S = Σ u_i^c over the n + 1 pieces of the unit window, and u ~ Dirichlet(c, …, c, 1). A z^n is the first term of
 the α series, and the expectation sums the rest with no cancellation. The density of the n-th arrival in log z is n
-times the same form, without the last piece.
+times the same form, without the last piece. With one more piece, of weight 1, it gives the stationary P(n + 1) / m.
 
 The tables hold G / (n u) in u = log1p(z |1 − c| e^σ). G is then exactly 0 at z = 0 and at c = 1, and stays smooth as
-c → 1 however large z is. `tools/tables` makes them from the convolution, and `layout` says how they are cut.
+c → 1 however large z is. `tools/tables` makes them from the convolution, and `table_layout` says how they are cut.
 """
 
 import math
 from types import SimpleNamespace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial.polynomial import polyvander
 
+from .arrays import any_lane, varying
 from .elementary import inverse, log, select, two_asinh
-from .frames import Frame, frame_of
-from .layout import CELL_RATIO, FEW, LARGE, SHAPE_SHIFTS, SHAPES, SMALL, Layout
-from .rowwise import Prepared, any_lane, rowwise, take
+from .frames import Frame, Kind, frame_of
+from .rowwise import Prepared, Rowwise, take
 from .special import log_gamma, polynomial, powers
-from .tables import FRAME_TERMS, Table, count_coordinate
+from .surfaces import locate
+from .table_layout import CELL_RATIO, FEW, LARGE, SHAPE_SHIFTS, SHAPES, SMALL, Layout
+from .tables import FRAME_TERMS, Table, large_cells
 
 # With fewer rows than this, fixing the shape in a whole table costs more than it saves.
 _SHARING_PAYS = 64
 _ON_DEVICE = SimpleNamespace(
     exp=jnp.exp, log=log, inverse=inverse, select=select, log_gamma=log_gamma, two_asinh=two_asinh
 )
-
-
-def locate(breaks: np.ndarray, shifts: np.ndarray, shape: Array) -> tuple[Array, Array]:
-    """The panel among `breaks` that holds `shape`, and log(shape + that panel's shift) scaled to [−1, 1]."""
-    inner = breaks[1:-1].astype(shape.dtype).reshape(*[1] * shape.ndim, -1)
-    panel = (shape[..., None] >= inner).sum(axis=-1, dtype=jnp.int32)
-    lo, hi = breaks[:-1] + shifts, breaks[1:] + shifts
-    rows = jnp.asarray(np.stack([shifts, 1 / np.sqrt(lo * hi), 2 / np.log(hi / lo)], axis=1), shape.dtype)
-    shift, centring, scale = jnp.unstack(take(rows, panel), axis=-1)
-    return panel, log((shape + shift) * centring) * scale
 
 
 def _product(a: Array, b: Array | np.ndarray) -> Array:
@@ -53,7 +46,7 @@ def _distance(shape: Array) -> Array:
     return select(shape >= 1, shape - 1, 1 - shape)
 
 
-def _place(frame: Frame, panels: Array | int, log_z: Array, distance: Array) -> tuple[Array, Array, Array]:
+def place(frame: Frame, panels: Array | int, log_z: Array, distance: Array) -> tuple[Array, Array, Array]:
     """u, the panel that holds it, and its place in that panel."""
     log_y = log_z + frame.log_scale
     cap = 0.4 * math.log(jnp.finfo(log_y.dtype).max)  # so that y² is finite too, for second derivatives
@@ -66,9 +59,13 @@ def _place(frame: Frame, panels: Array | int, log_z: Array, distance: Array) -> 
     return u, panel.astype(jnp.int32), 2 * (position - panel) - 1
 
 
-def _assemble(frame: Frame, count: Array, log_z: Array, u: Array, coefficients: Array, x: Array) -> Array:
-    bend = u * polynomial(coefficients, x)
-    return count * (log_z + bend) + frame.lead - jnp.exp(log_z + frame.log_least)
+def events(kind: Kind, count: Any) -> Any:
+    """The n of G / (n u), in a window that holds `count` whole gaps."""
+    return count + 1 if kind == "stationary" else count
+
+
+def assemble(frame: Frame, count: Array, n: Array, log_z: Array, u: Array, coefficients: Array, x: Array) -> Array:
+    return count * log_z + n * u * polynomial(coefficients, x) + frame.lead - jnp.exp(log_z + frame.log_least)
 
 
 def _fix_shape(block: Array, layout: Layout, x_shape: Array) -> Array:
@@ -86,7 +83,7 @@ def _listing(table: Table, shape: Array) -> tuple[Array, Array, Array]:
     polynomials = _fix_shape(take(table.small, shape_panel), SMALL, x_shape).reshape(-1, SMALL.terms[2])
     if len(frames) > FEW:
         assert table.large is not None
-        basis = polyvander(count_coordinate(np.arange(FEW, len(frames))), LARGE.terms[0] - 1).astype(shape.dtype)
+        basis = polyvander(large_cells(np.arange(FEW, len(frames)))[1], LARGE.terms[0] - 1).astype(shape.dtype)
         cell = _fix_shape(take(table.large, shape_panel)[0], LARGE, x_shape)
         more = jnp.einsum("ni,kit->nkt", basis, cell, precision="highest")
         polynomials = jnp.concatenate([polynomials, more.reshape(-1, LARGE.terms[2])])
@@ -96,7 +93,7 @@ def _listing(table: Table, shape: Array) -> tuple[Array, Array, Array]:
 _LISTING = Prepared(_listing)
 
 
-def _listed(listing: tuple[Array, Array, Array], count: Array, log_z: Array) -> Array:
+def _with_one_shape(kind: Kind, listing: tuple[Array, Array, Array], count: Array, log_z: Array) -> Array:
     frames, polynomials, distance = listing
     row = jnp.minimum(count, len(frames) - 1).astype(jnp.int32)
     frame = Frame(*jnp.unstack(take(frames, row), axis=-1))
@@ -105,8 +102,8 @@ def _listed(listing: tuple[Array, Array, Array], count: Array, log_z: Array) -> 
     if len(frames) > FEW:
         panels = select(row < FEW, SMALL.panels, LARGE.panels).astype(log_z.dtype)
         first_panel += jnp.maximum(row - FEW, 0) * (LARGE.panels - SMALL.panels)
-    u, panel, x = _place(frame, panels, log_z, distance)
-    return _assemble(frame, count, log_z, u, take(polynomials, first_panel + panel), x)
+    u, panel, x = place(frame, panels, log_z, distance)
+    return assemble(frame, count, events(kind, count), log_z, u, take(polynomials, first_panel + panel), x)
 
 
 def _own_polynomial(
@@ -123,18 +120,20 @@ def _own_polynomial(
     )
 
 
-def _few(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
+def _with_small_counts(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
     shape_panel, x_shape = locate(SHAPES, SHAPE_SHIFTS, shape)
     row, size = jnp.minimum(count, table.small.shape[1] - 1).astype(jnp.int32), table.frames.shape[1]
     x_shape = jnp.broadcast_to(x_shape, jnp.broadcast_shapes(row.shape, x_shape.shape))
     block = take(table.frames.reshape(-1, *table.frames.shape[2:]), shape_panel * size + row)
     frame = Frame(*jnp.unstack(_product(block, powers(x_shape, FRAME_TERMS)[..., None])[..., 0], axis=-1))
-    u, panel, x = _place(frame, SMALL.panels, log_z, _distance(shape))
+    u, panel, x = place(frame, SMALL.panels, log_z, _distance(shape))
     index = (shape_panel * table.small.shape[1] + row) * SMALL.panels + panel
-    return _assemble(frame, count, log_z, u, _own_polynomial(table.small, SMALL, index, x_shape, None), x)
+    return assemble(
+        frame, count, events(table.kind, count), log_z, u, _own_polynomial(table.small, SMALL, index, x_shape, None), x
+    )
 
 
-def _many(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
+def _with_large_counts(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
     shape_panel, x_shape = locate(SHAPES, SHAPE_SHIFTS, shape)
     assert table.large is not None and table.guide is not None
     cells = table.large.shape[1]
@@ -147,7 +146,7 @@ def _many(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
     guide = (guide * powers(x_count, LARGE.guide_terms[0])[..., None, :, None]).sum(axis=-2)
     guide = (guide * powers(x_shapes, LARGE.guide_terms[1])[..., None, :]).sum(axis=-1)
     frame = frame_of(_ON_DEVICE, table.kind, LARGE.panels, jnp.unstack(guide, axis=-1), count, shape)
-    u, panel, x = _place(frame, LARGE.panels, log_z, _distance(shape))
+    u, panel, x = place(frame, LARGE.panels, log_z, _distance(shape))
     count_basis = powers(x_count, LARGE.terms[0])
     if shape.ndim == 0 and u.size >= _SHARING_PAYS:
         fixed = _fix_shape(take(table.large, shape_panel), LARGE, x_shape)
@@ -155,7 +154,7 @@ def _many(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
         coefficients = (block * count_basis[..., None]).sum(axis=-2)
     else:
         coefficients = _own_polynomial(table.large, LARGE, index * LARGE.panels + panel, x_shapes, count_basis)
-    return _assemble(frame, count, log_z, u, coefficients, x)
+    return assemble(frame, count, events(table.kind, count), log_z, u, coefficients, x)
 
 
 def _lookup(fixed: tuple[Table, list | None], count: Array, log_z: Array, shape: Array) -> Array:
@@ -166,23 +165,25 @@ def _lookup(fixed: tuple[Table, list | None], count: Array, log_z: Array, shape:
         jnp.broadcast_to(log_z, rows),
     )
     shape = shape.reshape(()) if shape.size == 1 else shape
-    few = (
-        _few(table, count, log_z, shape)
+    small = (
+        _with_small_counts(table, count, log_z, shape)
         if listings is None
-        else _listed(_LISTING.at(listings, table, shape), count, log_z)
+        else _with_one_shape(table.kind, _LISTING.at(listings, table, shape), count, log_z)
     )
     if table.large is None or (listings is not None and table.size is not None):
-        return few
-    many = count >= FEW
-    return lax.cond(any_lane(many), lambda: select(many, _many(table, count, log_z, shape), few), lambda: few)
+        return small
+    large = count >= FEW
+    small = varying(small, count, log_z, shape)
+    return lax.cond(
+        any_lane(large), lambda: select(large, _with_large_counts(table, count, log_z, shape), small), lambda: small
+    )
 
 
-_one_shape = rowwise(_lookup)
-_many_shapes = rowwise(_lookup, block=2048)
+_one_shape = Rowwise(_lookup)
+own_shapes = Rowwise(_lookup, block=2048)
 
 
-def weibull_lookup(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
-    """log P(N = count) from a "mass" table; from an "arrival" table, log of d P(N ≥ count) / d log z."""
+def traced_lookup(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
     if shape.size > 1 or math.prod(jnp.broadcast_shapes(count.shape, log_z.shape)) < _SHARING_PAYS:
-        return _many_shapes((table, None), count, log_z, shape)
+        return own_shapes((table, None), count, log_z, shape)
     return _one_shape((table, _LISTING.prepare(table, shape.reshape(()))), count, log_z, shape)

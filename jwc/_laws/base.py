@@ -3,12 +3,15 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Literal, Self, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from jwc._kernels.arrays import Values, broadcast, loop, namespace, still
+from jwc._kernels.quadrature import log_tails
+from jwc._kernels.rowwise import Rowwise
 from jwc._kernels.special import log1mexp
 
 Job = Literal["mass", "tails", "moments", "sample"]
@@ -26,105 +29,139 @@ def pytree(cls: type[T]) -> type[T]:
 class Law:
     """A count distribution in one `location`, which holds rate and time, and some `extras` such as the shape.
 
-    Methods broadcast, and take whole non-negative counts as floats. NaN means that the law cannot vouch for a value.
-    A law is a pytree of its tables, which `loaded` fills in.
+    Methods broadcast, and take whole non-negative counts as floats. They run under JAX or on the host, as their
+    arguments do. NaN means that the law cannot vouch for a value. A law is a pytree of the tables that JAX needs,
+    which `loaded` fills in.
     """
 
-    @property
-    def costly(self) -> bool:
-        """Whether a row costs many lookups, so that a fit does better to interpolate."""
-        return False
-
-    @property
-    def batched(self) -> bool:
-        """Whether a call has a high fixed cost, so that rows should come in large batches."""
-        return False
-
-    @property
-    def gridded(self) -> bool:
-        """Whether very many rows that differ only in count and rate are better read from a grid."""
-        return False
-
-    @property
-    def max_count(self) -> float:
-        return math.inf
+    integrates: ClassVar[bool] = False  # whether each row's mass takes a quadrature
+    scalar_extras: ClassVar[bool] = False  # whether a call does much work on the extras, which all rows must share
+    gridded: ClassVar[bool] = False  # whether very many rows that differ only in count and rate are read from a grid
+    linear_at_zero: ClassVar[bool] = True  # whether P(N > 0) is e^location in a short window
+    max_count: ClassVar[float] = math.inf
+    float32_counts: ClassVar[float] = 1e7  # above this count, float32 can be off by 0.01 in a log-probability
+    refusal: ClassVar[str] = "the parameters lie too far outside the law's domain"  # why a value is NaN
 
     def loaded(self, jobs: Collection[Job], max_count: float | None, dtype: Any) -> Self:
-        """This law, ready for `jobs` on counts up to `max_count`, or on any count if that is None."""
+        """This law, ready for JAX to do `jobs` on counts up to `max_count`, or on any count if that is None."""
         return self
 
     def finer(self) -> "Law | None":
         """A slower form to try where this one gave NaN."""
         return None
 
-    def location(self, log_rate: Array, log_time: Array, *extras: Array) -> Array:
+    def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
         return log_rate + log_time
 
-    def log_mass(self, count: Array, location: Array, *extras: Array) -> Array:
+    def steepness(self, *extras: Values) -> Values:
+        """A bound on the slope of log P(N = n) in the location, over n."""
+        return 1.0
+
+    def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
         raise NotImplementedError
 
-    def log_tails(self, count: Array, location: Array, *extras: Array) -> tuple[Array, Array]:
-        """log P(N ≤ count) and log P(N > count)."""
+    def log_arrival(self, count: Values, location: Values, *extras: Values) -> Values:
+        """The logarithm of d P(N ≥ count) / d location, for a count from 1."""
         raise NotImplementedError
 
-    def log_some(self, location: Array, *extras: Array) -> Array:
-        """log P(N > 0), from the mass at 0, which most laws have to full relative accuracy."""
-        return log1mexp(self.log_mass(jnp.zeros((), location.dtype), location, *extras))
+    def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
+        """log P(N ≤ count) and log P(N > count). By default they are integrals of `log_arrival`."""
+        return (_NESTED_TAILS if self.integrates else _TAILS)(self, count, location, *extras)
 
-    def log_reach(self, count: Array, location: Array, *extras: Array) -> Array:
+    def log_none(self, location: Values, *extras: Values) -> Values:
+        """log P(N = 0), to full relative accuracy."""
+        return self.log_mass(namespace(location).zeros((), location.dtype), location, *extras)
+
+    def log_some(self, location: Values, *extras: Values) -> Values:
+        """log P(N > 0)"""
+        log_none = self.log_none(location, *extras)
+        return complement(log_none, location) if self.linear_at_zero else log1mexp(log_none)
+
+    def log_reach(self, count: Values, location: Values, *extras: Values) -> Values:
         """log P(N ≥ count)"""
-        return jnp.where(count > 0, self.log_tails(jnp.maximum(count - 1, 0), location, *extras)[1], 0)
+        xp = namespace(location)
+        return xp.where(count > 0, self.log_tails(xp.maximum(count - 1, 0), location, *extras)[1], 0.0)
 
-    def moments(self, location: Array, *extras: Array) -> tuple[Array, Array]:
+    def log_certain(self, count: Values, *extras: Values) -> Values:
+        """What is left of a row's log-likelihood when its rate goes to the limit that makes its count certain."""
+        return 0.0
+
+    def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
         """Mean and variance."""
         raise NotImplementedError
 
-    def quantile(self, level: Array, location: Array, *extras: Array) -> Array:
-        """The least count whose cdf reaches `level`, for 0 < level < 1."""
-        level, location, extras = lax.stop_gradient((level, location, extras))
-        rows = jnp.broadcast_shapes(*(x.shape for x in (level, location, *extras)))
-        eps = jnp.finfo(level.dtype).eps
+    def mean(self, location: Values, *extras: Values) -> Values:
+        return self.moments(location, *extras)[0]
+
+    def quantile(self, level: Values, location: Values, *extras: Values, rounding: float = 0.0) -> Values:
+        """The least count whose cdf reaches `level`, for 0 < level < 1. `rounding` is the level's, if it is coarser."""
+        xp, extras = namespace(location), tuple(map(still, extras))
+        level, location, *_ = broadcast(still(level), still(location), *extras)
+        eps = np.finfo(level.dtype).eps
+        rounding = rounding or eps
         # With this slack the quantile of a count's own cdf is that count, whatever the rounding.
-        slack = max(1e-10, 50 * eps)
-        log_level, log_rest = jnp.log(level) * (1 + 4 * eps) - slack, jnp.log(1 - level + 2 * eps) + slack
+        slack = max(1e-10, 50 * rounding)
+        log_level, log_rest = xp.log(level) * (1 + 4 * rounding) - slack, xp.log(1 - level + 2 * rounding) + slack
         limit = min(self.max_count, 1 / eps)
 
-        def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def halve(state: tuple[Values, Values]) -> tuple[Values, Values]:
             below, above = state
-            probe = jnp.where(jnp.isinf(above), jnp.minimum(2 * below + 4, limit), jnp.ceil((below + above) / 2))
+            probe = xp.where(xp.isinf(above), xp.minimum(2 * below + 4, limit), xp.ceil((below + above) / 2))
             open_ = above - below > 1
-            log_cdf, log_sf = self.log_tails(jnp.where(open_, probe, 0), location, *extras)
-            reached = jnp.where(level <= 0.5, log_cdf >= log_level, log_sf <= log_rest)
-            lost = open_ & (jnp.isnan(log_cdf) | (~reached & (probe >= limit)))
-            above = jnp.where(lost, jnp.nan, jnp.where(open_ & reached, probe, above))
-            return jnp.where(open_ & ~reached, probe, below), above
+            log_cdf, log_sf = self.log_tails(xp.where(open_, probe, 0), location, *extras)
+            reached = xp.where(level <= 0.5, log_cdf >= log_level, log_sf <= log_rest)
+            lost = open_ & (xp.isnan(log_cdf) | (~reached & (probe >= limit)))
+            above = xp.where(lost, np.nan, xp.where(open_ & reached, probe, above))
+            return xp.where(open_ & ~reached, probe, below), above
 
-        start = jnp.full(rows, -1, level.dtype), jnp.full(rows, jnp.inf, level.dtype)
-        return lax.while_loop(lambda state: (state[1] - state[0] > 1).any(), halve, start)[1]
+        start = xp.full_like(level, -1), xp.full_like(level, np.inf)
+        return loop(lambda state: (state[1] - state[0] > 1).any(), halve, start, location)[1]
 
     def sample(self, key: Array, location: Array, *extras: Array) -> Array:
-        """One draw, as a float, for each element of `location`."""
-        tiny = jnp.finfo(location.dtype).eps / 4
+        """One draw, as a float, for each element of `location`. Under JAX only."""
+        tiny = np.finfo(location.dtype).eps / 4
         return self.quantile(jax.random.uniform(key, location.shape, location.dtype, minval=tiny), location, *extras)
+
+
+def complement(log_none: Values, location: Values) -> Values:
+    """log P(N > 0), which is the location itself where P(0) is 1 to rounding."""
+    xp, tiny = namespace(location), log_none > -(float(np.finfo(location.dtype).eps) ** 1.5)
+    return xp.where(tiny, location, log1mexp(xp.where(tiny, -1.0, log_none)))
+
+
+def lifted(*values: Values) -> list[Values]:
+    """Each with a new first axis, for nodes or terms. A single number needs none."""
+    return [x[None] if x.ndim else x for x in values]
+
+
+def exponentials(logs: tuple[Values, Values]) -> tuple[Values, Values]:
+    return namespace(*logs).exp(logs[0]), namespace(*logs).exp(logs[1])
+
+
+def _tails(law: Law, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
+    xp, (k, location, *_) = namespace(location), broadcast(count + 1, location, *extras)
+    width = k**-0.5 / still(law.steepness(*extras))
+    below, above = log_tails(lambda x: law.log_arrival(k[None], x, *lifted(*extras)), location, width)
+    none = law.log_none(location, *extras)
+    return xp.where(count > 0, below, none), xp.where(count > 0, above, complement(none, location))
+
+
+_TAILS, _NESTED_TAILS = (Rowwise(_tails, block, loops=True, composite=True, cost=20) for block in (256, 16))
+
+
+def _inherited(name: str) -> Any:
+    return property(lambda self: getattr(self.inner, name))
 
 
 @dataclass(frozen=True)
 class Wrapper(Law):
-    """A law made from another. Whatever a subclass does not change is the inner law's."""
+    """A law made from another, whose tables, limits and location it keeps."""
 
     inner: Law
 
-    @property
-    def costly(self) -> bool:
-        return self.inner.costly
-
-    @property
-    def batched(self) -> bool:
-        return self.inner.batched
-
-    @property
-    def max_count(self) -> float:
-        return self.inner.max_count
+    integrates, scalar_extras = _inherited("integrates"), _inherited("scalar_extras")
+    max_count, refusal = _inherited("max_count"), _inherited("refusal")
+    float32_counts = _inherited("float32_counts")
 
     def loaded(self, jobs: Collection[Job], max_count: float | None, dtype: Any) -> Self:
         return replace(self, inner=self.inner.loaded(jobs, max_count, dtype))
@@ -133,27 +170,8 @@ class Wrapper(Law):
         inner = self.inner.finer()
         return None if inner is None else replace(self, inner=inner)
 
-    def location(self, log_rate: Array, log_time: Array, *extras: Array) -> Array:
+    def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
         return self.inner.location(log_rate, log_time, *extras)
 
-    def log_mass(self, count: Array, location: Array, *extras: Array) -> Array:
-        return self.inner.log_mass(count, location, *extras)
-
-    def log_tails(self, count: Array, location: Array, *extras: Array) -> tuple[Array, Array]:
-        return self.inner.log_tails(count, location, *extras)
-
-    def log_reach(self, count: Array, location: Array, *extras: Array) -> Array:
-        return self.inner.log_reach(count, location, *extras)
-
-    def moments(self, location: Array, *extras: Array) -> tuple[Array, Array]:
-        return self.inner.moments(location, *extras)
-
-    def sample(self, key: Array, location: Array, *extras: Array) -> Array:
-        return self.inner.sample(key, location, *extras)
-
-
-def with_exact_zero(count: Array, log_zero: Array, tails: tuple[Array, Array], log_one: Array) -> tuple[Array, Array]:
-    """`tails`, replaced at count 0 by the closed form. `log_one` is log P(N > 0), for when that is tiny."""
-    tiny = log_zero > -(float(jnp.finfo(log_zero.dtype).eps) ** 1.5)
-    log_rest = jnp.where(tiny, log_one, log1mexp(jnp.where(tiny, -1, log_zero)))
-    return jnp.where(count > 0, tails[0], log_zero), jnp.where(count > 0, tails[1], log_rest)
+    def steepness(self, *extras: Values) -> Values:
+        return self.inner.steepness(*extras)

@@ -2,37 +2,56 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.nn import log_sigmoid, sigmoid
+
+from jwc._kernels.arrays import Values, log_sigmoid, namespace
 
 from .base import Wrapper, pytree
+from .truncated import Truncated
 
 
 @pytree
 class ExtraZeros(Wrapper):
     """The last extra is the log-odds that a count is zero whatever the inner law says."""
 
-    def location(self, log_rate: Array, log_time: Array, *extras: Array) -> Array:
+    def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
         return self.inner.location(log_rate, log_time, *extras[:-1])
 
-    def log_mass(self, count: Array, location: Array, *extras: Array) -> Array:
+    @staticmethod
+    def _with_zeros(log_odds: Values, ordinary: Values) -> Values:
+        xp = namespace(log_odds, ordinary)
+        never = ordinary == -np.inf
+        return xp.where(never, log_odds, xp.logaddexp(log_odds, xp.where(never, 0.0, ordinary))) + log_sigmoid(
+            -log_odds
+        )
+
+    def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
         ordinary = self.inner.log_mass(count, location, *extras[:-1])
-        zero = jnp.where(ordinary == -jnp.inf, extras[-1], jnp.logaddexp(extras[-1], jnp.maximum(ordinary, -1e300)))
-        return jnp.where(count > 0, ordinary, zero) + log_sigmoid(-extras[-1])
+        positive = ordinary + log_sigmoid(-extras[-1])
+        return namespace(location).where(count > 0, positive, self._with_zeros(extras[-1], ordinary))
 
-    def log_reach(self, count: Array, location: Array, *extras: Array) -> Array:
-        return jnp.where(count > 0, self.inner.log_reach(count, location, *extras[:-1]) + log_sigmoid(-extras[-1]), 0)
+    def log_certain(self, count: Values, *extras: Values) -> Values:
+        hurdle = isinstance(self.inner, Truncated) and self.inner.least > 0
+        return namespace(*extras).where(count > 0, log_sigmoid(-extras[-1]), log_sigmoid(extras[-1]) if hurdle else 0.0)
 
-    def log_tails(self, count: Array, location: Array, *extras: Array) -> tuple[Array, Array]:
+    def log_reach(self, count: Values, location: Values, *extras: Values) -> Values:
+        reach = self.inner.log_reach(count, location, *extras[:-1]) + log_sigmoid(-extras[-1])
+        return namespace(location).where(count > 0, reach, 0.0)
+
+    def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
         below, above = self.inner.log_tails(count, location, *extras[:-1])
-        return jnp.logaddexp(extras[-1], below) + log_sigmoid(-extras[-1]), above + log_sigmoid(-extras[-1])
+        return self._with_zeros(extras[-1], below), above + log_sigmoid(-extras[-1])
 
-    def moments(self, location: Array, *extras: Array) -> tuple[Array, Array]:
+    def mean(self, location: Values, *extras: Values) -> Values:
+        return namespace(location).exp(log_sigmoid(-extras[-1])) * self.inner.mean(location, *extras[:-1])
+
+    def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
         mean, variance = self.inner.moments(location, *extras[:-1])
-        ordinary = sigmoid(-extras[-1])
-        return ordinary * mean, ordinary * (variance + sigmoid(extras[-1]) * mean * mean)
+        ordinary, zero = (namespace(location).exp(log_sigmoid(x)) for x in (-extras[-1], extras[-1]))
+        return ordinary * mean, ordinary * (variance + zero * mean * mean)
 
     def sample(self, key: Array, location: Array, *extras: Array) -> Array:
         zero_key, count_key = jax.random.split(key)
-        zero = jax.random.bernoulli(zero_key, jnp.broadcast_to(sigmoid(extras[-1]), location.shape))
+        zero = jax.random.bernoulli(zero_key, jnp.broadcast_to(jax.nn.sigmoid(extras[-1]), location.shape))
         return jnp.where(zero, 0, self.inner.sample(count_key, location, *extras[:-1]))

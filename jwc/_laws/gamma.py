@@ -1,46 +1,45 @@
 """Gamma gaps. The location is log(λt), and the extra is the shape."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
+from jwc._kernels.arrays import Values, broadcast, namespace, still
 from jwc._kernels.gamma import log_gamma_step, log_gamma_tails
 from jwc._kernels.moments import summed_moments
-from jwc._kernels.rowwise import rowwise
+from jwc._kernels.rowwise import Rowwise
 
-from .base import Law, pytree
+from .base import Law, exponentials, pytree
+
+_LOG_MASS = Rowwise(lambda _, count, location, shape: log_gamma_step(count, shape, location), block=256, cost=5)
+_LOG_TAILS = Rowwise(
+    lambda _, count, location, shape: log_gamma_tails(shape * (count + 1), location)[::-1], block=512, cost=2
+)
 
 
-def _moments(_: None, location: Array, shape: Array) -> tuple[Array, Array]:
-    location, shape = jnp.broadcast_arrays(location, shape)
-    x = jnp.exp(location)
+def _log_moments(_: None, location: Values, shape: Values) -> tuple[Values, Values]:
+    xp, (location, shape) = namespace(location), broadcast(location, shape)
+    x, angle = xp.exp(location), 2 * np.pi / xp.maximum(still(shape), 4)
     # The asymptotes' error falls as e^−x, or as the first complex pole of the renewal transform if that is nearer.
-    long = x * (1 - jnp.cos(2 * jnp.pi / jnp.maximum(shape, 4))) > 30
-    short = jnp.where(long, -50 / shape, location)
-    mean, variance = summed_moments(lambda counts: log_gamma_tails(counts * shape[None], short[None])[0], location)
+    long = x * (1 - xp.cos(angle)) > 30
+    short = xp.where(long, -50 / shape, location)
+    mean, variance = summed_moments(lambda counts: _LOG_TAILS(None, counts - 1, short[None], shape[None])[1], location)
     return (
-        jnp.where(long, x / shape + (1 / shape - 1) / 2, mean),
-        jnp.where(long, x / shape**2 + (1 - 1 / shape**2) / 12, variance),
+        xp.log(xp.where(long, x / shape + (1 / shape - 1) / 2, mean)),
+        xp.log(xp.where(long, x / shape**2 + (1 - 1 / shape**2) / 12, variance)),
     )
 
 
-_log_mass = rowwise(
-    lambda _, count, location, shape: log_gamma_step(lax.stop_gradient(count), shape, location), block=256
-)
-_log_tails = rowwise(lambda _, count, location, shape: log_gamma_tails(shape * (count + 1), location)[::-1], block=512)
-_mean_and_variance = rowwise(_moments, block=32, loops=True)
+_LOG_MOMENTS = Rowwise(_log_moments, block=32, loops=True, constants=0, composite=True, cost=60)
 
 
 @pytree
 class GammaLaw(Law):
-    @property
-    def costly(self) -> bool:
-        return True
+    integrates, linear_at_zero, float32_counts = True, False, 1000
 
-    def log_mass(self, count: Array, location: Array, *extras: Array) -> Array:
-        return _log_mass(None, count, location, *extras)
+    def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
+        return _LOG_MASS(None, count, location, *extras)
 
-    def log_tails(self, count: Array, location: Array, *extras: Array) -> tuple[Array, Array]:
-        return _log_tails(None, count, location, *extras)
+    def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
+        return _LOG_TAILS(None, count, location, *extras)
 
-    def moments(self, location: Array, *extras: Array) -> tuple[Array, Array]:
-        return _mean_and_variance(None, location, *extras)
+    def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
+        return exponentials(_LOG_MOMENTS(None, location, *extras))

@@ -1,22 +1,22 @@
 """Exponential gaps with a gamma frailty. The location is the logarithm of the mean, and the extra is 1/√r."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jwc._kernels.arrays import Values, broadcast, namespace
 from jwc._kernels.elementary import inverse
 from jwc._kernels.frailty import sample_log_frailty
-from jwc._kernels.quadrature import log_tails
-from jwc._kernels.rowwise import rowwise
+from jwc._kernels.rowwise import Rowwise
 from jwc._kernels.special import HALF_LOG_TWO_PI, excess, exp_remainder, log1p_exp_over, log1p_over, stirling_error
 
-from .base import Law, pytree, with_exact_zero
+from .base import Law, pytree
 from .poisson import PoissonLaw
 
 
 def _mass(_: None, count: Array, location: Array, spread: Array) -> Array:
     """Loader's saddle-point form, written in v = 1/r, so that no large terms cancel for any count or r."""
     v = spread * spread
-    n = jnp.maximum(lax.stop_gradient(count), 1)
+    n = jnp.maximum(count, 1)
     log_n, of_mean, of_count = jnp.log(n), log1p_exp_over(location, v), log1p_over(n, v)
     w = v * (of_count - of_mean)  # log((r + n) / (r + μ))
     u = location - log_n + w
@@ -26,31 +26,23 @@ def _mass(_: None, count: Array, location: Array, spread: Array) -> Array:
     return jnp.where((count > 0) & (of_mean < jnp.inf), positive, -of_mean)
 
 
-_log_mass = rowwise(_mass)
-
-
-def _tails(_: None, count: Array, location: Array, spread: Array) -> tuple[Array, Array]:
-    k, location, _spread = jnp.broadcast_arrays(lax.stop_gradient(count) + 1, location, spread)
-    # The k-th arrival has density k P(k) in the location.
-    tails = log_tails(lambda x: _log_mass(None, k, x, spread) + jnp.log(k), location, lax.rsqrt(k))
-    return with_exact_zero(count, -log1p_exp_over(location, spread * spread), tails, location)
-
-
-_log_tails = rowwise(_tails, block=256, loops=True)
+_LOG_MASS = Rowwise(_mass, cost=0.3)
 
 
 @pytree
 class NegativeBinomialLaw(Law):
-    def log_mass(self, count: Array, location: Array, *extras: Array) -> Array:
-        return _log_mass(None, count, location, *extras)
+    def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
+        return _LOG_MASS(None, count, location, *extras)
 
-    def log_tails(self, count: Array, location: Array, *extras: Array) -> tuple[Array, Array]:
-        return _log_tails(None, count, location, *extras)
+    def log_none(self, location: Values, *extras: Values) -> Values:
+        return -log1p_exp_over(location, extras[0] * extras[0])
 
-    def moments(self, location: Array, *extras: Array) -> tuple[Array, Array]:
-        mean = jnp.exp(location)
-        variance = mean + (mean * extras[0]) ** 2
-        return jnp.broadcast_to(mean, variance.shape), variance
+    def log_arrival(self, count: Values, location: Values, *extras: Values) -> Values:
+        return self.log_mass(count, location, *extras) + namespace(location).log(count)
+
+    def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
+        mean, spread = broadcast(namespace(location).exp(location), extras[0])
+        return mean, mean + mean * mean * spread * spread
 
     def sample(self, key: Array, location: Array, *extras: Array) -> Array:
         key, log_frailty = sample_log_frailty(key, extras[0], location.shape)

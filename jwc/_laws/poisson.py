@@ -2,37 +2,42 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jwc._kernels.gamma import log_gamma_tails
-from jwc._kernels.rowwise import any_lane, rowwise
+from jwc._kernels.arrays import Values, namespace, patched
+from jwc._kernels.rowwise import Rowwise
 from jwc._kernels.special import log_poisson
 
 from .base import Law, pytree
+from .gamma import GammaLaw
 
 # `jax.random.poisson` works in float32, where its acceptance test loses the variance of larger counts.
 _LARGEST_DRAWN_MEAN = 1e3
 
-_log_mass = rowwise(lambda _, count, location: log_poisson(lax.stop_gradient(count), location))
-_log_tails = rowwise(lambda _, count, location: log_gamma_tails(count + 1, location)[::-1], block=512)
+_LOG_MASS = Rowwise(lambda _, count, location: log_poisson(count, location))
+
+
+def nearly_normal_count(normal: Array, mean: Array) -> Array:
+    """A Poisson count from a standard normal draw, by Cornish and Fisher's expansion. Its error falls as 1 / mean."""
+    return jnp.round(mean + jnp.sqrt(mean) * normal + (normal * normal - 1) / 6)
 
 
 @pytree
 class PoissonLaw(Law):
-    def log_mass(self, count: Array, location: Array, *extras: Array) -> Array:
-        return _log_mass(None, count, location)
+    def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
+        return _LOG_MASS(None, count, location)
 
-    def log_tails(self, count: Array, location: Array, *extras: Array) -> tuple[Array, Array]:
-        return _log_tails(None, count, location)
+    def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
+        return GammaLaw().log_tails(count, location, namespace(location).ones((), location.dtype))
 
-    def moments(self, location: Array, *extras: Array) -> tuple[Array, Array]:
-        return jnp.exp(location), jnp.exp(location)
+    def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
+        return (namespace(location).exp(location),) * 2
 
     def sample(self, key: Array, location: Array, *extras: Array) -> Array:
         mean = jnp.exp(location)
-        large = mean > _LARGEST_DRAWN_MEAN
+        # Inversion needs floats that hold every count near the mean.
+        large, huge = mean > _LARGEST_DRAWN_MEAN, mean > 0.1 / jnp.finfo(mean.dtype).eps
         small_key, large_key = jax.random.split(key)
-        small = jax.random.poisson(small_key, jnp.where(large, 0, mean)).astype(location.dtype)
-        return lax.cond(
-            any_lane(large), lambda: jnp.where(large, Law.sample(self, large_key, location), small), lambda: small
-        )
+        draws = jax.random.poisson(small_key, jnp.where(large, 0, mean)).astype(location.dtype)
+        draws = patched(draws, large, lambda x: Law.sample(self, large_key, x), jnp.where(huge, 0, location))
+        return jnp.where(huge, nearly_normal_count(jax.random.normal(large_key, mean.shape, mean.dtype), mean), draws)

@@ -1,5 +1,6 @@
 """Gaps of any law. The location is log(λt), since the rate divides every gap; the extras are the gap law's own."""
 
+import hashlib
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -7,10 +8,12 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jwc._kernels.convolution import Gaps, convolve, convolved_moments
-from jwc._kernels.rowwise import UNSPLIT, rowwise
+from jwc._kernels.arrays import Values, namespace
+from jwc._kernels.convolution import Gaps, convolve, convolved_moments, log_mean_gap
+from jwc._kernels.rowwise import UNSPLIT, Rowwise
 from jwc._kernels.special import log1mexp
 
 from .base import STATIC, Job, Law, pytree
@@ -51,6 +54,17 @@ class FromSurvival:
     """A `GapFunction` from a user's `log_survival(t, *parameters)`."""
 
     log_survival: Callable[..., Array]
+    parameters: int
+    # Of what the function computes just now. It may read variables that change, and compiled code would not follow.
+    fingerprint: str = ""
+
+    def current(self) -> "FromSurvival":
+        def with_slopes(*arguments: Array) -> Any:
+            return jax.jvp(lambda t: self.log_survival(t, *arguments[1:]), arguments[:1], arguments[:1])
+
+        traced = jax.make_jaxpr(with_slopes)(np.ones(2), *np.ones(self.parameters))
+        constants = [id(x) if isinstance(x, jax.core.Tracer) else np.asarray(x).tobytes() for x in traced.consts]
+        return replace(self, fingerprint=hashlib.sha256(repr((str(traced), constants)).encode()).hexdigest())
 
     def _direct(self, log_t: Array, *parameters: Array) -> tuple[Array, Array]:
         def of_log(log_t: Array) -> Array:
@@ -69,15 +83,15 @@ class FromSurvival:
         return jnp.where(ok, value, jnp.maximum(raw, floor)), jnp.where(ok, log_density, floor)
 
     def __call__(self, log_t: Array, *parameters: Array) -> tuple[Array, Array]:
-        smooth = _twice_differentiable(self, len(parameters))
+        smooth = _twice_differentiable(self)
         return (self._direct if smooth else _by_differences(self._direct))(log_t, *parameters)
 
 
 @cache
-def _twice_differentiable(gaps: FromSurvival, parameters: int) -> bool:
+def _twice_differentiable(gaps: FromSurvival) -> bool:
     """JAX has only one derivative of some special functions, such as `gammaincc` in its shape."""
     try:
-        jax.eval_shape(jax.jacfwd(jax.jacfwd(lambda x: gaps._direct(*x))), jnp.ones(parameters + 1))
+        jax.eval_shape(jax.jacfwd(jax.jacfwd(lambda x: gaps._direct(*x))), jnp.ones(gaps.parameters + 1))
     except (NotImplementedError, ValueError):
         return False
     return True
@@ -90,17 +104,21 @@ def _bound(law: "RenewalLaw", extras: tuple[Array, ...]) -> Gaps:
 
 
 def _convolved(kind: str, law: "RenewalLaw", count: Array, location: Array, *extras: Array) -> Array:
-    return convolve(_bound(law, extras), kind, lax.stop_gradient(count), location, law.size, law.resolution)
+    return convolve(_bound(law, extras), kind, count, location, law.size, law.resolution, law.stationary)
 
 
 def _moments(law: "RenewalLaw", location: Array, *extras: Array) -> tuple[Array, Array]:
     return convolved_moments(_bound(law, extras), location, 4 * MAX_COUNT, law.resolution)
 
 
-_log_mass, _log_reach, _log_cdf = (
-    rowwise(partial(_convolved, kind), block=UNSPLIT, loops=True) for kind in ("mass", "reach", "cdf")
+def _log_mean_gap(law: "RenewalLaw", zero: Array, *extras: Array) -> Array:
+    return zero + log_mean_gap(_bound(law, extras), zero)
+
+
+_LOG_MASS, _LOG_REACH, _LOG_CDF = (
+    Rowwise(partial(_convolved, kind), UNSPLIT, loops=True, scalars=2, cost=0.1) for kind in ("mass", "reach", "cdf")
 )
-_mean_and_variance = rowwise(_moments, block=UNSPLIT, loops=True)
+_MOMENTS, _LOG_MEAN_GAP = (Rowwise(f, UNSPLIT, loops=True, constants=0, scalars=1) for f in (_moments, _log_mean_gap))
 
 
 @pytree
@@ -108,33 +126,32 @@ class RenewalLaw(Law):
     gaps: GapFunction = field(metadata=STATIC)
     size: int = field(default=MAX_COUNT + 2, metadata=STATIC)
     resolution: int = field(default=1, metadata=STATIC)
+    stationary: bool = field(default=False, metadata=STATIC)  # of the probabilities, for `StationaryRenewal`
 
-    @property
-    def batched(self) -> bool:
-        return True
-
-    @property
-    def max_count(self) -> float:
-        return MAX_COUNT
+    scalar_extras, linear_at_zero, max_count = True, False, MAX_COUNT
 
     def loaded(self, jobs: Collection[Job], max_count: float | None, dtype: Any) -> Self:
         few = max_count is not None and max_count < 127 and "sample" not in jobs
-        return replace(self, size=128 if few else MAX_COUNT + 2)
+        gaps = self.gaps.current() if isinstance(self.gaps, FromSurvival) else self.gaps
+        return replace(self, gaps=gaps, size=128 if few else MAX_COUNT + 2)
 
     def finer(self) -> Law | None:
         return replace(self, resolution=3 * self.resolution) if self.resolution < _FINEST else None
 
-    def log_mass(self, count: Array, location: Array, *extras: Array) -> Array:
-        return _log_mass(self, count, location, *extras)
+    def log_mean_gap(self, zero: Values, *extras: Values) -> Values:
+        return _LOG_MEAN_GAP(self, zero, *extras)
 
-    def log_reach(self, count: Array, location: Array, *extras: Array) -> Array:
-        return _log_reach(self, count, location, *extras)
+    def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
+        return _LOG_MASS(self, count, location, *extras)
 
-    def log_tails(self, count: Array, location: Array, *extras: Array) -> tuple[Array, Array]:
-        below, above = _log_cdf(self, count, location, *extras), self.log_reach(count + 1, location, *extras)
-        lower = below < -0.7
-        smaller = jnp.where(lower, below, above)
-        return jnp.where(lower, below, log1mexp(smaller)), jnp.where(lower, log1mexp(smaller), above)
+    def log_reach(self, count: Values, location: Values, *extras: Values) -> Values:
+        return _LOG_REACH(self, count, location, *extras)
 
-    def moments(self, location: Array, *extras: Array) -> tuple[Array, Array]:
-        return _mean_and_variance(self, location, *extras)
+    def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
+        below, above = _LOG_CDF(self, count, location, *extras), self.log_reach(count + 1, location, *extras)
+        xp, lower = namespace(location), below < -0.7
+        other = log1mexp(xp.where(lower, below, above))
+        return xp.where(lower, below, other), xp.where(lower, other, above)
+
+    def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
+        return _MOMENTS(self, location, *extras)

@@ -1,4 +1,4 @@
-"""A costly law made cheap for many rows that share their extras, by interpolating in the location."""
+"""In a compiled fit, a law that integrates is made cheap for many rows by interpolating in the location."""
 
 from collections.abc import Callable, Collection
 from dataclasses import field, replace
@@ -6,11 +6,10 @@ from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jwc._kernels.chebyshev import monomials_of, nodes, to_chebyshev
-from jwc._kernels.rowwise import UNSPLIT, rowwise, take
+from jwc._kernels.rowwise import UNSPLIT, Rowwise, take
 from jwc._kernels.special import polynomial
 
 from .base import STATIC, Job, Law, Wrapper, pytree
@@ -60,18 +59,12 @@ def _interpolate(
     return polynomial(take(polynomials, take(slots, cell)), 2 * (position - panel) - 1)
 
 
-def _log_moment(order: int, law: Law, count: Array, location: Array, *extras: Array) -> Array:
-    return jnp.broadcast_to(jnp.log(law.moments(location, *extras)[order]), location.shape)
-
-
-_log_mass, _log_some, _log_reach, _log_mean, _log_variance = (
-    rowwise(partial(_interpolate, function), block=UNSPLIT, loops=True)
+_LOG_MASS, _LOG_SOME, _LOG_REACH = (
+    Rowwise(partial(_interpolate, function), block=UNSPLIT, loops=True)
     for function in (
         lambda law, *arguments: law.log_mass(*arguments),
         lambda law, _, *arguments: law.log_some(*arguments),
         lambda law, *arguments: law.log_reach(*arguments),
-        partial(_log_moment, 0),
-        partial(_log_moment, 1),
     )
 )
 
@@ -83,37 +76,23 @@ class Tabulated(Wrapper):
     width: float = _WIDEST
     counts: int = field(default=MAX_COUNT + 1, metadata=STATIC)
 
-    @property
-    def costly(self) -> bool:
-        return False
-
-    @property
-    def batched(self) -> bool:
-        return True
+    integrates, scalar_extras = False, True
 
     def loaded(self, jobs: Collection[Job], max_count: float | None, dtype: Any) -> Self:
-        counts = next(size for size in (32, 256, MAX_COUNT + 1) if size > min(max_count or 0, MAX_COUNT))
-        return replace(Wrapper.loaded(self, jobs, max_count, dtype), counts=counts)
+        return replace(
+            Wrapper.loaded(self, jobs, max_count, dtype), counts=32 if (max_count or 0) < 32 else MAX_COUNT + 1
+        )
 
     def finer(self) -> Law | None:
         return replace(self, width=self.width / 2) if self.width > _NARROWEST else self.inner
 
     def log_mass(self, count: Array, location: Array, *extras: Array) -> Array:
-        return (
-            _log_mass(self, count, location, *extras)
-            if self.inner.costly
-            else self.inner.log_mass(count, location, *extras)
-        )
+        if self.inner.integrates:
+            return _LOG_MASS(self, count, location, *extras)
+        return self.inner.log_mass(count, location, *extras)
 
     def log_some(self, location: Array, *extras: Array) -> Array:
-        return _log_some(self, np.zeros((), location.dtype), location, *extras)
+        return _LOG_SOME(self, jnp.zeros((), location.dtype), location, *extras)
 
     def log_reach(self, count: Array, location: Array, *extras: Array) -> Array:
-        return _log_reach(self, count, location, *extras)
-
-    def moments(self, location: Array, *extras: Array) -> tuple[Array, Array]:
-        if not self.inner.costly:
-            return self.inner.moments(location, *extras)
-        count = np.zeros((), location.dtype)
-        log_mean, log_variance = (moment(self, count, location, *extras) for moment in (_log_mean, _log_variance))
-        return jnp.exp(log_mean), jnp.exp(log_variance)
+        return _LOG_REACH(self, count, location, *extras)

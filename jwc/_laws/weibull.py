@@ -9,26 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jwc._kernels.layout import MAX_COUNT, MAX_SHAPE
+from jwc._kernels.arrays import Values, broadcast, loop, namespace
+from jwc._kernels.listing import weibull_lookup
 from jwc._kernels.moments import weibull_log_moments
-from jwc._kernels.quadrature import log_tails
-from jwc._kernels.rowwise import rowwise
-from jwc._kernels.tables import Table, load_moments, load_table
-from jwc._kernels.weibull import weibull_lookup
+from jwc._kernels.surfaces import load_surface
+from jwc._kernels.table_layout import MAX_COUNT, MAX_SHAPE, MOMENTS
+from jwc._kernels.tables import Table, load_table
 
-from .base import Job, Law, pytree, with_exact_zero
+from .base import Job, Law, exponentials, pytree
 
 _SAMPLED_TOGETHER = 128
 _GAPS_AT_ONCE = 8
-
-
-def _tails(table: Table, count: Array, location: Array, shape: Array) -> tuple[Array, Array]:
-    k, location, _ = jnp.broadcast_arrays(lax.stop_gradient(count) + 1, location, shape)
-    tails = log_tails(lambda x: weibull_lookup(table, k, x, shape), location, lax.rsqrt(k))
-    return with_exact_zero(count, -jnp.exp(location), tails, location)
-
-
-_log_tails = rowwise(_tails, block=256, loops=True)
 
 
 def _count_gaps(key: Array, location: Array, shape: Array) -> Array:
@@ -44,48 +35,50 @@ def _count_gaps(key: Array, location: Array, shape: Array) -> Array:
         return key, elapsed, count
 
     zeros = jnp.zeros_like(location)
-    count = lax.while_loop(lambda s: ((s[1] <= 1) & (s[2] <= MAX_COUNT)).any(), add_gaps, (key, zeros, zeros))[2]
+    count = loop(lambda s: ((s[1] <= 1) & (s[2] <= MAX_COUNT)).any(), add_gaps, (key, zeros, zeros), location)[2]
     return jnp.where(count > MAX_COUNT, jnp.nan, count)
+
+
+def unless(outside: Values, location: Values) -> Values:
+    """`location`, or NaN where the parameters are `outside` the domain."""
+    return location + namespace(location).where(outside, np.nan, 0).astype(location.dtype)
 
 
 @pytree
 class WeibullLaw(Law):
+    gridded, max_count, float32_counts = True, MAX_COUNT, 1000
+
     mass: Table | None = None
     arrival: Table | None = None
     moment_table: Array | None = None
 
-    @property
-    def gridded(self) -> bool:
-        return True
-
-    @property
-    def max_count(self) -> float:
-        return MAX_COUNT
-
     def loaded(self, jobs: Collection[Job], max_count: float | None, dtype: Any) -> Self:
         mass = arrival = moments = None
         if "moments" in jobs:
-            mass, moments = load_table("mass", None, dtype), load_moments(np.dtype(dtype))
+            mass, moments = load_table("mass", None, dtype), load_surface(MOMENTS.name, np.dtype(dtype))
         elif "mass" in jobs:
             mass = load_table("mass", max_count, dtype)
         if "tails" in jobs:
             arrival = load_table("arrival", None if max_count is None else max_count + 1, dtype)
         return replace(self, mass=mass, arrival=arrival, moment_table=moments)
 
-    def location(self, log_rate: Array, log_time: Array, *extras: Array) -> Array:
-        shape = extras[0]
-        return log_rate + shape * log_time + jnp.where(shape > MAX_SHAPE, jnp.nan, 0).astype(shape.dtype)
+    def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
+        return unless(~(extras[0] <= MAX_SHAPE), log_rate + extras[0] * log_time)
 
-    def log_mass(self, count: Array, location: Array, *extras: Array) -> Array:
-        assert self.mass is not None
-        return weibull_lookup(self.mass, count, location, extras[0])
+    def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
+        return weibull_lookup("mass", self.mass, count, location, extras[0])
 
-    def log_tails(self, count: Array, location: Array, *extras: Array) -> tuple[Array, Array]:
-        return _log_tails(self.arrival, count, location, extras[0])
+    def log_none(self, location: Values, *extras: Values) -> Values:
+        return -namespace(location).exp(broadcast(location, *extras)[0])
 
-    def moments(self, location: Array, *extras: Array) -> tuple[Array, Array]:
-        log_mean, log_variance = weibull_log_moments((self.moment_table, self.mass), location, extras[0])
-        return jnp.exp(log_mean), jnp.exp(log_variance)
+    def log_arrival(self, count: Values, location: Values, *extras: Values) -> Values:
+        return weibull_lookup("arrival", self.arrival, count, location, extras[0])
+
+    def log_moments(self, location: Values, shape: Values) -> tuple[Values, Values]:
+        return weibull_log_moments((self.moment_table, self.mass), location, shape)
+
+    def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
+        return exponentials(self.log_moments(location, extras[0]))
 
     def sample(self, key: Array, location: Array, *extras: Array) -> Array:
         # Draws of like size share a loop, which lasts as long as its largest.

@@ -1,97 +1,99 @@
 """Weibull gaps with a gamma frailty. The location is log z, and the extras are the shape and 1/√r."""
 
-from functools import partial
+from dataclasses import field
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from jwc._kernels.frailty import log_average, sample_log_frailty
-from jwc._kernels.moments import weibull_log_moments
-from jwc._kernels.quadrature import log_tails
-from jwc._kernels.rowwise import rowwise
+from jwc._kernels.arrays import Values, broadcast, namespace, still
+from jwc._kernels.frailty import bracket, log_average
+from jwc._kernels.rowwise import Rowwise
 from jwc._kernels.special import log1mexp, log1p_exp_over, log1p_over
-from jwc._kernels.tables import Table
-from jwc._kernels.weibull import weibull_lookup
 
-from .base import pytree, with_exact_zero
+from .base import exponentials, pytree
+from .frailty import Frailty
 from .weibull import WeibullLaw
 
+_GEOMETRIC = 1e-12  # below this shape the mean given the frailty is e^z − 1, which no power of z bounds
 
-def _mixed(table: Table, count: Array, location: Array, shape: Array, spread: Array) -> Array:
-    """A lookup averaged over the frailty. Its slope in log z is n − z S, for an S between min S and the mean of S."""
-    count = lax.stop_gradient(count)
-    n = jnp.maximum(count, 1)
-    log_pieces = jnp.log1p(n) if table.kind == "mass" else jnp.log(n)
-    log_least = jnp.minimum(1 - shape, 0) * log_pieces
-    log_most = jnp.where(shape < 1, (1 - shape) * log_pieces, jnp.minimum((1 - shape) * (jnp.log(n) - 0.4), 0))
+
+def _safe(shape: Values, spread: Values) -> tuple[Values, Values]:
+    xp = namespace(shape, spread)
+    return xp.where(shape < _GEOMETRIC, 1.0, shape), xp.where(shape < _GEOMETRIC, 0.0, spread)
+
+
+def _moment_ends(order: int, spread: Values, shape: Values, centred: Values = False) -> tuple:
+    """The mean grows as a power of z between 1 and 1/c."""
+    xp = namespace(spread)
+    least = xp.where(centred, 0, 0.5 / xp.maximum(shape, 1))
+    return bracket(spread, least, order / xp.clip(shape, 1e-3, 1), -np.inf, -np.inf)
+
+
+def _geometric_growth(k: int, location: Values, shape: Values, spread: Values) -> Values:
+    """E[e^{kzu}] − 1, from the frailty's generating function."""
+    xp, v = namespace(location), spread * spread
+    z = xp.where(shape < _GEOMETRIC, xp.exp(location), 0.0)
+    return xp.where(k * z * v < 1, xp.expm1(-log1p_over(-k * z, v)), np.inf)
+
+
+def _log_mean(law: WeibullLaw, location: Values, shape: Values, spread: Values) -> Values:
+    xp, (safe, safe_spread) = namespace(location), _safe(shape, spread)
     average = log_average(
-        lambda w, location, shape: weibull_lookup(table, n, location + w, shape),
-        (location, shape),
-        spread,
-        (n, n, location + log_least, location + log_most),
+        lambda w, location, shape: law.log_moments(location + w, shape)[0],
+        lambda spread, _, shape: _moment_ends(1, spread, shape),
+        *(safe_spread, location, safe),
     )
-    return jnp.where(count > 0, average, -log1p_exp_over(location, spread * spread))
+    geometric = shape < _GEOMETRIC
+    return xp.where(geometric, xp.log(xp.where(geometric, _geometric_growth(1, location, shape, spread), 1.0)), average)
 
 
-_log_mixed = rowwise(_mixed, block=128, loops=True)
+def _log_moments(law: WeibullLaw, location: Values, shape: Values, spread: Values) -> tuple[Values, Values]:
+    xp, (safe, safe_spread) = namespace(location), _safe(shape, spread)
 
+    def log_square(w: Values, location: Values, shape: Values, log_centre: Values) -> Values:
+        log_mean, log_variance = law.log_moments(location + w, shape)
+        top = xp.maximum(xp.maximum(still(log_mean), still(log_centre)), still(log_variance) / 2)
+        distance = xp.exp(log_mean - top) - xp.exp(log_centre - top)
+        return xp.log(xp.exp(log_variance - 2 * top) + distance * distance) + 2 * top
 
-def _tails(table: Table, count: Array, location: Array, shape: Array, spread: Array) -> tuple[Array, Array]:
-    k, location, *_ = jnp.broadcast_arrays(lax.stop_gradient(count) + 1, location, shape, spread)
-    tails = log_tails(lambda x: _log_mixed(table, k, x, shape, spread), location, lax.rsqrt(k))
-    return with_exact_zero(count, -log1p_exp_over(location, spread * spread), tails, location)
-
-
-def _moments(tables: tuple, location: Array, shape: Array, spread: Array) -> tuple[Array, Array]:
-    def log_mean(w: Array, location: Array, shape: Array) -> Array:
-        return weibull_log_moments(tables, location + w, shape)[0]
-
-    def log_square(w: Array, location: Array, shape: Array, log_centre: Array) -> Array:
-        log_mean, log_variance = weibull_log_moments(tables, location + w, shape)
-        top = lax.stop_gradient(jnp.maximum(jnp.maximum(log_mean, log_centre), log_variance / 2))
-        distance = jnp.exp(log_mean - top) - jnp.exp(log_centre - top)
-        return jnp.log(jnp.exp(log_variance - 2 * top) + distance * distance) + 2 * top
-
-    # The mean grows as a power of z between 1 and 1/c. At c = 0 it is e^z − 1, which no power bounds.
-    geometric = shape < 1e-12
-    safe, safe_spread = jnp.where(geometric, 1, shape), jnp.where(geometric, 0, spread)
-    power, no_rate = 1 / jnp.clip(safe, 1e-3, 1), jnp.full_like(location, -jnp.inf)
-    least = 0.5 / jnp.maximum(safe, 1)
-    average = partial(log_average, spread=safe_spread)
-    first = average(log_mean, (location, safe), bounds=(least, power, no_rate, no_rate))
+    first, geometric = _log_mean(law, location, shape, spread), shape < _GEOMETRIC
     # Squares are taken about the mean where it dwarfs the variance. Elsewhere that would only lengthen the left tail.
-    centred = abs(spread) < 0.7
-    log_centre = jnp.where(centred, first, -jnp.inf)
-    second = average(
-        log_square, (location, safe, log_centre), bounds=(jnp.where(centred, 0, least), 2 * power, no_rate, no_rate)
+    centred = (abs(spread) < 0.7) & ~geometric
+    second = log_average(
+        log_square,
+        lambda spread, _, shape, log_centre: _moment_ends(2, spread, shape, log_centre > -np.inf),
+        *(safe_spread, location, safe, xp.where(centred, first, -np.inf)),
     )
-    second += log1mexp(jnp.where(centred, -jnp.inf, 2 * first - second))
-    # E[e^{kzu}] − 1, from the frailty's generating function.
-    z, v = jnp.where(geometric, jnp.exp(location), 0), spread * spread
-    once, twice = (jnp.where(k * z * v < 1, jnp.expm1(-log1p_over(-k * z, v)), jnp.inf) for k in (1, 2))
-    variance = jnp.where(jnp.isinf(twice), jnp.inf, 2 * twice - 3 * once - once * once)
-    return jnp.where(geometric, once, jnp.exp(first)), jnp.where(geometric, variance, jnp.exp(second))
+    second = second + log1mexp(xp.where(centred | geometric, -np.inf, 2 * first - second))
+    once, twice = (_geometric_growth(k, location, shape, spread) for k in (1, 2))
+    variance = xp.where(xp.isinf(twice), np.inf, 2 * twice - 3 * once - once * once)
+    return first, xp.where(geometric, xp.log(xp.where(geometric, variance, 1.0)), second)
 
 
-_log_tails = rowwise(_tails, block=16, loops=True)
-_mean_and_variance = rowwise(_moments, block=32, loops=True)
+_LOG_MEAN, _LOG_MOMENTS = (
+    Rowwise(function, block=32, loops=True, constants=0, composite=True, cost=50)
+    for function in (_log_mean, _log_moments)
+)
 
 
 @pytree
-class WeibullGammaLaw(WeibullLaw):
-    @property
-    def costly(self) -> bool:
-        return True
+class WeibullGammaLaw(Frailty):
+    inner: WeibullLaw = field(default_factory=WeibullLaw)
 
-    def log_mass(self, count: Array, location: Array, *extras: Array) -> Array:
-        return _log_mixed(self.mass, count, location, *extras)
+    gridded = True
 
-    def log_tails(self, count: Array, location: Array, *extras: Array) -> tuple[Array, Array]:
-        return _log_tails(self.arrival, count, location, *extras)
+    def ends(self, method: str, spread: Values, count: Values, location: Values, *extras: Values) -> tuple:
+        """A lookup's slope in log z is n − z S, for an S between min S and the mean of S."""
+        xp, shape = namespace(location), extras[0]
+        log_pieces = xp.log1p(count) if method == "log_mass" else xp.log(count)
+        log_least = xp.minimum(1 - shape, 0) * log_pieces
+        log_most = xp.where(shape < 1, (1 - shape) * log_pieces, xp.minimum((1 - shape) * (xp.log(count) - 0.4), 0))
+        return bracket(spread, count, count, location + log_least, location + log_most)
 
-    def moments(self, location: Array, *extras: Array) -> tuple[Array, Array]:
-        return _mean_and_variance((self.moment_table, self.mass), location, *extras)
+    def log_none(self, location: Values, *extras: Values) -> Values:
+        return -log1p_exp_over(broadcast(location, *extras)[0], extras[1] * extras[1])
 
-    def sample(self, key: Array, location: Array, *extras: Array) -> Array:
-        key, log_frailty = sample_log_frailty(key, extras[1], location.shape)
-        return WeibullLaw.sample(self, key, location + log_frailty, extras[0])
+    def mean(self, location: Values, *extras: Values) -> Values:
+        return namespace(location).exp(_LOG_MEAN(self.inner, location, *extras))
+
+    def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
+        return exponentials(_LOG_MOMENTS(self.inner, location, *extras))

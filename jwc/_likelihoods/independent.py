@@ -2,14 +2,23 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
-from jax import Array
-
+from jwc._kernels.arrays import Values, namespace, patched
+from jwc._kernels.jets import Jet, as_jet
 from jwc._laws.base import STATIC, Law, pytree
 
-Columns = Mapping[str, Array]
+Columns = Mapping[str, Values]
+Slopes = dict[int, Any]  # in each predictor, by its number
+
+
+class Terms(NamedTuple):
+    """Each row's share of a log-likelihood and of its derivatives in the predictors, on the host."""
+
+    rows: Jet
+    # Where a unit's rows are tied, the Hessian also holds Σ U V' made symmetric. U and V are sums over the unit, of
+    # slopes that have an axis of terms in front.
+    ties: tuple[Slopes, Slopes] | None = None
 
 
 def coefficient_scale(pivot: Any, shape: Any) -> Any:
@@ -23,21 +32,20 @@ class Independent:
 
     # How many of the last extras belong to the way that rows combine, and not to the law.
     own_extras: ClassVar[int] = 0
+    nodes_per_row: ClassVar[int] = 1
+    # How many finer forms the host tries at any point. It tries the others only where a whole fit has failed.
+    cheap_refinements: ClassVar[int] = 0
 
     law: Law
-    links: tuple[Callable[[Array], Array], ...] = field(metadata=STATIC)
+    links: tuple[Callable[[Values], Values], ...] = field(metadata=STATIC)
     pivot: float | None = None  # see `Family.pivot`
-
-    @property
-    def costly(self) -> bool:
-        return self.law.costly
 
     def finer(self) -> Self | None:
         """A slower form to try where this one gave NaN."""
         law = self.law.finer()
         return None if law is None else replace(self, law=law)
 
-    def arguments(self, columns: Columns, predictors: Sequence[Array]) -> tuple[Array, list[Array], list[Array]]:
+    def arguments(self, columns: Columns, predictors: Sequence[Values]) -> tuple[Values, list[Values], list[Values]]:
         """The law's location and extras, and the extras that are the likelihood's own."""
         extras = [link(predictor) for link, predictor in zip(self.links, predictors[1:], strict=True)]
         log_rate = predictors[0] if self.pivot is None else predictors[0] * coefficient_scale(self.pivot, extras[0])
@@ -45,14 +53,19 @@ class Independent:
         location = self.law.location(log_rate + columns["offset"], columns["log_time"], *extras[:split])
         return location, extras[:split], extras[split:]
 
-    def observe(self, columns: Columns, location: Array, extras: Sequence[Array]) -> Array:
-        count = columns["count"]
-        if "censored" not in columns:
-            return self.law.log_mass(count, location, *extras)
-        censored = columns["censored"] > 0
-        at_least = self.law.log_reach(jnp.where(censored, count, 0), location, *extras)
-        return jnp.where(censored, at_least, self.law.log_mass(count, location, *extras))
+    def observe(self, columns: Columns, location: Values, extras: Sequence[Values]) -> Values:
+        xp, count = namespace(location), columns["count"]
+        value = self.law.log_mass(count, location, *extras)
+        if "censored" in columns:
+            censored = columns["censored"] > 0
+            value = patched(value, censored, self.law.log_reach, xp.where(censored, count, 0), location, *extras)
+        if "certain" in columns:
+            value = xp.where(columns["certain"], self.law.log_certain(count, *extras), value)
+        return value
 
-    def __call__(self, columns: Columns, predictors: Sequence[Array]) -> Array:
+    def __call__(self, columns: Columns, predictors: Sequence[Values]) -> Values:
         location, extras, _ = self.arguments(columns, predictors)
         return self.observe(columns, location, extras)
+
+    def terms(self, columns: Columns, predictors: Sequence[Values]) -> Terms:
+        return Terms(as_jet(self(columns, predictors)))

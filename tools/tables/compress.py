@@ -10,7 +10,9 @@ import numpy as np
 from scipy.special import comb, gammaln
 
 from jwc._kernels.chebyshev import nodes, to_chebyshev
-from jwc._kernels.layout import CELL_RATIO, FEW, LARGE, Layout, shapes_in_panels
+from jwc._kernels.frames import CUT_GAPS, Kind
+from jwc._kernels.table_layout import CELL_RATIO, FEW, LARGE, Layout, shapes_in_panels
+from jwc._kernels.weibull import events
 
 from .convolve import Curve, log_scale, reach, values
 
@@ -88,7 +90,7 @@ def _guide(layout: Layout, count_nodes: np.ndarray, target: np.ndarray, weight: 
     return coefficients, (basis @ solution).reshape(target.shape)
 
 
-def compress(layout: Layout, counts: list[int], shapes: np.ndarray, curves: list[list[Curve]]) -> tuple:
+def compress(kind: Kind, layout: Layout, counts: list[int], shapes: np.ndarray, curves: list[list[Curve]]) -> tuple:
     """The guide, the integer Chebyshev coefficients and their binary exponents, from `curves[count][shape]`."""
     if curves[0][0].pieces == 1:
         integers = np.zeros((layout.panels, len(layout.exponents)), dtype=np.int64)
@@ -99,7 +101,10 @@ def compress(layout: Layout, counts: list[int], shapes: np.ndarray, curves: list
 
     count_nodes = COUNT_NODES if len(counts) > 1 else np.zeros(1)
     found = np.array(
-        [[_features(*pair, n) for pair in zip(row, shapes, strict=True)] for row, n in zip(curves, counts, strict=True)]
+        [
+            [_features(*pair, events(kind, n)) for pair in zip(row, shapes, strict=True)]
+            for row, n in zip(curves, counts, strict=True)
+        ]
     )
     guides, features, steadiness = [], [], 0.3 if counts[0] < 256 else 0.7
     for centre, width in np.moveaxis(found, -1, 0).reshape(2, 2, *found.shape[:2]):
@@ -115,12 +120,14 @@ def compress(layout: Layout, counts: list[int], shapes: np.ndarray, curves: list
     u = _spread_out(share, top, features)
     exact = np.array([[values(curve, u[i, j]) for j, curve in enumerate(row)] for i, row in enumerate(curves)])
 
-    n, c = np.array(counts)[:, None, None], shapes[:, None]
+    whole, c = np.array(counts)[:, None, None], shapes[:, None]
+    n = events(kind, whole)
     pieces = each(lambda curve, _: curve.pieces)[..., None]
     log_z = (
         u + np.log(-np.expm1(-u) / abs(1 - c)) - each(lambda curve, shape: log_scale(curve.pieces, shape))[..., None]
     )
-    log_p = n * (log_z + gammaln(c + 1)) - gammaln(c * n + 1) + exact
+    log_p = whole * (log_z + gammaln(c + 1)) - gammaln(c * whole + max(CUT_GAPS[kind], 1)) + exact
+    log_p += log_z / c - gammaln(1 + 1 / c) if kind == "stationary" else 0
     log_p -= np.exp(log_z + np.minimum(0, 1 - c) * np.log(pieces))
     grid = (len(counts), len(shapes), layout.panels, len(rate_nodes))
     allowed = 2e-12 * np.maximum(1 if counts[0] < 256 else 30, abs(log_p))

@@ -189,8 +189,14 @@ def _join(shape: float, a: Curve, b: Curve, symmetric: bool) -> Curve:
     return Curve(pieces, a.mass + b.mass, np.array(breaks), rows[: len(breaks) - 1].copy())
 
 
-def solve(shape: float, counts: list[int]) -> dict[tuple[str, int], Curve]:
-    """The curves of P(N = n), "mass", and of the density of the n-th arrival, "arrival"."""
+def solve(
+    shape: float, counts: list[int], kinds: tuple[str, ...] = ("mass", "arrival")
+) -> dict[tuple[str, int], Curve]:
+    """The curves of each kind and count n, which is the number of whole gaps in the window.
+
+    "mass" is P(N = n), "arrival" the density of the n-th arrival, and "stationary" P(N = n + 1) in a window that opens
+    in mid-gap.
+    """
 
     def piece(mass: float) -> Curve:
         return Curve(1.0, mass, np.array([0.0, 1e4]), np.zeros((1, TERMS)))
@@ -201,7 +207,11 @@ def solve(shape: float, counts: list[int]) -> dict[tuple[str, int], Curve]:
             return piece(shape)
         return _join(shape, arrival(count // 2), arrival(count - count // 2), count % 2 == 0)
 
-    curves = {("arrival", count): arrival(count) for count in counts}
-    for count in counts:
-        curves["mass", count] = _join(shape, arrival(count), piece(1.0), False) if count else piece(1.0)
-    return curves
+    cut_gaps = {"mass": piece(1.0), "stationary": _join(shape, piece(1.0), piece(1.0), True)}
+
+    def curve(kind: str, count: int) -> Curve:
+        if kind == "arrival":
+            return arrival(count)
+        return _join(shape, arrival(count), cut_gaps[kind], False) if count else cut_gaps[kind]
+
+    return {(kind, count): curve(kind, count) for kind in kinds for count in counts}

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from jwc._kernels.chebyshev import nodes, to_chebyshev
-from jwc._kernels.layout import MOMENT_PANELS, MOMENT_SHAPES, MOMENT_SHIFTS, MOMENT_STEP, MOMENT_TERMS, shapes_in_panels
+from jwc._kernels.table_layout import MOMENTS, SURFACE_STEP, SURFACE_TERMS, shapes_in_panels
 from jwc._kernels.moments import log_table_reach
 from jwc._kernels.tables import load_table
-from jwc._kernels.weibull import weibull_lookup
+from jwc._kernels.weibull import traced_lookup
 
 _CONTOUR = 40
 
@@ -21,7 +21,7 @@ _CONTOUR = 40
 def by_summing(z: np.ndarray, shape: float) -> np.ndarray:
     counts = np.arange(250.0)[:, None]
     table = load_table("mass", counts.max(), float)
-    mass = np.exp(jax.jit(weibull_lookup)(table, counts, np.log(z)[None], np.float64(shape)))
+    mass = np.exp(jax.jit(traced_lookup)(table, counts, np.log(z)[None], np.float64(shape)))
     mass /= mass.sum(axis=0)
     mean = (mass * counts).sum(axis=0)
     return np.log([mean, (mass * (counts - mean) ** 2).sum(axis=0)])
@@ -57,17 +57,22 @@ def by_inversion(z: np.ndarray, shape: float) -> np.ndarray:
     return np.log([ratio + offset - 1, variance])[..., 0].astype(float)
 
 
+def surface_panel(samples: list[np.ndarray]) -> np.ndarray:
+    """Integer Chebyshev coefficients, from [shape node, field, panel, node]."""
+    change = to_chebyshev(nodes(SURFACE_TERMS))
+    return np.round(np.einsum("aj,bt,jmkt->kmab", change, change, samples) / SURFACE_STEP).astype(np.int64)
+
+
 def moment_panel(panel: int) -> np.ndarray:
-    """Integer Chebyshev coefficients of log(mean / z) and log(variance / z)."""
-    x = nodes(MOMENT_TERMS)
-    share = ((np.arange(MOMENT_PANELS)[:, None] + (1 + x) / 2) / MOMENT_PANELS).ravel()
+    """Of log(mean / z) and log(variance / z)."""
+    x = nodes(SURFACE_TERMS)
+    share = ((np.arange(MOMENTS.panels)[:, None] + (1 + x) / 2) / MOMENTS.panels).ravel()
     samples = []
     with jax.enable_x64(True):
-        for shape in shapes_in_panels(x, MOMENT_SHAPES, MOMENT_SHIFTS)[panel]:
+        for shape in shapes_in_panels(x, MOMENTS.shapes, MOMENTS.shifts)[panel]:
             z = np.expm1(share * np.log1p(np.exp(float(log_table_reach(shape)))))
             values = by_summing(np.minimum(z, 1) if shape < 1 else z, shape)
             if shape < 1:
                 values[:, z > 1] = by_inversion(z[z > 1], shape)
-            samples.append((values - np.log(z)).reshape(2, MOMENT_PANELS, MOMENT_TERMS))
-    change = to_chebyshev(x)
-    return np.round(np.einsum("aj,bt,jmkt->kmab", change, change, samples) / MOMENT_STEP).astype(np.int64)
+            samples.append((values - np.log(z)).reshape(2, MOMENTS.panels, SURFACE_TERMS))
+    return surface_panel(samples)

@@ -1,0 +1,1 @@
+"""The entry points: `fit`, `compare` and `Fit`."""

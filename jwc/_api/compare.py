@@ -1,0 +1,211 @@
+"""Families side by side."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jwc._checks import normal_quantile, warn
+from jwc._families import FAMILIES, PAPER, find_family
+from jwc._families.gap_laws import GapLaw
+from jwc._inference import hypotheses
+from jwc._pickles import pickled
+from jwc._progress import progress_bar
+from jwc._results.report import Report, p_value
+from jwc._results.verdict import cautions, verdict
+
+from .fit import Fit
+from .fitting import fit
+
+_TESTS = ["null", "alternative", "restriction", "statistic", "df", "pvalue", "bound"]
+_MOST_CELLS = 2**22  # rows times counts, for the best family's chi-square test
+
+
+class Comparison(pd.DataFrame):
+    """One row for each family, best AIC first. Fits that failed stand last, and their log-likelihood is a lower bound.
+
+    Attributes:
+        fits: Each family's `Fit`.
+        tests: Likelihood-ratio tests between nested families. Under "bound", the larger fit failed and p is at most that.
+        vuong: The best family, the best that does not nest with it, and Vuong's test of the two; or None.
+        verdict: What the tests say of heterogeneity and of the gaps' shape, in words.
+    """
+
+    _metadata: ClassVar[list[str]] = ["fits", "tests", "verdict", "vuong"]  # type: ignore[misc]
+    fits: dict[str, Fit]
+    tests: pd.DataFrame
+    verdict: str
+    vuong: tuple[str, str, hypotheses.Test] | None = None
+
+    @property
+    def _constructor(self) -> type[pd.DataFrame]:
+        return pd.DataFrame
+
+    def __reduce_ex__(self, protocol: Any) -> tuple:
+        return pickled(
+            "Comparison", {"table": pd.DataFrame(self)} | {name: getattr(self, name) for name in self._metadata}
+        )
+
+    @classmethod
+    def _restored(cls, table: pd.DataFrame, **others: Any) -> "Comparison":
+        comparison = cls(table)
+        for name, value in others.items():
+            setattr(comparison, name, value)
+        return comparison
+
+    def summary(self) -> Report:
+        def shown(values: pd.Series, digits: int, bounded: Any, sign: str) -> list[str]:
+            marks = np.where(np.broadcast_to(bounded, len(values)), f"{sign} ", "")
+            return ["-" if np.isnan(x) else f"{mark}{x:.{digits}f}" for mark, x in zip(marks, values, strict=True)]
+
+        failed, bound = ~self["converged"], self.tests.get("bound", False)
+        table = pd.DataFrame({"parameters": self["n_params"], "log-likelihood": shown(self["llf"], 3, failed, ">=")})
+        for name in ("aic", "bic"):
+            table[name.upper()] = shown(self[name], 2, failed, "<=")
+            table[f"{name.upper()} - best"] = shown(self[f"delta_{name}"], 2, failed, "<=")
+        table["note"] = self["boundary"].mask(failed, "not converged")
+        tests = pd.DataFrame({"against": self.tests["alternative"], "restriction": self.tests["restriction"]})
+        tests["LR"], tests["p"] = shown(self.tests["statistic"], 2, bound, ">="), self.tests["pvalue"].map(p_value)
+        tests.index = pd.Index(self.tests["null"], name="nested family")
+        lines = [self.verdict]
+        if self.vuong:
+            one, other, test = self.vuong
+            nested = (
+                "" if other == self.index[1] else f"The best two nest, so {other} is the best rival for Vuong's test. "
+            )
+            lines.insert(0, f"{nested}Vuong's test of {one} against {other}: {test!r}. A positive z favours {one}.")
+        title = "Families ranked by " + ("pseudo-log-likelihood" if self["aic"].isna().all() else "AIC")
+        return Report(title, (table, *([tests] if len(tests) else []), *lines))
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _nest(one: Fit, other: Fit) -> bool:
+    return any(hypotheses.restrictions(a._fitted, b._fitted) is not None for a, b in ((one, other), (other, one)))
+
+
+def vuong(one: Fit, other: Fit, data: Any = None) -> hypotheses.Test:
+    """Vuong's test of two fits that are not nested: a standard normal statistic, positive if `one` is the better.
+
+    The p-value is two-sided, and there is no correction for the number of parameters. `data` takes the place of the
+    fits' own rows, with a weight of 1 each.
+    """
+    hypotheses.require_comparable(one._fitted, other._fitted)
+    if _nest(one, other):
+        warn("one of these models is nested in the other, so Vuong's statistic is not normal: use lr_test")
+    first, second = (result.loglikeobs(data) for result in (one, other))
+    if not first.index.equals(second.index) and first.index.is_unique and first.index.isin(second.index).all():
+        second = second.reindex(first.index)
+    owner = max((one, other), key=lambda result: bool(result._record.recipe.model.units))
+    differences, weight, clusters = first.to_numpy() - second.to_numpy(), np.ones(len(first)), None
+    if data is None:
+        own = owner._fitted.rows("vuong")
+        columns = own.rows[own.order].columns
+        if not np.array_equal(*(x._own("vuong")[0].rows.columns["count"] for x in (one, other))) and first.index.equals(
+            other.loglikeobs().index
+        ):
+            raise ValueError("the two fits have their rows in different orders")
+        weight, clusters = columns["weight"], columns.get("cluster:0")
+    if owner._record.recipe.model.units:
+        _, heads, unit = np.unique(owner._with_units(data, None, None, None)[2], return_index=True, return_inverse=True)
+        differences, weight, clusters = (
+            np.bincount(unit, differences),
+            weight[heads],
+            None if clusters is None else clusters[heads],
+        )
+    return hypotheses.vuong_test(np.nan_to_num(differences), weight * ~np.isnan(differences), clusters)
+
+
+def _nested_tests(fits: dict[str, Fit]) -> pd.DataFrame:
+    rows = []
+    for name, large in fits.items():
+        for null, values in large._record.recipe.model.base.nests.items():
+            if null in fits and hypotheses.restrictions(fits[null]._fitted, large._fitted) is not None:
+                statistic, df, pvalue = hypotheses.likelihood_ratio(fits[null]._record, large._record, dict(values))
+                statistic, pvalue = (statistic, pvalue) if fits[null].converged else (np.nan, np.nan)
+                restriction = ", ".join(f"{key} = {value:g}" for key, value in values.items())
+                rows.append((null, name, restriction, statistic, df, pvalue, not large.converged))
+    return pd.DataFrame(rows, columns=_TESTS).astype({"statistic": float, "pvalue": float, "bound": bool})
+
+
+def _own_options(family: str | GapLaw, options: dict[str, Any]) -> dict[str, Any]:
+    base = find_family(family)
+    has = {p.name for p in base.parameters if p.regression_link} | ({"groups"} if base.conditional else set())
+    has |= {"method"} if base.series else set()
+    own = {key: value for key, value in options.items() if key in has or key not in ("shape", "r", "groups", "method")}
+    lacks = {p.name for known in FAMILIES.values() for p in known.parameters} - {p.name for p in base.parameters}
+    if isinstance(own.get("fixed"), dict):
+        own["fixed"] = {name: value for name, value in own["fixed"].items() if name.partition(":")[0] not in lacks}
+    return own
+
+
+def compare(
+    formula: str, data: Any, families: Sequence[str | GapLaw] | None = None, alpha: float = 0.05, **options: Any
+) -> Comparison:
+    """Fit each family, rank them, and test the nested ones.
+
+    Args:
+        formula: As in `fit`.
+        data: As in `fit`.
+        families: By default poisson, negbin, weibull, weibull-gamma and gamma.
+        alpha: The level of the tests behind the verdict.
+        options: Passed to `fit`. A formula or a fixed value for `shape` or `r`, and `method`, go to the families
+            that have one. With `groups`, a family without a frailty is fitted without them.
+    """
+    normal_quantile(alpha)
+    if "family" in options:
+        raise TypeError("compare takes families=, a list, in place of family=")
+    if families is None:
+        families = [family.name for family in PAPER]
+    chosen = [families] if isinstance(families, str) else list(families)
+    if not chosen or len({find_family(family).name for family in chosen}) < len(chosen):
+        raise ValueError("families must name at least one family, and none twice")
+    fits, failures = {}, {}
+    with progress_bar("Families", len(chosen), options.get("progress")) as advance:
+        for family in chosen:
+            name = find_family(family).name
+            try:
+                fits[name] = fit(formula, data, family, **_own_options(family, options))
+            except ValueError as error:
+                failures[name] = error
+            advance(1)
+    if not fits:
+        raise next(iter(failures.values()))
+    for name, failure in failures.items():
+        warn(f"the {name} family is left out: {failure}")
+    if len({result.nobs for result in fits.values()}) > 1:
+        raise ValueError(
+            "the families would be fitted to different rows, since a column that only some use has missing "
+            "values: drop those rows first"
+        )
+    sampling = options.get("weight_type") == "sampling"
+    if not sampling and any(result.cov_type != "nonrobust" for result in fits.values()):
+        warn(
+            "AIC, BIC and likelihood-ratio tests take the model as right and the rows as independent, "
+            "whatever the covariance"
+        )
+    ranked = sorted(fits.values(), key=lambda result: (not result.converged, -result.llf if sampling else result.aic))
+    columns = ("n_params", "llf", "aic", "bic", "converged", "boundary")
+    table = pd.DataFrame({column: {result.family: getattr(result, column) for result in ranked} for column in columns})
+    for place, name in enumerate(("aic", "bic")):
+        table.insert(
+            4 + place, f"delta_{name}", table[name] - table[name][table["converged"] | ~table["converged"].any()].min()
+        )
+    tests, best, rivals, fit_pvalue = _nested_tests({} if sampling else fits), ranked[0], None, np.nan
+    if best._fitted.training and best.converged and not sampling:
+        other = next((other for other in ranked[1:] if other.converged and not _nest(best, other)), None)
+        rivals = other and (best.family, other.family, vuong(best, other))
+        if len(best._fitted.training.rows) * best._record.max_count < _MOST_CELLS:
+            with suppress(ValueError):
+                fit_pvalue = best.goodness_of_fit().pvalue
+    words = verdict({name: result._record for name, result in fits.items()}, tests, alpha) + cautions(
+        best._record, fit_pvalue
+    )
+    words = f"There is no verdict: {hypotheses.NO_LIKELIHOOD}." if sampling else words
+    return Comparison._restored(table.rename_axis("family"), fits=fits, tests=tests, verdict=words, vuong=rivals)

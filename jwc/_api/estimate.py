@@ -1,0 +1,189 @@
+"""From a source of rows to a `Fit`."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jwc._checks import warn
+from jwc._data.columns import is_scalar
+from jwc._data.inputs import all_labels, labels_in, rows_of
+from jwc._data.options import Options
+from jwc._data.sources import Source, no_rows
+from jwc._estimation.collapse import collapse, digest_of
+from jwc._estimation.optimiser import Optimum, Status
+from jwc._estimation.problem import Point
+from jwc._estimation.processes import alone, together
+from jwc._estimation.rows import Rows
+from jwc._estimation.search import search
+from jwc._estimation.survey import merge, survey
+from jwc._inference.covariance import Sandwich, covariance_of
+from jwc._progress import progress_bar
+from jwc._results import advice
+from jwc._results.record import AN_ARRAY, Absorbed, Recipe, Record
+from jwc._results.setup import Setup, set_up
+from jwc._results.training import Fitted, Solved, Training
+
+from .fit import Fit
+
+
+def _remembered(source: Any) -> Any:
+    return source if source is None or isinstance(source, str) else float(source) if is_scalar(source) else AN_ARRAY
+
+
+class _Passes:
+    """Each call is one pass over the rows, which is shown if they are on disk."""
+
+    def __init__(self, source: Source, options: Options) -> None:
+        self.source, self.model, self.progress = source, options.model, source.streamed and options.progress
+        self.made = self.missing = self.digest = 0
+        self.labels: dict[str, pd.Index] = {}
+        if options.roles.cluster or options.roles.absorb:
+            own = together(
+                options.gather, lambda: all_labels(labels_in(selection) for selection, _ in source.batches())
+            )
+            self.labels = all_labels(options.gather(own))
+
+    def __call__(self) -> Iterator[Rows]:
+        self.made, self.missing = self.made + 1, 0
+        with progress_bar(f"Pass {self.made} over the rows", self.source.total, self.progress) as advance:
+            for selection, matrices in self.source.batches():
+                self.missing += selection.missing
+                advance(len(selection) + selection.missing)
+                if len(selection):
+                    rows = rows_of(self.model, selection, matrices, self.labels)
+                    self.digest += digest_of(rows) if self.made == 1 else 0
+                    yield rows
+
+
+def _absorbed(recipe: Recipe, setup: Setup, point: Point, values: np.ndarray, labels: list[pd.Index]) -> Absorbed:
+    """The first factor takes the constant, and each other factor's first level in a connected set has the effect 0."""
+    assert setup.structure is not None and setup.limits is not None and point.effects is not None
+    whole = pd.DataFrame(
+        {"effect": np.where(setup.limits, np.nan, point.effects.values), "set": setup.structure.components}
+    )
+    edges = np.cumsum([0, *map(len, labels)])
+    first, *others = tables = [whole[lo:hi].copy() for lo, hi in zip(edges, edges[1:], strict=False)]
+    first["effect"] += values[list(setup.constants)].sum()
+    for table in others:
+        origins = table.groupby("set")["effect"].first()
+        table["effect"] -= table["set"].map(origins)
+        first["effect"] += first["set"].map(origins)
+    for table in tables:
+        table["effect"] = np.where(
+            setup.limits[table.index], np.copysign(np.inf, setup.limits[table.index]), table["effect"]
+        )
+    levels = {
+        name: table.set_axis(own.rename(name)) for name, table, own in zip(recipe.absorb, tables, labels, strict=True)
+    }
+    return Absorbed(levels, setup.structure.rank, [recipe.names[j] for j in setup.constants])
+
+
+def _refuse_lost(options: Options, found: Optimum, higher: Optimum | None) -> None:
+    """A law that cannot be computed where the data lead is an error, and not a fit that failed."""
+    model, ends = options.model, [end for end in (found, higher) if end is not None and end.met_nan and end.status]
+    if ends and (
+        model.method == "series" or (found.status == Status.NOT_FINITE and (model.stationary or options.fixed))
+    ):
+        raise ValueError(f"the {model.base.name} family cannot be fitted this way: {model.base.law.refusal}")
+
+
+def _record(recipe: Recipe, options: Options, setup: Setup, point: Point, passes: _Passes) -> Record:
+    """With no covariance and no notes yet."""
+    problem, found, model = setup.problem, point.optimum, options.model
+    whole, values, loss = problem.survey, problem.coordinates.report(found.theta), float(found.loss)
+    absorbed, weight, rows = None, whole.weight, whole.rows
+    if setup.structure is not None:
+        absorbed = _absorbed(
+            recipe, setup, point, values, [own for key, own in passes.labels.items() if "level" in key]
+        )
+        values[[*setup.constants, *setup.absorbed]] = 0
+        # Under a hurdle, or at the top of their range, rows that were set aside still inform the zero part.
+        if not model.zeros or (model.zeros == "inflated" and setup.limits is not None and setup.limits.max() < 1):
+            weight, rows = weight - setup.structure.certain_weight, rows - setup.structure.certain_rows
+    for name, value in options.fixed.items():
+        values[recipe.names.index(name)] = value
+    sampling = options.weight_type == "sampling"
+    loss -= 0 if problem.ridge is None else found.theta @ problem.ridge @ found.theta / 2
+    return Record(
+        recipe,
+        values,
+        covariance=np.full((len(values), len(values)), np.nan),
+        cov_type=options.cov_type,
+        llf=-loss * (rows / whole.weight if sampling else 1),
+        nobs=rows if sampling else weight,
+        n_dropped=sum(options.gather(passes.missing)),
+        n_units=None,
+        max_count=int(whole.max_count),
+        status=Status(int(found.status)),
+        boundary=problem.coordinates.boundary(found.theta),
+        aliases={},
+        unbounded=[],
+        notes=[],
+        fixed=[name for name in recipe.names if name in options.fixed],
+        weight_type=options.weight_type or "frequency",
+        n_clusters=[len(own) for key, own in passes.labels.items() if "cluster" in key],
+        digest=sum(options.gather(passes.digest)) % 2**52,
+        absorbed=absorbed,
+    )
+
+
+def estimate(source: Source, options: Options, formulas: dict[str, str]) -> Fit:
+    model, roles, gather = options.model, options.roles, options.gather
+    if source.streamed and model.units:
+        raise ValueError("groups and pairs need their rows in memory: pass a table or arrays")
+    remembered = {role: _remembered(getattr(roles, role)) for role in ("time", "offset", "censored", "unit")}
+    absorb = {name: _remembered(own) for name, own in roles.absorb.items()}
+    recipe = Recipe(model, source.response, formulas, source.designs, remembered, absorb)
+    for note in (hints := advice.many_dummies(recipe)):
+        warn(note)
+
+    passes = _Passes(source, options)
+    rows: Any = passes if source.streamed else together(gather, lambda: next(passes()))
+    surveys = [
+        part for part in gather(together(gather, lambda: survey(passes() if source.streamed else [rows]))) if part
+    ]
+    if not surveys:
+        raise no_rows(source.total, passes.missing)
+    whole, here = merge(surveys), not source.streamed and gather is alone
+    advice.refuse_hopeless(recipe, whole, options.fixed, options.ridge is not None)
+    if any(len(own) < 2 for key, own in passes.labels.items() if "cluster" in key):
+        raise ValueError("cluster has only one label, and a cluster-robust covariance needs many")
+    # Equal rows are merged, unless they are to be counted one by one.
+    merged = collapse(rows)[0] if here and options.weight_type != "sampling" and not roles.absorb else rows
+    setup = set_up(recipe, whole, merged, options, [len(own) for key, own in passes.labels.items() if "level" in key])
+    if merged is not rows:
+        setup = setup._replace(problem=replace(setup.problem, survey=whole.of(merged)))
+    problem = setup.problem
+
+    point, higher = search(problem, setup.limits)
+    _refuse_lost(options, point.optimum, higher)
+
+    aliases, warnings = advice.find_aliases(recipe, setup)
+    unbounded, failures = advice.explain(recipe, problem, point.optimum, rows if here else whole.sample)
+    selection = None if source.streamed else next(source.batches())[0]
+    units = None if selection is None or selection.units is None else sum(gather(len(selection.units)))
+    record = replace(
+        _record(recipe, options, setup, point, passes), aliases=aliases, unbounded=unbounded, n_units=units
+    )
+    warnings += failures + advice.few_clusters(record.n_clusters)
+    if record.status <= Status.UNBOUNDED:
+        sandwich = Sandwich(record.cov_type, record.weight_type == "sampling", record.nobs, record.n_params)
+        covariance, repairs = covariance_of(problem, point, sandwich)
+        record, warnings = replace(record, covariance=covariance), warnings + repairs
+    notes = (
+        warnings
+        + hints
+        + advice.passed_over(problem.coordinates, higher)
+        + advice.absorbed_notes(recipe, setup, record.nobs)
+    )
+    record = replace(record, notes=notes + (advice.weight_notes(whole) if options.weight_type is None else []))
+    for note in warnings:
+        warn(note)
+    training = None
+    if selection is not None and here:
+        training = Training(rows, selection.whole_index, selection.positions, source.data, selection.units)
+    solved = Solved(replace(problem, rows=training.rows if training else rows, survey=whole), point)
+    return Fit(Fitted(record, training, solved))

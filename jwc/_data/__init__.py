@@ -1,0 +1,1 @@
+"""Tables and arrays, to checked rows. Nothing here imports JAX."""

@@ -1,0 +1,92 @@
+"""Where a distribution's method runs: on the host, in the caller's compiled code, or on each shard of its rows."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from jwc._kernels.arrays import varying
+from jwc._laws.base import Job, Law
+from jwc._programs.host import on_the_host, refined
+
+from .checks import is_traced
+from .methods import Draws, Rules
+
+# Up to this many results, a concrete call runs on the host and compiles nothing of its own. More are computed sooner
+# by a program made for them. A law that integrates takes a sixteenth as many.
+_HOST_SIZES: dict[Job, int] = {"mass": 2**18, "tails": 2**13, "moments": 2**14, "sample": -1}
+
+
+def _on_shards(method: Callable, rules: Rules, law: Law, values: list[Array], argument: Any) -> tuple[Array, Array]:
+    """Arrays that are split over a mesh's explicit axes stay where they are."""
+    drawing = isinstance(method, Draws)
+    rows = [*values, *([] if drawing or argument is None else [argument])]
+    meshes = [kind.mesh for x in rows if AxisType.Explicit in (kind := jax.typeof(x).sharding).mesh.axis_types]
+    spec = jax.typeof(sum(rows)).sharding.spec if meshes else ()
+    axes = tuple(jax.tree.leaves(tuple(spec)))
+    if not axes:
+        return method(rules, law, varying(values, argument), argument)
+
+    def spec_of(x: Array) -> PartitionSpec:
+        return PartitionSpec(
+            *(axis if size > 1 else None for size, axis in zip(x.shape, spec[len(spec) - x.ndim :], strict=True))
+        )
+
+    def on_shard(law: Law, key: Any, *rows: Array) -> tuple[Array, Array]:
+        own = jax.random.fold_in(key, lax.axis_index(axes)) if drawing else None if argument is None else rows[-1]
+        value, lost = method(rules, law, varying(list(rows[: len(values)]), own), own)
+        return value, lax.psum(lost.astype(jnp.int32), axes) > 0
+
+    specs, front = list(map(spec_of, rows)), [None] * len(method.size if isinstance(method, Draws) else ())
+    rows = [jax.sharding.reshard(x, NamedSharding(meshes[0], own)) for x, own in zip(rows, specs, strict=True)]
+    whole = PartitionSpec()
+    sharded = jax.shard_map(
+        on_shard, mesh=meshes[0], in_specs=(whole, whole, *specs), out_specs=(PartitionSpec(*front, *spec), whole)
+    )
+    return sharded(law, argument if drawing else None, *rows)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _compiled(
+    method: Callable, rules: Rules, dtype: Any, exponential: bool, law: Law, values: list, argument: Any
+) -> Any:
+    value, lost = _on_shards(method, rules, law, [jnp.asarray(x, dtype) for x in values], argument)
+    return jnp.exp(value) if exponential else value, lost
+
+
+def _suits_host(job: Job, law: Law, arrays: list[Any]) -> bool:
+    size = math.prod(np.broadcast_shapes(*map(np.shape, arrays)))
+    if not 0 < size <= _HOST_SIZES[job] // (16 if law.integrates else 1) or is_traced(arrays):
+        return False
+    # Inside a caller's `jit` even constants are staged, and a failure must then be a NaN.
+    return not is_traced(jax.device_put(0)) and all(len(x.devices()) == 1 for x in arrays if isinstance(x, Array))
+
+
+def run(
+    method: Callable, job: Job, rules: Rules, law: Law, values: list, argument: Any, max_count: Any, exponential: bool
+) -> Any:
+    """The result, or None if it is concrete and the law has failed."""
+    dtype = jnp.promote_types(jnp.result_type(float, *values), jnp.float32)
+    if job == "sample" or not _suits_host(job, law, [*values, *([] if argument is None else [argument])]):
+
+        def attempt(law: Law) -> tuple[Any, Any]:
+            value, lost = _compiled(
+                method, rules, dtype, exponential, law.loaded({job}, max_count, dtype), values, argument
+            )
+            return value, not is_traced(lost) and bool(lost)
+
+        value, lost = refined(law, attempt, lambda found: found[1])[0]
+        return None if lost else value
+    arguments = [np.asarray(x, float) for x in values], None if argument is None else np.asarray(argument)
+    with on_the_host(quick=False):
+        value, lost = refined(
+            law.loaded((), None, float), lambda law: method(rules, law, *arguments), lambda found: found[1]
+        )[0]
+        value = np.asarray(np.exp(value) if exponential else value, dtype)
+    return None if lost else jax.device_put(value)

@@ -1,0 +1,140 @@
+"""Covariance from the observed information, and its robust forms."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jwc._estimation.absorbed import Profiled, levels_of
+from jwc._estimation.chain_rule import scores_of
+from jwc._estimation.chunks import Chunk
+from jwc._estimation.level_matrix import indicators
+from jwc._estimation.problem import Point, Problem
+from jwc._estimation.processes import summed, together
+from jwc._estimation.rows import Rows
+from jwc._kernels.arrays import distinct
+from jwc._results.record import Record
+
+_MOST_LEVELS = 4000  # for a dense covariance of absorbed effects
+_MERGED_FROM = 2**22  # values in the clusters' sums, beyond which a pass adds up what it has
+Scores = Iterable[tuple[Chunk, Any]]  # each [row, parameter], dense or sparse
+
+
+def _added(pieces: list[tuple[np.ndarray, Any]]) -> tuple[np.ndarray, Any]:
+    """From pieces of keys and of rows, to the distinct keys and the sum of each one's rows."""
+    from scipy.sparse import issparse, vstack
+
+    keys, place = distinct(np.concatenate([own for own, _ in pieces]))
+    rows = (vstack if issparse(pieces[0][1]) else np.concatenate)([own for _, own in pieces])
+    return keys, indicators([place], len(keys)).T @ rows
+
+
+def cluster_sums(problem: Problem, scores: Scores) -> list[Any]:
+    """[cluster, parameter], for each way of clustering. With two ways, a third is their intersection."""
+
+    def own_sums() -> list[list]:
+        ways: list[list] = []
+        for chunk, values in scores:
+            keys = [own.astype(np.int64) for own in Rows(chunk.columns, ()).labels("cluster")]
+            keys += [keys[0] << 31 | keys[1]] if len(keys) == 2 else []
+            ways = ways or [[] for _ in keys]
+            for pieces, own in zip(ways, keys, strict=True):
+                pieces.append(_added([(own, values * chunk.columns["weight"][:, None])]))
+                if sum(piece[1].size for piece in pieces[1:]) > _MERGED_FROM + pieces[0][1].size:
+                    pieces[:] = [_added(pieces)]
+        return ways
+
+    everyone = [ways for ways in problem.gather(together(problem.gather, own_sums)) if ways]
+    return [_added([piece for pieces in same for piece in pieces])[1] for same in zip(*everyone, strict=True)]
+
+
+def _square(rows: Any) -> np.ndarray:
+    product = rows.T @ rows
+    return product if isinstance(product, np.ndarray) else product.toarray()
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """What a covariance needs to know of its fit."""
+
+    cov_type: str
+    sampling: bool
+    nobs: float
+    n_params: int
+
+    def filling(self, problem: Problem, scores: Scores) -> np.ndarray:
+        """The covariance of the scores' sum."""
+        if self.cov_type == "robust":
+            # A frequency weight stands for so many rows. A sampling weight scales one.
+            power = 1.0 if self.sampling else 0.5
+            squares = (_square(values * chunk.columns["weight"][:, None] ** power) for chunk, values in scores)
+            return summed(problem.gather, lambda: [sum(squares)])[0]
+        # Each way has the small-sample correction of statsmodels and Stata.
+        parts = [sums.shape[0] / max(sums.shape[0] - 1, 1) * _square(sums) for sums in cluster_sums(problem, scores)]
+        # Frequencies below 1 do not make the sample smaller than its rows.
+        size = self.nobs * (1 if self.sampling else max(1, problem.survey.rows / problem.survey.weight))
+        return (sum(parts[:2]) - sum(parts[2:])) * (size - 1) / max(size - self.n_params, 1)
+
+
+def influence_matrix(problem: Problem, point: Point) -> np.ndarray:
+    """Takes a row's score to the derivative of the reported parameters in its weight."""
+    whitener = point.optimum.whitener
+    return whitener @ (problem.coordinates.jacobian(point.optimum.theta) @ whitener).T
+
+
+def covariance_of(problem: Problem, point: Point, sandwich: Sandwich) -> tuple[np.ndarray, list[str]]:
+    """Of the parameters as reported, and a note if it needed repair."""
+    whitener = point.optimum.whitener
+    root = problem.coordinates.jacobian(point.optimum.theta) @ whitener
+    if sandwich.cov_type == "nonrobust":
+        return root @ root.T, []
+    filling = sandwich.filling(problem, ((chunk, scores @ whitener) for chunk, scores in problem.scores(point)))
+    spreads, axes = np.linalg.eigh(filling)
+    root = root @ axes * np.sqrt(np.maximum(spreads, 0))
+    repair = (
+        "The two-way covariance was not positive definite. Its negative eigenvalues, in the metric of the information, "
+        "are set to 0."
+    )
+    return root @ root.T, [repair] if spreads[0] < -1e-9 * abs(spreads).max() else []
+
+
+def covariance_with_effects(record: Record, problem: Problem, point: Point) -> np.ndarray:
+    """Of the estimates on the scale of their links, followed by the absorbed effects. Only predictions need it."""
+    from scipy.sparse import csr_array, hstack
+
+    effects, theta, coordinates = point.effects, point.optimum.theta, problem.coordinates
+    assert effects is not None
+    if len(effects.values) > _MOST_LEVELS:
+        raise ValueError(
+            f"the errors of predictions need the covariance of the absorbed effects, which is not kept for more than "
+            f"{_MOST_LEVELS:,} levels"
+        )
+    (found,) = Profiled(problem.objective, [effects], np.zeros(1), 0).sums(
+        theta[None], effects.values[None], np.zeros(1, int)
+    )
+    matrix = found.matrix.dense()
+    scale = np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf) ** -0.5
+    spreads, axes = np.linalg.eigh(scale[:, None] * matrix * scale)
+    own = scale[:, None] * axes[:, spreads > 1e-10] * spreads[spreads > 1e-10] ** -0.5
+    # The effects follow θ, and have an error of their own that is independent of θ's.
+    whitener = point.optimum.whitener
+    root = np.block(
+        [[whitener, np.zeros((len(theta), own.shape[1]))], [-own @ (own.T @ found.right[:, 1:]) @ whitener, own]]
+    )
+    to_links = coordinates.jacobian(theta) / record.link_scale()[1][:, None]
+    reported = np.concatenate([to_links @ root[: len(theta)], root[len(theta) :]])
+    if record.cov_type == "nonrobust":
+        return reported @ reported.T
+
+    def scores() -> Iterator[tuple[Chunk, Any]]:
+        for chunk, rows in problem.rows_at(point, 1):
+            levels = indicators(levels_of(chunk), len(scale)).multiply(np.reshape(rows.slopes[0], (-1, 1)))
+            both = hstack([csr_array(scores_of(rows, chunk)), levels], format="csr")
+            yield chunk, indicators([chunk.heads.repeat(Rows(chunk.columns, ()).unit_sizes())], chunk.size).T @ both
+
+    sandwich, bread = (
+        Sandwich(record.cov_type, record.weight_type == "sampling", record.nobs, record.n_params),
+        reported @ root.T,
+    )
+    return bread @ sandwich.filling(problem, scores()) @ bread.T

@@ -1,0 +1,138 @@
+"""Profile-likelihood intervals."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jwc._checks import warn
+from jwc._estimation.coordinates import Block
+from jwc._estimation.optimiser import Status
+from jwc._estimation.problem import Problem, start_at
+from jwc._results.record import Record
+from jwc._results.training import Solved
+
+_DOUBLINGS = 12
+
+
+def _crossing(excess: Callable[[float], float], centre: float, step: float, floor: float, ceiling: float) -> float:
+    """Where `excess` reaches 0 on the side of `step`: `floor` or `ceiling` if it never does, and NaN if a fit fails."""
+    from scipy.optimize import brentq
+
+    inner, cut = centre, 0
+    for _ in range(_DOUBLINGS + 6):
+        outer = min(max(inner + step, floor), ceiling)
+        value = excess(outer)
+        if np.isnan(value) and cut < 6:
+            step, cut = step / 4, cut + 1
+        elif np.isnan(value):
+            return np.nan
+        elif value > 0:
+            try:
+                return brentq(excess, inner, outer, xtol=1e-6 * abs(step))
+            except ValueError:  # a fit in between failed
+                return np.nan
+        elif outer in (floor, ceiling):
+            return outer
+        else:
+            inner, step = outer, step * (1 if cut else 2)
+    return np.nan if cut else np.copysign(np.inf, step)
+
+
+class Profiler:
+    def __init__(self, solved: Solved) -> None:
+        (self.best, self.effects), self.problem = solved.point, solved.merged()
+        self.coordinates = self.problem.coordinates
+
+    def _interval(
+        self,
+        problem: Problem,
+        theta: np.ndarray,
+        normal: np.ndarray,
+        error: float,
+        z: float,
+        floor: float,
+        ceiling: float = np.inf,
+    ) -> list[float]:
+        """For the linear function `normal @ θ`."""
+        moving = problem.coordinates.free() @ normal
+        free = problem.coordinates.free() - np.outer(moving, moving) / (moving @ moving)
+        covariance = self.best.whitener @ self.best.whitener.T
+        trend = (
+            covariance @ normal / (normal @ covariance @ normal)
+            if problem is self.problem and normal @ covariance @ normal > 0
+            else moving / (moving @ moving)
+        )
+        centre = float(normal @ theta)
+        solved = {centre: theta}
+
+        def excess(value: float) -> float:
+            if value == centre:
+                return -z
+            nearest = solved[min(solved, key=lambda other: abs(other - value))]
+            start = nearest + trend * (value - normal @ nearest)
+            for block in problem.coordinates.scalars:
+                if block.link.floor and normal[block.theta].any() and value > 1:
+                    start = problem.coordinates.with_value(nearest, block, block.link.value(np.float64(value)))
+                    break
+            else:
+                start = problem.coordinates.off_boundary(start, 0.1)
+            start += moving * (value - normal @ start) / (moving @ moving)
+            found = problem.solve(start_at(start, free, effects=self.effects)).lane(0).optimum
+            if found.status > Status.UNBOUNDED:
+                return np.nan
+            solved[value] = found.theta
+            return np.sqrt(max(2 * (found.loss - self.best.loss), 0)) - z
+
+        return [_crossing(excess, centre, sign * z * error, floor, ceiling) for sign in (-1, 1)]
+
+    def _with_floor(self, block: Block, theta: np.ndarray, normal: np.ndarray, error: float, z: float) -> list[float]:
+        """For a parameter that falls from infinity to its floor as its coordinate grows."""
+        top = float(block.link.inverse(np.float64(block.link.floor)))
+        upper, lower = self._interval(self.problem, theta, normal, error, z, 0, top)
+        return [
+            0.0 if lower == top else float(block.link.value(np.float64(lower))),
+            float(block.link.value(np.float64(upper))),
+        ]
+
+    def interval(self, name: str, block: Block, column: int, error: float, z: float) -> list[float]:
+        theta, normal = self.best.theta.copy(), np.zeros(len(self.best.theta))
+        if block.basis is not None:
+            problem = self.problem
+            if self.coordinates.pivot is not None:
+                # A coefficient is linear in θ only without the pivot's scaling.
+                theta[self.coordinates.blocks[0].theta] *= self.coordinates.scale(theta)
+                problem = replace(problem, coordinates=replace(self.coordinates, pivot=None))
+            normal[block.theta] = block.basis.matrix[column]
+            ends = self._interval(problem, theta, normal, error, z, -np.inf)
+        else:
+            # An even link's two halves are the same, so the search keeps to the half that the estimate is in.
+            sign = -1 if block.link.boundary and theta[block.theta.start] < 0 else 1
+            normal[block.theta] = sign
+            error = min(float(np.linalg.norm(normal @ self.best.whitener)), 0.5) or 0.5
+            if block.link.floor:
+                return self._with_floor(block, theta, normal, error, z)
+            found = self._interval(self.problem, theta, normal, error, z, 0 if block.link.boundary else -np.inf)
+            with np.errstate(all="ignore"):
+                ends = [float(block.link.value(np.float64(min(x, 1e150)))) for x in found]
+            ends = [np.inf if end > 1e100 else end for end in ends]
+            ends = ends[::-1] if block.link.boundary == "inf" else ends
+        if np.isnan(ends).any():
+            warn(f"the profile of {name} could not be followed to an end of its interval, which is NaN")
+        return ends
+
+
+def profile_intervals(record: Record, solved: Solved, names: list[str], z: float) -> pd.DataFrame:
+    if record.status != Status.CONVERGED:
+        raise ValueError(f"a profile needs a converged fit. {' '.join(record.notes)}")
+    if record.cov_type != "nonrobust":
+        raise ValueError(f"a profile takes the model as right, so it has no {record.cov_type} form: use the bootstrap")
+    profiler, errors = Profiler(solved), np.sqrt(np.diag(record.covariance))
+    ends = {
+        name: profiler.interval(name, block, column, errors[block.reported][column], z)
+        for block in profiler.coordinates.blocks
+        for column, name in enumerate(record.recipe.names[block.reported])
+        if name in names and name not in (*record.aliases, *record.fixed)
+    }
+    return pd.DataFrame(list(ends.values()), list(ends), [0, 1]).reindex(names)

@@ -1,0 +1,110 @@
+"""What each bootstrap replicate sees: resampled weights, or simulated counts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jwc._data.columns import codes
+from jwc._data.inputs import all_labels
+from jwc._estimation.collapse import collapse
+from jwc._estimation.rows import Rows
+from jwc._prediction.draws import draw
+from jwc._prediction.margins import Margins
+from jwc._results.record import Record
+from jwc._results.training import Training
+
+
+class Resampler:
+    """The weights of each replicate. A replicate's depend on the seed and its own number alone.
+
+    Frequencies are drawn as so many rows. Clusters, and rows with sampling weights, are drawn whole.
+    """
+
+    def __init__(self, rows: Rows, clustered: bool, sampling: bool, seed: int) -> None:
+        self.seed, self.original, self.clusters = seed, rows, None
+        if clustered or sampling:
+            units = rows.columns["cluster:0"] if clustered else np.cumsum(rows.columns.get("first", np.ones(len(rows))))
+            self.clusters = pd.factorize(units)[0]
+        else:
+            rows = rows.unclustered()
+        self.rows, self.merged_into = (rows, None) if self.clusters is not None else collapse(rows)
+        self.sizes = self.rows.unit_sizes() if "first" in self.rows.columns else None
+        frequencies = self.rows.columns["weight"][slice(None) if self.sizes is None else self.rows.unit_starts()]
+        self.frequencies = frequencies if self.clusters is None else np.ones(self.clusters.max() + 1)
+        self.total = float(self.frequencies.sum())
+        if self.total < 2:
+            raise ValueError(f"weights are frequencies, and these sum to {self.total:g}: that is too few to resample")
+        whole = (self.frequencies % 1 == 0).all() and self.total <= 4 * len(self.frequencies)
+        # Picking copies is several times faster than a multinomial draw.
+        self.copies = np.repeat(np.arange(len(self.frequencies)), self.frequencies.astype(int)) if whole else None
+
+    def __call__(self, replicate: int) -> dict[str, np.ndarray]:
+        rng, draws = np.random.default_rng([self.seed, replicate]), round(self.total)
+        if self.copies is None:
+            drawn = rng.multinomial(draws, self.frequencies / self.total) * (self.total / draws)
+        else:
+            picks = rng.integers(draws, size=draws)
+            picks = picks if draws == len(self.frequencies) else self.copies[picks]
+            drawn = np.bincount(picks, minlength=len(self.frequencies)).astype(float)
+        if self.clusters is not None:
+            return {"weight": drawn[self.clusters] * self.rows.columns["weight"]}
+        return {"weight": drawn if self.sizes is None else np.repeat(drawn, self.sizes)}
+
+    def of_original_rows(self, replicate: int) -> np.ndarray:
+        weight, into = self(replicate)["weight"], self.merged_into
+        if into is None:
+            return weight
+        # Equal rows were drawn as one. Each draw is now given to one of them.
+        rng, unit = np.random.default_rng([self.seed, replicate, 1]), self.total / round(self.total)
+        result, own = weight[into], self.original.columns["weight"]
+        for merged, members in pd.Series(into).groupby(into).indices.items():
+            if len(members) > 1:
+                shares = own[members] / own[members].sum()
+                result[members] = unit * rng.multinomial(round(weight[merged] / unit), shares)
+        return result
+
+
+def simulator(record: Record, rows: Rows, seed: int) -> tuple[Rows, Callable[[int], dict[str, np.ndarray]]]:
+    """The rows with a copy for each unit of weight, and each replicate's simulated counts."""
+    cap = record.recipe.roles["censored"]
+    if cap is not None and not isinstance(cap, float):
+        raise ValueError("a parametric bootstrap must know how counts come to be censored: give censored= as a count")
+    starts, sizes = rows.unit_starts(), rows.unit_sizes()
+    weight = np.ones(len(starts)) if record.weight_type == "sampling" else rows.columns["weight"][starts]
+    if (weight % 1).any() or weight @ sizes > 10**8 + len(rows):
+        raise ValueError("a parametric bootstrap simulates each copy of a row, so weights must be whole and not huge")
+    if (weight != 1).any():
+        starts, sizes = np.repeat(starts, weight.astype(int)), np.repeat(sizes, weight.astype(int))
+        rows = rows[np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())]
+        rows = rows.with_columns(weight=np.ones(len(rows)))
+    margins = Margins.of(record, rows)
+    unit = np.cumsum(rows.columns["first"]).astype(int) - 1 if "first" in rows.columns else None
+
+    def columns_of(replicate: int) -> dict[str, np.ndarray]:
+        count = draw(margins, unit, np.random.default_rng([seed, replicate]))
+        return {"count": count} if cap is None else {"count": np.minimum(count, cap), "censored": 1.0 * (count >= cap)}
+
+    return rows, columns_of
+
+
+def cluster_numbers(training: Training, cluster: Any) -> np.ndarray:
+    """Each row's, as a fit would number them."""
+    if isinstance(cluster, str):
+        if training.data is None or cluster not in training.data:
+            raise ValueError(f"there is no column {cluster!r} in the fit's data: pass the labels as an array")
+        cluster = training.data[cluster]
+    labels, known = codes("cluster", cluster, None, training.whole_index)
+    labels = labels[training.positions]
+    if (labels < 0).any():
+        raise ValueError(
+            f"cluster is missing in row {training.index[labels.argmin()]}: pass it to the fit, which drops such rows"
+        )
+    if (
+        "first" in training.rows.columns
+        and ((labels != np.roll(labels, 1)) & (training.rows.columns["first"] == 0)).any()
+    ):
+        raise ValueError("cluster must be the same within each group or pair")
+    ordered = all_labels([{"cluster": known[np.unique(labels)]}])["cluster"]
+    return ordered.get_indexer(known)[labels]

@@ -1,0 +1,147 @@
+"""What lets one formula run in two ways: traced by JAX, or on the host with NumPy's arrays and jets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from .jets import as_jet, combined, value_of, variables
+
+Values = Any  # a JAX array, a NumPy array, or a `Jet`
+
+
+def on_host(*values: Values) -> bool:
+    return not any(isinstance(x, jax.Array) for x in values)
+
+
+def namespace(*values: Values) -> Any:
+    return np if on_host(*values) else jnp
+
+
+def still(x: Values) -> Values:
+    """`x` with no derivatives."""
+    return value_of(x) if on_host(x) else lax.stop_gradient(x)
+
+
+def broadcast(*values: Values) -> list[Values]:
+    shape, xp = np.broadcast_shapes(*map(np.shape, values)), namespace(*values)
+    return [xp.broadcast_to(x, shape) for x in values]
+
+
+def leading(values: Any, like: Values) -> Values:
+    """A vector laid along a new axis in front of those of `like`."""
+    return namespace(like).asarray(values, like.dtype).reshape(-1, *[1] * like.ndim)
+
+
+def log_sigmoid(x: Values) -> Values:
+    return -np.logaddexp(0.0, -x) if on_host(x) else jax.nn.log_sigmoid(x)
+
+
+def log_sum(terms: Values) -> Values:
+    """log Σ exp(terms), over the first axis."""
+    xp, shift = namespace(terms), still(terms).max(axis=0)
+    shift = xp.where(xp.isfinite(shift), shift, 0)
+    return xp.log(xp.exp(terms - shift[None]).sum(axis=0)) + shift
+
+
+def slope_and_bend(function: Callable[[Values], Values], x: Values) -> tuple[Values, Values]:
+    """The first two derivatives of an elementwise function."""
+    if on_host(x):
+        jet = as_jet(function(*variables([x], 2)))
+        return jet.slopes[0], jet.bends[0, 0]
+    ones = jnp.ones_like(x)
+    return jax.jvp(lambda x: jax.jvp(function, (x,), (ones,))[1], (x,), (ones,))
+
+
+def varying(tree: Any, *others: Any) -> Any:
+    """Inside a `shard_map`, the arrays of `tree`, each marked as varying over the mesh axes of all, and of `others`."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+
+    def axes_of(x: Any) -> frozenset:
+        kind = jax.typeof(x)
+        return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+    axes = frozenset().union(*map(axes_of, jax.tree.leaves((tree, others))))
+    return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - axes_of(x)), to="varying") if axes else x, tree)
+
+
+def loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], state: Any, like: Values) -> Any:
+    """A while loop, compiled if `like` is JAX's."""
+    if not on_host(like):
+        return lax.while_loop(unfinished, lambda state: varying(step(state), like), varying(state, like))
+    while unfinished(state):
+        state = step(state)
+    return state
+
+
+@custom_vmap
+def any_lane(flags: jax.Array) -> jax.Array:
+    """`flags.any()`, taken over the lanes of a `vmap` too, so that a `cond` on it still runs one branch only."""
+    return flags.any()
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return any_lane(flags), False
+
+
+def picked(x: Values, shape: tuple[int, ...], index: Any) -> Values:
+    """On the host, some elements of `x` as broadcast to `shape`. A single number stays one."""
+    return x.reshape(()) if x.size == 1 else np.broadcast_to(x, shape)[index]
+
+
+def patched(base: Any, condition: Values, function: Callable[..., Any], *arguments: Values) -> Any:
+    """`base`, an array or a tuple of them, with `function(*arguments)` where `condition` holds.
+
+    The host evaluates only those elements. Compiled code evaluates all or none, so the arguments must be harmless.
+    """
+    olds = base if isinstance(base, tuple) else (base,)
+    shape = np.broadcast_shapes(*map(np.shape, (*olds, condition, *arguments)))
+    xp = namespace(*olds, condition, *arguments)
+    olds, condition = tuple(xp.broadcast_to(old, shape) for old in olds), xp.broadcast_to(condition, shape)
+
+    def replace(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        result = np.array(np.broadcast_to(old, shape), float)
+        result[condition] = new
+        return result
+
+    def mended() -> tuple:
+        news = function(*(arguments if xp is jnp else (picked(x, shape, condition) for x in arguments)))
+        pairs = zip(olds, news if isinstance(base, tuple) else (news,), strict=True)
+        return tuple(jnp.where(condition, new, old) if xp is jnp else combined(replace, old, new) for old, new in pairs)
+
+    if xp is jnp:
+        olds = varying(olds, condition, arguments)
+        result = lax.cond(any_lane(condition), mended, lambda: olds)
+    else:
+        result = mended() if condition.any() else olds
+    return result if isinstance(base, tuple) else result[0]
+
+
+def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique` with its inverse, for integers from 0, with no sort if they are small."""
+    top = int(keys.max(initial=0))
+    if top > 4 * keys.size + 4096:
+        found, inverse = np.unique(keys, return_inverse=True)
+        return found, inverse.reshape(keys.shape)
+    present = np.zeros(top + 1, bool)
+    present[keys] = True
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[keys]
+
+
+def distinct_values(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[array, combination]: the combinations of values that occur together; and which one each element has."""
+    if all(x.size == 1 for x in arrays):
+        return np.array([x.item() for x in arrays]).reshape(-1, 1), np.zeros((), int)
+    table, which = np.broadcast_arrays(*arrays), np.zeros((), int)
+    for x in arrays:
+        values, inverse = np.unique(x, return_inverse=True)
+        kinds, which = distinct(which * len(values) + inverse.reshape(x.shape))
+    first = np.empty(len(kinds), int)
+    first[which.ravel()] = np.arange(which.size)
+    return np.array([x.ravel()[first] for x in table]), which

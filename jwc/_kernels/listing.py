@@ -1,0 +1,111 @@
+"""The Weibull lookup, for a host that knows its counts and shapes.
+
+The tables are linear in powers of the shape. So the host fixes the shape, and its two derivatives, for just the counts
+in hand, and one small program reads that listing, whatever the table, the counts and the number of shapes.
+"""
+
+from functools import cache, lru_cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial.polynomial import polyvander
+
+from .arrays import Values, distinct, distinct_values, on_host, patched, still
+from .frames import Frame, Kind
+from .rowwise import SLOTS, UNSPLIT, Rowwise, take, with_derivatives
+from .surfaces import shape_powers
+from .table_layout import FEW, LARGE, SHAPE_SHIFTS, SHAPES, SMALL
+from .tables import FRAME_TERMS, LISTED, Table, frames, large_cells, load_table, polynomials
+from .weibull import assemble, events, own_shapes, place, traced_lookup
+
+_ORDERS, _TERMS, _FIELDS = 3, SMALL.terms[2], len(Frame._fields)
+# With more shapes than this, and few rows to each, a row does better to read the whole table itself.
+_MANY_SHAPES = 8192
+
+
+@cache
+def _cell(kind: Kind, shape_panel: int, cell: int) -> np.ndarray:
+    """[power of count × power of shape, rate panel × power of rate]. The large cells follow the small ones."""
+    layout, cell = (SMALL, cell) if cell < FEW else (LARGE, cell - FEW)
+    dense = np.zeros((*layout.terms, LARGE.panels))
+    found = polynomials(kind, layout, slice(shape_panel, shape_panel + 1), slice(cell, cell + 1))[0, 0]
+    dense[(*layout.exponents.T, slice(layout.panels))] = found.T
+    return dense.swapaxes(2, 3).reshape(-1, LARGE.panels * _TERMS)
+
+
+@lru_cache(64)
+def _frames(kind: Kind, shape_panel: int, counts: range | tuple[int, ...]) -> np.ndarray:
+    return frames(kind, slice(shape_panel, shape_panel + 1), np.array(counts, float))[0]
+
+
+def _list(kind: Kind, count: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each slot: [order, the frame's fields and four more], and [order, rate panel, power of rate]."""
+    shape_panel, basis = shape_powers(SHAPES, SHAPE_SHIFTS, shape, FRAME_TERMS)
+    fields, coefficients = (
+        np.zeros((len(count), _ORDERS, _FIELDS + 4)),
+        np.empty((len(count), _ORDERS, LARGE.panels * _TERMS)),
+    )
+    cell, x_count = large_cells(np.maximum(count, FEW))
+    cell = np.where(count < FEW, count, FEW + cell)
+    for panel in set(shape_panel.tolist()):
+        own = np.flatnonzero(shape_panel == panel)
+        top = count[own].max()
+        known = range(FEW if top < FEW else LISTED) if top < LISTED else tuple(np.unique(count[own]).tolist())
+        row = count[own] if top < LISTED else np.searchsorted(known, count[own])
+        fields[own, :, :_FIELDS] = basis[own] @ _frames(kind, panel, known)[row].swapaxes(1, 2)
+        for index in set(cell[own].tolist()):
+            slots = own[cell[own] == index]
+            powers = basis[slots, :, : (SMALL if index < FEW else LARGE).terms[1]]
+            if index >= FEW:
+                powers = polyvander(x_count[slots], LARGE.terms[0] - 1)[:, None, :, None] * powers[:, :, None]
+            product = powers.reshape(_ORDERS * len(slots), -1) @ _cell(kind, panel, index)
+            coefficients[slots] = product.reshape(len(slots), _ORDERS, -1)
+    fields[:, 0, _FIELDS:] = np.array(
+        [abs(shape - 1), np.where(count < FEW, SMALL.panels, LARGE.panels), count, events(kind, count)]
+    ).T
+    fields[:, 1, _FIELDS] = np.where(shape >= 1, 1, -1)
+    return fields, coefficients
+
+
+def _read(listing: tuple[Array, Array], slot: Array, log_z: Array, shape: Array) -> Array:
+    row = slot.astype(jnp.int32) * _ORDERS
+    fields, coefficients = listing[0].reshape(SLOTS * _ORDERS, -1), listing[1].reshape(-1, _TERMS)
+    orders = [take(fields, row + order) for order in range(_ORDERS)]
+    *frame, distance = jnp.unstack(with_derivatives([x[:, : _FIELDS + 1] for x in orders], shape), axis=-1)
+    panels, count, n = jnp.unstack(orders[0][:, _FIELDS + 1 :], axis=-1)
+    u, panel, x = place(Frame(*frame), panels, log_z, distance)
+    orders = [take(coefficients, (row + order) * LARGE.panels + panel) for order in range(_ORDERS)]
+    return assemble(Frame(*frame), count, n, log_z, u, with_derivatives(orders, shape), x)
+
+
+_READ = Rowwise(_read)
+
+
+def _listed_lookup(kind: Kind, count: Values, log_z: Values, shape: Values) -> Values:
+    (shapes,), which = distinct_values(still(shape))
+    counts = np.asarray(count).astype(int)
+    span = counts.max(initial=0) + 1
+    keys, slot = distinct(which * span + counts)
+    if len(shapes) > max(_MANY_SHAPES, np.broadcast(slot, still(log_z)).size / 4):
+        return own_shapes((load_table(kind, FEW - 1 if span <= FEW else None, float), None), count, log_z, shape)
+    result: Values = np.zeros(())
+    for first in range(0, len(keys), SLOTS):
+        own = keys[first : first + SLOTS]
+        listing = _list(kind, own % span, shapes[own // span])
+        if len(own) == len(keys):
+            return _READ(listing, slot, log_z, shape)
+        inside = (slot >= first) & (slot < first + SLOTS)
+        result = patched(result, inside, lambda *rows, made=listing: _READ(made, *rows), slot - first, log_z, shape)
+    return result
+
+
+_LISTED_LOOKUP = Rowwise(_listed_lookup, block=UNSPLIT, composite=True, cost=0.2)
+
+
+def weibull_lookup(kind: Kind, table: Table | None, count: Values, log_z: Values, shape: Values) -> Values:
+    """log P(N = count) for "mass"; for "arrival", log of d P(N ≥ count) / d log z. Only JAX needs the `table`."""
+    if on_host(log_z):
+        return _LISTED_LOOKUP(kind, count, log_z, shape)
+    assert table is not None
+    return traced_lookup(table, count, log_z, shape)

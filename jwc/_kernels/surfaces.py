@@ -1,0 +1,93 @@
+"""Shipped functions of the shape and one more variable, as polynomials on panels."""
+
+from functools import cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .arrays import Values, on_host, still
+from .chebyshev import monomials_of
+from .elementary import log
+from .jets import Jet, compose
+from .rowwise import take
+from .special import horner, powers
+from .table_layout import SURFACE_STEP, SURFACE_TERMS, Surface, unpack
+from .tables import on_device, read_array
+
+
+def _scalings(breaks: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    lo, hi = breaks[:-1] + shifts, breaks[1:] + shifts
+    return np.stack([shifts, 1 / np.sqrt(lo * hi), 2 / np.log(hi / lo)], axis=1)
+
+
+def locate(breaks: np.ndarray, shifts: np.ndarray, shape: Array) -> tuple[Array, Array]:
+    """The panel among `breaks` that holds `shape`, and log(shape + that panel's shift) scaled to [−1, 1]."""
+    inner = breaks[1:-1].astype(shape.dtype).reshape(*[1] * shape.ndim, -1)
+    panel = (shape[..., None] >= inner).sum(axis=-1, dtype=jnp.int32)
+    shift, centring, scale = jnp.unstack(take(jnp.asarray(_scalings(breaks, shifts), shape.dtype), panel), axis=-1)
+    return panel, log((shape + shift) * centring) * scale
+
+
+@cache
+def _differentiation(terms: int) -> np.ndarray:
+    once = np.diag(np.arange(1.0, terms), 1)
+    return np.hstack([np.eye(terms), once, once @ once])
+
+
+def _host_powers(x: np.ndarray, terms: int) -> np.ndarray:
+    """[element, order of derivative, power]"""
+    return (np.vander(x, terms, increasing=True) @ _differentiation(terms)).reshape(len(x), 3, terms)
+
+
+def shape_powers(breaks: np.ndarray, shifts: np.ndarray, shape: np.ndarray, terms: int) -> tuple[np.ndarray, ...]:
+    """`locate` on the host: the panel, and [element, order of derivative in the shape, power of its coordinate]."""
+    panel = np.searchsorted(breaks[1:-1], shape, "right")
+    shift, centring, scale = _scalings(breaks, shifts)[panel].T
+    basis = _host_powers(np.log((shape + shift) * centring) * scale, terms)
+    slope = (scale / (shape + shift))[:, None]
+    basis[:, 1] *= slope
+    basis[:, 2] = basis[:, 2] * slope**2 - basis[:, 1] / (shape + shift)[:, None]
+    return panel, basis
+
+
+@cache
+def _coefficients(name: str) -> np.ndarray:
+    """[shape panel, panel, field, power of shape, power of the other variable]"""
+    change = monomials_of(SURFACE_TERMS)
+    return change.T @ (unpack(read_array(name, "planes")) * SURFACE_STEP) @ change
+
+
+@cache
+def load_surface(name: str, dtype: Any) -> Array:
+    return on_device(_coefficients(name), dtype)
+
+
+def _on_host(surface: Surface, position: Values, shape: Values) -> list[Values]:
+    places, shapes = np.broadcast_arrays(still(position), still(shape))
+    panel = np.clip(np.nan_to_num(places.ravel()).astype(int), 0, surface.panels - 1)
+    shape_panel, in_shape = shape_powers(surface.shapes, surface.shifts, shapes.ravel(), SURFACE_TERMS)
+    in_position = _host_powers(2 * (places.ravel() - panel) - 1, SURFACE_TERMS) * [[1], [2], [4]]
+    found = in_shape[:, None] @ _coefficients(surface.name)[shape_panel, panel] @ in_position.swapaxes(1, 2)[:, None]
+    jets = (
+        Jet(f[0, 0], {0: f[0, 1], 1: f[1, 0]}, {(0, 0): f[0, 2], (1, 0): f[1, 1], (1, 1): f[2, 0]}, 2)
+        for f in np.moveaxis(found, 0, -1).reshape(-1, 3, 3, *places.shape)
+    )
+    return [compose(jet, [position, shape]) for jet in jets]
+
+
+def read_surface(surface: Surface, table: Array | None, position: Values, shape: Values) -> list[Values]:
+    """Each field, at a `position` from 0 to the number of panels. Only JAX needs the `table`."""
+    if on_host(position, shape):
+        return _on_host(surface, position, shape)
+    assert table is not None
+    shape_panel, x_shape = locate(surface.shapes, surface.shifts, shape)
+    panel = jnp.clip(jnp.floor(still(position)), 0, surface.panels - 1)
+    basis = powers(x_shape, SURFACE_TERMS)[..., None, :, None]
+    if shape.ndim == 0 and position.size > surface.panels:
+        polynomial = take((table[shape_panel] * basis[None]).sum(axis=-2), panel.astype(jnp.int32))
+    else:
+        block = take(table.reshape(-1, *table.shape[2:]), shape_panel * surface.panels + panel.astype(jnp.int32))
+        polynomial = (block * jnp.broadcast_to(basis, block.shape)).sum(axis=-2)
+    return list(jnp.unstack(horner(jnp.unstack(polynomial, axis=-1), 2 * (position - panel)[..., None] - 1), axis=-1))

@@ -1,0 +1,174 @@
+"""What a fitted model says of each row, with the derivatives that standard errors need."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jwc._data.inputs import UNLIMITED
+from jwc._estimation.level_matrix import indicators
+from jwc._estimation.rows import Rows
+from jwc._kernels.jets import as_jet, variables
+from jwc._likelihoods.independent import Independent
+from jwc._programs.compiling import run_compiled
+from jwc._programs.host import refined
+from jwc._results.record import Record
+
+_BLOCK = 32768
+# Draws depend on the size of their block, so these sizes are part of what a seed means.
+_DRAWN_SIZES = (16, 256, 2048, 8192, _BLOCK)
+_NO_RATE = -60.0  # stands for a log-rate of −inf, under a law that is truncated
+
+
+def _quantity(kind: str, margin: Independent, columns: dict[str, Any], predictors: list[Any], at: np.ndarray) -> Any:
+    law = margin.law
+    location, extras, _ = margin.arguments(columns, predictors)
+    if kind in ("mean", "var"):
+        return law.mean(location, *extras) if kind == "mean" else law.moments(location, *extras)[1]
+    if kind == "quantile":
+        return law.quantile(at, location, *extras)
+    if kind in ("cdf", "sf"):
+        logarithm = law.log_tails(at, location, *extras)[kind == "sf"]
+    else:
+        logarithm = (law.log_mass if kind == "prob" else law.log_reach)(at, location, *extras)
+    return np.exp(np.minimum(logarithm, 0.0))
+
+
+def _draws(margin: Independent, columns: dict[str, Array], predictors: list[Array], seed: Array, block: Array) -> Array:
+    location, extras, _ = margin.arguments(columns, predictors)
+    return margin.law.sample(jax.random.fold_in(jax.random.key(seed), block), location, *extras)
+
+
+def require_within_limit(record: Record, count: float) -> None:
+    family = record.recipe.model.base
+    if count > family.law.max_count:
+        raise ValueError(f"the {family.name} family takes counts up to {family.law.max_count:,}. {UNLIMITED}")
+
+
+def predictors_of(record: Record, rows: Rows) -> dict[str, np.ndarray]:
+    """Of each row, or one for all; in the order of the model's parameters."""
+    raw = record.link_scale()[0]
+    found = {
+        part.name: np.asarray(raw[part.place.start] if design is None else design @ raw[part.place])
+        for part, design in zip(record.recipe.parts(), rows.designs, strict=True)
+    }
+    if record.absorbed:
+        effects = np.concatenate([*(table["effect"] for table in record.absorbed.levels.values()), [np.nan]])
+        found["rate"] = found["rate"] + sum(effects[own] for own in rows.labels("level"))
+    return found
+
+
+@dataclass(frozen=True)
+class Margins:
+    """The law of each of some rows, taken alone. A row with a missing value gives NaN."""
+
+    record: Record
+    rows: Rows
+    predictors: dict[str, np.ndarray]  # in the order of the margin's extras
+    # Of the estimates on the scale of their links, followed by any absorbed effects.
+    covariance: Callable[[], np.ndarray]
+
+    @classmethod
+    def of(cls, record: Record, rows: Rows, covariance: Callable[[], np.ndarray] | None = None) -> "Margins":
+        found, model = predictors_of(record, rows), record.recipe.model
+        names = ["rate", *(parameter.name for parameter in model.base.parameters), *(["zero"] if model.zeros else [])]
+        return cls(record, rows, {name: found[name] for name in names}, covariance or record.raw_covariance)
+
+    def __len__(self) -> int:
+        return len(self.predictors["rate"])
+
+    def __getitem__(self, index: np.ndarray | slice) -> "Margins":
+        predictors = {name: p[index] if p.ndim else p for name, p in self.predictors.items()}
+        return replace(self, rows=self.rows[index], predictors=predictors)
+
+    def without_designs(self) -> "Margins":
+        return replace(self, rows=Rows(self.rows.columns, ()))
+
+    def _of_block(self, kind: str, block: np.ndarray, at: np.ndarray, order: int, key: tuple | None) -> np.ndarray:
+        model, size = self.record.recipe.model, len(block)
+        links = {part.name: part.link.argument for part in self.record.recipe.parts()}
+        margin = Independent(
+            model.margin({"sample"} if key else ()), tuple(links[name] for name in list(self.predictors)[1:])
+        )
+        if key is not None:
+            block = np.pad(block, (0, key[2] - size), "edge")
+        columns = {name: self.rows.columns[name][block] for name in ("log_time", "offset")}
+        predictors = [p[block] if p.ndim else p for p in self.predictors.values()]
+        predictors[0] = np.where(predictors[0] == -np.inf, _NO_RATE, predictors[0])
+
+        def attempt(margin: Independent) -> np.ndarray:
+            if key is not None:
+                return np.asarray(run_compiled("the draws", _draws, (), margin, columns, predictors, *key[:2]))[
+                    None, :size
+                ]
+            jet = as_jet(_quantity(kind, margin, columns, variables(predictors, order), at[block]))
+            return np.array(
+                np.broadcast_arrays(jet.value, *(jet.slopes.get(i, 0.0) for i in range(order * len(predictors))))
+            )
+
+        values = refined(margin, attempt, lambda values: np.isnan(values[0]).any())[0]
+        if np.isnan(values[0]).any():
+            limit = "the result would pass the family's largest count, or " * (kind in ("quantile", "draw"))
+            raise ValueError(f"the {kind} of some rows cannot be computed accurately: {limit}{margin.law.refusal}")
+        return values
+
+    def at(self, kind: str, at: np.ndarray | None = None, slopes: bool = False, seed: int | None = None) -> np.ndarray:
+        """[the value and then any slopes, row]. `at` is each row's count, or its level for a quantile."""
+        columns, (rate, *others) = self.rows.columns, self.predictors.values()
+        at = np.zeros(len(self)) if at is None else at
+        empty = (columns["log_time"] == -np.inf) | ((rate == -np.inf) & (not self.record.recipe.model.least_of_law))
+        known = np.isfinite(
+            sum(others) + columns["offset"] + at + np.maximum(columns["log_time"], 0) + np.maximum(rate, 0)
+        )
+        result = np.full((1 + slopes * len(self.predictors), len(self)), np.nan)
+        result[:, known & empty] = 0
+        result[0, known & empty] = {"prob": at == 0, "reach": at == 0, "cdf": at >= 0}.get(kind, 0 * at)[known & empty]
+        positions = np.flatnonzero(known & ~empty)
+        require_within_limit(self.record, at[positions].max(initial=0))
+        drawn = next(size for size in _DRAWN_SIZES if size >= min(len(positions), _BLOCK))
+        for number, start in enumerate(range(0, len(positions), _BLOCK)):
+            block, key = (
+                positions[start : start + _BLOCK],
+                None if seed is None else (np.int64(seed), np.int64(number), drawn),
+            )
+            result[:, block] = self._of_block(kind, block, at, int(slopes), key)
+        return result
+
+    def grid(self, kind: str, points: np.ndarray, slopes: bool = False) -> Iterator[tuple["Margins", np.ndarray]]:
+        """Blocks of the rows, each with [the value and then any slopes, row, point]."""
+        step = max(1, 8 * _BLOCK // max(1, len(points)))
+        for start in range(0, max(len(self), 1), step):
+            part = self[start : start + step]
+            # Each count's rows are together, so that they share their interpolation.
+            values = part.without_designs()[np.tile(np.arange(len(part)), len(points))].at(
+                kind, points.repeat(len(part)), slopes
+            )
+            yield part, values.reshape(len(values), len(points), len(part)).swapaxes(1, 2)
+
+    def gradients(self, slopes: np.ndarray) -> Any:
+        """[row, parameter as in `covariance`], from [predictor, row]. It is sparse if effects are absorbed."""
+        by_name = dict(zip(self.predictors, slopes, strict=True))
+        blocks = []
+        for part, design in zip(self.record.recipe.parts(), self.rows.designs, strict=True):
+            slope = by_name.get(part.name, np.zeros(len(self)))[:, None]
+            blocks.append(slope if design is None else slope * design)
+        if not self.record.absorbed:
+            return np.concatenate(blocks, axis=1)
+        from scipy.sparse import csr_array, hstack
+
+        levels = indicators(
+            [np.maximum(own, 0) for own in self.rows.labels("level")],
+            sum(map(len, self.record.absorbed.levels.values())),
+        )
+        return hstack([csr_array(np.concatenate(blocks, axis=1)), levels.multiply(slopes[0][:, None])], format="csr")
+
+    def standard_errors(self, slopes: np.ndarray) -> np.ndarray:
+        covariance, variances = self.covariance(), [np.zeros(0)]
+        step = max(1, 2**22 // len(covariance))
+        for start in range(0, len(self), step):
+            gradients = self[start : start + step].gradients(slopes[:, start : start + step])
+            variances.append((gradients * (gradients @ covariance)).sum(axis=1))
+        return np.sqrt(np.maximum(np.concatenate(variances), 0))

@@ -1,0 +1,1 @@
+"""The only place that compiles, pads, retries a finer form, and caches."""

@@ -1,0 +1,110 @@
+"""Laws and likelihoods on the host: their kernels run as compiled programs, and jets join the results."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
+from functools import partial, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from jwc._kernels.arrays import Values, picked
+from jwc._kernels.jets import Jet, as_jet, combined, compose, order_of, value_of, variables
+from jwc._kernels.rowwise import QUICK, RUNNER, Rowwise
+
+from .interpolation import interpolated
+from .row_program import run_kernel
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_BLOCKS = 16  # a composite's block is this many times longer here, where each operation has Python's overhead
+
+
+def _run_composite(kernel: Rowwise, order: int, moving: list[bool], fixed: Any, values: Sequence[Any]) -> list[Jet]:
+    def of_block(values: Sequence[np.ndarray]) -> list[Any]:
+        own = (x if moves else value_of(x) for x, moves in zip(variables(values, order), moving, strict=True))
+        result = kernel.function(fixed, *own)
+        shape = np.broadcast_shapes(*(x.shape for x in values))
+        return [np.broadcast_to(x, shape) for x in (result if isinstance(result, tuple) else [result])]
+
+    shape, block = np.broadcast_shapes(*(x.shape for x in values)), _BLOCKS * kernel.block
+    size = int(np.prod(shape))
+    if size <= block:
+        return [as_jet(x) for x in of_block(values)]
+    runs = np.array_split(np.arange(size), -(-size // block))
+    blocks = [of_block([picked(x, shape, np.unravel_index(run, shape)) for x in values]) for run in runs]
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.broadcast_to(x, run.shape) for x, run in zip(parts, runs, strict=True)]).reshape(
+            shape
+        )
+
+    return [as_jet(combined(joined, *same)) for same in zip(*blocks, strict=True)]
+
+
+def _run(kernel: Rowwise, fixed: Any, arguments: Sequence[Values]) -> Any:
+    order, values = order_of(*arguments), [np.asarray(value_of(x)) for x in arguments]
+    if kernel.composite:
+        direct = partial(_run_composite, kernel, order, [isinstance(x, Jet) for x in arguments], fixed)
+    else:
+        direct = partial(run_kernel, kernel, order, fixed)
+    jets = (
+        interpolated(direct, kernel.cost, kernel.constants, values) if kernel.cost and QUICK.get() else direct(values)
+    )
+    results = [compose(jet, arguments) for jet in jets]
+    return results[0] if len(results) == 1 else tuple(results)
+
+
+@contextmanager
+def on_the_host(quick: bool = True) -> Iterator[None]:
+    """Within this, laws take NumPy's arrays and jets, in float64 whatever the caller's precision and mesh."""
+    with ExitStack() as stack:
+        stack.callback(RUNNER.reset, RUNNER.set(_run))
+        stack.callback(QUICK.reset, QUICK.set(quick))
+        stack.enter_context(jax.enable_x64(True))
+        stack.enter_context(np.errstate(all="ignore"))
+        if jax.sharding.get_abstract_mesh().axis_names:
+            stack.enter_context(jax.set_mesh(None))
+        yield
+
+
+def hosted(function: Callable[P, T]) -> Callable[P, T]:
+    @wraps(function)
+    def wrapped(*arguments: P.args, **options: P.kwargs) -> T:
+        with on_the_host():
+            return function(*arguments, **options)
+
+    return wrapped
+
+
+def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
+    """`map`, on several cores. It reads only a few items ahead."""
+    if threads == 1:
+        yield from map(work, items)
+        return
+    device = jax.config.jax_default_device
+
+    def task(item: Any) -> T:
+        with jax.enable_x64(True), jax.default_device(device):
+            return work(item)
+
+    pool, pending = ThreadPoolExecutor(threads), deque[Future]()
+    try:
+        for item in items:
+            pending.append(pool.submit(copy_context().run, task, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def refined(form: Any, attempt: Callable[[Any], T], failed: Callable[[T], Any], most: int = 99) -> tuple[T, Any]:
+    """`attempt(form)`, with ever finer forms of a law or likelihood while it has `failed`; and the last form tried."""
+    while failed(result := attempt(form)) and most and (finer := form.finer()) is not None:
+        form, most = finer, most - 1
+    return result, form

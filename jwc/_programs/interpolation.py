@@ -1,0 +1,104 @@
+"""Many rows that share a count and their extras, read from a polynomial in the location.
+
+The value and each derivative are interpolated on their own, so none is the derivative of an interpolant. Cells that hold
+few rows, or that fail their error check, are computed directly.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jwc._kernels.arrays import distinct, distinct_values, picked
+from jwc._kernels.chebyshev import monomials_of, nodes, to_chebyshev
+from jwc._kernels.jets import Jet
+
+_TERMS = 12
+_NODES, _TO_MONOMIALS = (1 + nodes(_TERMS)) / 2, monomials_of(_TERMS)
+_TO_CHEBYSHEV = to_chebyshev(nodes(_TERMS)).T
+_WIDEST, _NARROWEST = 1.0, 0.1
+# On the last two coefficients, of a value and of a derivative. The error itself is tens of times smaller.
+_TOLERANCE, _DERIVATIVE_TOLERANCE = 2e-9, 3e-7
+_FARTHEST = 500  # a location beyond this is not interpolated
+# Microseconds: for a row, for a cell, and for a call.
+_ROW_COST, _CELL_COST, _CALL_COST = 0.05, 3, 300
+
+Direct = Callable[[Sequence[np.ndarray]], list[Jet]]
+
+
+def _stacked(jets: list[Jet], like: list[Jet], size: int) -> np.ndarray:
+    """[part, row]: all the values, and then the derivatives that the jets in `like` have."""
+    parts = [jet.value for jet in jets]
+    for jet, model in zip(jets, like, strict=True):
+        parts += [jet.slopes.get(i, 0.0) for i in model.slopes] + [jet.bends.get(ij, 0.0) for ij in model.bends]
+    table = np.empty((len(parts), size))
+    for row, part in zip(table, parts, strict=True):
+        row[:] = part
+    return table
+
+
+def interpolated(
+    direct: Direct, cost: float, place: int, values: Sequence[np.ndarray], width: float = _WIDEST
+) -> list[Jet]:
+    """`direct(values)`, at `cost` microseconds a row. The location is `values[place]`, and a count may precede it."""
+    shape = np.broadcast_shapes(*(x.shape for x in values))
+    size, location = int(np.prod(shape)), values[place]
+    if size * (cost - _ROW_COST) < _CALL_COST + 2 * _TERMS * cost or values[0].max() > 2**24 or width < _NARROWEST:
+        return direct(values)
+    position = np.where(abs(location) < _FARTHEST, location, _FARTHEST) / width
+    panel = np.floor(position)
+    lowest, counts = panel.min(), values[0].astype(int) if place else np.zeros((), int)
+    extras, which = distinct_values(*values[place + 1 :])
+    spans = counts.max() + 1, int(panel.max() - lowest) + 1
+    keys, cell = distinct(
+        np.broadcast_to((which * spans[0] + counts) * spans[1] + (panel - lowest).astype(int), shape).ravel()
+    )
+    sizes, starts = np.bincount(cell), lowest + keys % spans[1]
+    dense = np.flatnonzero((sizes > 1.5 * _TERMS) & (starts * width < _FARTHEST - width))
+    if ((sizes[dense] - _TERMS) * cost - _CELL_COST).sum() < size * _ROW_COST + _CALL_COST / 2:
+        return direct(values)
+
+    # Rows are sorted by cell, with those of the sparse cells last.
+    rank = np.full(len(keys), len(dense), np.uint16 if len(dense) < 2**16 else int)
+    rank[dense] = np.arange(len(dense))
+    order, edges = np.argsort(rank[cell], kind="stable"), np.concatenate([[0], np.cumsum(sizes[dense])])
+    kind, count = np.divmod(keys[dense] // spans[1], spans[0])
+    at_nodes = [*[count[:, None]] * place, (starts[dense, None] + _NODES) * width, *extras[:, kind, None]]
+
+    def of_rows(rows: np.ndarray) -> list[np.ndarray]:
+        return [picked(x, shape, np.unravel_index(rows, shape)) for x in values]
+
+    points = [
+        rest if rest.ndim == 0 else np.concatenate([np.broadcast_to(x, (len(dense), _TERMS)).ravel(), rest])
+        for x, rest in zip(at_nodes, of_rows(order[edges[-1] :]), strict=True)
+    ]
+    jets = direct(points)
+    found = _stacked(jets, jets, len(points[place]))
+    samples = found[:, : len(dense) * _TERMS].reshape(len(found), -1, _TERMS).swapaxes(0, 1)
+    # Taking out the constant first keeps its rounding from the other coefficients.
+    middle = samples[..., _TERMS // 2]
+    series = (samples - middle[..., None]) @ _TO_CHEBYSHEV
+    limits = np.where(np.arange(len(found)) < len(jets), _TOLERANCE, _DERIVATIVE_TOLERANCE)
+    resolved = (abs(series[..., -2:]).sum(axis=-1) < limits * np.maximum(1, abs(samples).min(axis=-1))).all(axis=1)
+    polynomials = series @ _TO_MONOMIALS
+    polynomials[..., 0] += middle
+
+    powers = np.empty((_TERMS, edges[-1]))
+    powers[0], powers[1] = 1, np.broadcast_to(2 * (position - panel) - 1, shape).ravel()[order[: edges[-1]]]
+    for power in range(2, _TERMS):
+        np.multiply(powers[power - 1], powers[1], out=powers[power])
+    table = np.empty((len(found), size))
+    for polynomial, start, stop in zip(polynomials, edges.tolist(), edges[1:].tolist(), strict=False):
+        np.matmul(polynomial, powers[:, start:stop], out=table[:, start:stop])
+    table[:, edges[-1] :] = found[:, len(dense) * _TERMS :]
+    if not resolved.all():
+        again = np.flatnonzero(np.repeat(~resolved, sizes[dense]))
+        table[:, again] = _stacked(
+            interpolated(direct, cost, place, of_rows(order[again]), width / 3), jets, len(again)
+        )
+    back = np.empty(size, int)
+    back[order] = np.arange(size)
+    parts = iter(np.take(table, back, axis=1, mode="clip").reshape(-1, *shape))
+    return [
+        jet.with_parts(value, lambda _: next(parts))
+        for jet, value in zip(jets, [next(parts) for _ in jets], strict=True)
+    ]

@@ -1,1 +1,0 @@
-"""From users' data to results: checks, fits, inference, prediction and saving."""

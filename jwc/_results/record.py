@@ -1,0 +1,172 @@
+"""What a fit keeps and saves: how to read new data, and the estimates."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jwc._checks import normal_quantile
+from jwc._data.array_design import ArrayDesign
+from jwc._estimation.optimiser import Status
+from jwc._families.links import IDENTITY, Link
+from jwc._families.model import Model
+from jwc._formulas import Design
+
+# Stands for a time, an offset or labels that came as an array, and so cannot be found in new data.
+AN_ARRAY = True
+
+
+class Part(NamedTuple):
+    """A parameter of the law, and where its coefficients or its one value are among the estimates."""
+
+    name: str
+    link: Link
+    design: Design | ArrayDesign | None
+    place: slice
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to read new data."""
+
+    model: Model
+    response: str
+    formulas: dict[str, str]
+    designs: dict[str, Design | ArrayDesign]
+    # "time", "offset", "censored" and "unit": a column name, a number, AN_ARRAY, or None.
+    roles: dict[str, Any]
+    absorb: dict[str, Any] = field(default_factory=dict)  # each factor's column name, or AN_ARRAY
+
+    def parts(self) -> Iterator[Part]:
+        start = 0
+        names = ("rate", *(parameter.name for parameter in self.model.parameters))
+        for name, link in zip(names, (IDENTITY, *self.model.links), strict=True):
+            design = self.designs.get(name)
+            size = 1 if design is None else len(design.columns)
+            yield Part(name, link, design, slice(start, start + size))
+            start += size
+
+    @cached_property
+    def names(self) -> list[str]:
+        names: list[str] = []
+        for part in self.parts():
+            prefix = "" if part.name == "rate" else f"{part.name}:"
+            names += [part.name] if part.design is None else [prefix + column for column in part.design.columns]
+        # A covariate may be called "shape" or "r" too. The later name, the family's, is the one that stays.
+        return [f"rate:{name}" if name in names[i + 1 :] else name for i, name in enumerate(names)]
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for design in self.designs.values() for name in design.variables))
+
+
+@dataclass(frozen=True)
+class Absorbed:
+    # For each factor, by level: "effect", which is infinite for a level that was set aside, and its connected "set".
+    levels: dict[str, pd.DataFrame]
+    rank: int  # the number of effects that the data tell apart
+    constants: list[str]  # columns that are all 1. The effects hold them, so results leave them out.
+
+
+@dataclass(frozen=True)
+class Record:
+    recipe: Recipe
+    values: np.ndarray  # 0 for an aliased column
+    covariance: np.ndarray  # 0 in the rows of aliased columns and of parameters on a boundary
+    cov_type: str
+    llf: float
+    nobs: float
+    n_dropped: int
+    n_units: int | None
+    max_count: int
+    status: Status
+    boundary: dict[str, str]  # each parameter on a boundary, and its limit
+    aliases: dict[str, dict[str, float]]  # each aliased column, as a combination of others
+    unbounded: list[str]  # the parameters that the data do not pin down
+    notes: list[str]
+    fixed: list[str] = field(default_factory=list)
+    weight_type: str = "frequency"
+    n_clusters: list[int] = field(default_factory=list)
+    digest: int | None = None  # of the counts and weights, in any order
+    absorbed: Absorbed | None = None
+
+    def mask(self, *groups: Any) -> np.ndarray:
+        return np.array([any(name in group for group in groups) for name in self.recipe.names], bool)
+
+    @property
+    def shown(self) -> np.ndarray:
+        return ~self.mask(self.absorbed.constants if self.absorbed else ())
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return pd.Index(self.recipe.names)[self.shown]
+
+    def labelled(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(values[self.shown], self.index)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED
+
+    @property
+    def params(self) -> pd.Series:
+        return self.labelled(np.where(self.mask(self.aliases), np.nan, self.values))
+
+    @property
+    def bse(self) -> pd.Series:
+        return self.labelled(np.sqrt(np.diag(self.known_covariance())))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return (self.params / self.bse).mask(self.positive())
+
+    @property
+    def n_params(self) -> int:
+        return int((self.shown & ~self.mask(self.aliases, self.fixed)).sum()) + (
+            self.absorbed.rank if self.absorbed else 0
+        )
+
+    def criterion(self, price: float) -> float:
+        """AIC or BIC. Sampling weights give no likelihood, and so neither."""
+        return math.nan if self.weight_type == "sampling" else price * self.n_params - 2 * self.llf
+
+    def positive(self) -> np.ndarray:
+        """Which of the parameters shown are positive by nature."""
+        names = [part.name for part in self.recipe.parts() if part.design is None and part.link.positive]
+        return self.mask(names)[self.shown]
+
+    def known_covariance(self) -> np.ndarray:
+        lost = self.mask(self.aliases, self.boundary, self.unbounded, self.fixed)
+        return np.where(lost[:, None] | lost, np.nan, self.covariance)
+
+    def wald_intervals(self, alpha: float) -> pd.DataFrame:
+        """Positive parameters are taken in logarithms."""
+        z = normal_quantile(alpha)
+        value, reach = self.params.to_numpy()[:, None], np.outer(self.bse, [-z, z])
+        with np.errstate(all="ignore"):
+            return pd.DataFrame(
+                np.where(self.positive()[:, None], value * np.exp(reach / value), value + reach), self.index
+            )
+
+    def link_scale(self) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates with each constant parameter on the scale of its link, and the reported ones' slopes in those."""
+        values, slopes = self.values.copy(), np.ones(len(self.values))
+        for part in self.recipe.parts():
+            if part.design is None:
+                values[part.place] = part.link.inverse(values[part.place])
+                if part.name not in (*self.boundary, *self.fixed):
+                    slopes[part.place] = part.link.value(values[part.place] + 1e-30j).imag * 1e30
+        return values, slopes
+
+    def raw_covariance(self) -> np.ndarray:
+        """On the scale of the links."""
+        return self.covariance / np.outer(*[self.link_scale()[1]] * 2)
+
+
+def two_sided(z: float) -> float:
+    """The p-value of a standard normal statistic."""
+    return math.erfc(abs(z) / math.sqrt(2))

@@ -1,0 +1,89 @@
+"""From a recipe and its rows, to the problem that the optimiser is given."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jwc._data.options import Options
+from jwc._estimation.absorbed import find_limits
+from jwc._estimation.coordinates import Coordinates
+from jwc._estimation.levels import Structure, examine
+from jwc._estimation.problem import Problem
+from jwc._estimation.rows import Batches, Rows
+from jwc._estimation.survey import Survey, basis_of
+from jwc._formulas.messages import unknown
+
+from .record import Part, Recipe
+
+
+class Setup(NamedTuple):
+    problem: Problem
+    # With absorbed effects: those that are infinite, how the others hang together, and the rate's columns that they hold.
+    limits: np.ndarray | None = None
+    structure: Structure | None = None
+    constants: tuple[int, ...] = ()
+    absorbed: tuple[int, ...] = ()
+
+
+def _held_value(part: Part, value: float) -> float:
+    on_boundary = part.link.boundary is not None and value == float(part.link.boundary)
+    if not (on_boundary or (np.isfinite(value) and (value > 0 or not part.link.positive))):
+        words = "positive and finite" if part.link.positive else "finite"
+        raise ValueError(f"fixed holds {part.name} at {value}, but it must be {words}")
+    return 0.0 if on_boundary else float(part.link.inverse(np.float64(value)))
+
+
+def _coordinates(recipe: Recipe, survey: Survey, fixed: Mapping[str, float], ridge: np.ndarray | None) -> Coordinates:
+    bases, held, start = [], {}, 0
+    for part, factor, sample in zip(recipe.parts(), survey.factors, survey.sample.designs, strict=True):
+        own = {j: fixed[name] for j, name in enumerate(recipe.names[part.place]) if name in fixed}
+        if factor is None or sample is None:
+            held |= {start: _held_value(part, own[0])} if own else {}
+            bases.append(None)
+            start += 1
+            continue
+        if not np.isfinite(list(own.values())).all():
+            raise ValueError("fixed must hold each coefficient at a finite value")
+        if part.name == "rate" and ridge is not None:
+            # A penalty tells aliased columns apart.
+            factor = np.vstack([factor, np.diag(np.sqrt(ridge * survey.rows / survey.weight))])
+        bases.append(basis := basis_of(factor, survey.rows, sample, own))
+        start += basis.matrix.shape[1]
+        held |= {start - 1: 1.0} if basis.matrix.shape[1] > len(basis.kept) else {}
+    # The pivot scales all of the rate's coefficients, which suits only those that are free to grow.
+    plain = held or recipe.absorb or ridge is not None
+    return Coordinates(recipe.model, tuple(bases), None if plain else recipe.model.pivot, held)
+
+
+def set_up(recipe: Recipe, survey: Survey, rows: Rows | Batches, options: Options, sizes: list[int]) -> Setup:
+    """`sizes` are the absorbed factors' numbers of levels."""
+    for name in set(options.fixed) - set(recipe.names):
+        raise unknown(str(name), recipe.names, "parameter")
+    coordinates, ridge = _coordinates(recipe, survey, options.fixed, options.ridge), None
+    rate, design = coordinates.blocks[0], survey.sample.designs[0]
+    assert rate.basis is not None and design is not None
+    if options.ridge is not None:
+        ridge = np.zeros((coordinates.size, coordinates.size))
+        ridge[rate.theta, rate.theta] = (rate.basis.matrix.T * options.ridge) @ rate.basis.matrix
+    problem = Problem(coordinates, survey, rows, options.gather, options.mesh, ridge)
+    if not sizes:
+        return Setup(problem)
+    model, edges = recipe.model, np.cumsum([0, *sizes])
+    limits = find_limits(problem.objective, np.zeros(1, int), edges[-1], model.least_of_law, model.max_count or np.inf)[
+        0
+    ]
+    structure = examine(problem.objective, edges, limits)
+    columns = [rate.basis.kept[j] for j in structure.absorbed if j < len(rate.basis.kept)]
+    # A constant stays in the basis, where it centres the other columns, but does not move.
+    constants = tuple(j for j in columns if recipe.names[j] in ("Intercept", "const") and (design[:, j] == 1).all())
+    absorbed = tuple(j for j in columns if j not in constants)
+    if absorbed:
+        coordinates = _coordinates(recipe, survey, {recipe.names[j]: 0.0 for j in absorbed} | dict(options.fixed), None)
+    kept = coordinates.blocks[0].basis.kept  # type: ignore[union-attr]
+    coordinates = replace(coordinates, held=coordinates.held | {kept.index(j): 0.0 for j in constants})
+    ready = replace(problem, coordinates=coordinates)
+    if not absorbed:
+        vars(ready)["objective"] = problem.objective  # the chunks are the same, and costly to make
+    return Setup(ready, limits, structure, constants, absorbed)

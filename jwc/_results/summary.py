@@ -1,0 +1,130 @@
+"""A fit in words and tables."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from jwc._families.model import Model
+
+from .advice import boundary_lines
+from .record import Record, two_sided
+from .report import Report, number, p_equals, p_value
+
+_COVARIANCES = {"nonrobust": "the observed information", "robust": "the sandwich", "cluster": "the cluster sandwich"}
+
+
+def model_name(model: Model) -> str:
+    """Such as "zero-inflated stationary weibull"."""
+    words = (
+        {"inflated": "zero-inflated", "hurdle": "hurdle", None: ""}[model.zeros],
+        "truncated" * bool(model.min_count or model.max_count),
+    )
+    return " ".join(filter(None, (*words, "stationary" * model.stationary, model.base.name)))
+
+
+def _limit_scale(record: Record) -> float:
+    """What makes the rate's coefficients those of the limiting model, where they grow as 1/shape."""
+    return record.params["shape"] if record.recipe.model.base.pivot and "shape" in record.boundary else 1.0
+
+
+def ratios(record: Record, alpha: float) -> pd.DataFrame:
+    """The first column has the name that is true of the model."""
+    model, scale = record.recipe.model, _limit_scale(record)
+    name = model.base.ratio if scale == 1 else "continuation ratio"
+    if name == "mean ratio" and (model.zeros or model.min_count or model.max_count):
+        name = "rate ratio"  # the rate is then not the mean of what is counted
+    slopes = [x for x in record.recipe.names[next(record.recipe.parts()).place] if x not in ("Intercept", "const")]
+    table = pd.concat([record.params, record.wald_intervals(alpha)], axis=1).loc[slopes]
+    with np.errstate(over="ignore"):
+        return np.exp(scale * table).set_axis([name, "lower", "upper"], axis=1)
+
+
+def _facts(record: Record) -> str:
+    model, roles, whole = record.recipe.model, record.recipe.roles, float(record.nobs).is_integer()
+    facts = [f"Observations: {record.nobs:,.0f}" if whole else f"Observations (sum of weights): {record.nobs:,.6g}"]
+    if record.n_units is not None:
+        facts.append(f"{str(model.units).capitalize()}: {record.n_units:,}")
+    if record.n_dropped:
+        facts.append(f"Rows dropped for missing values: {record.n_dropped:,}")
+    for role in ("time", "offset"):
+        if (source := roles[role]) is not None:
+            shown = "given" if source is True else source if isinstance(source, str) else f"{source:g}"
+            facts.append(f"{role.capitalize()}: {shown}")
+    if (source := roles["censored"]) is not None:
+        flagged = "flagged" if source is True else f"flagged by {source}"
+        facts.append(
+            f"A count of {source:g} means {source:g} or more"
+            if isinstance(source, float)
+            else f"Counts {flagged} are lower bounds"
+        )
+    for word, bound in (("Least", model.min_count), ("Largest", model.max_count)):
+        facts += [f"{word} count that could be seen: {bound}"] if bound else []
+    if record.absorbed:
+        sizes = (f"{name} ({len(table):,} levels)" for name, table in record.absorbed.levels.items())
+        facts.append(f"Absorbed: {', '.join(sizes)}")
+    facts += [f"Fixed: {', '.join(record.fixed)}"] if record.fixed else []
+    facts += ["Method: the α series"] if model.method == "series" else []
+    if record.weight_type == "sampling":
+        facts.append(
+            f"Pseudo-log-likelihood under sampling weights: {record.llf:.3f}, to which AIC, BIC and likelihood-ratio tests do not apply"
+        )
+    else:
+        facts += [f"Log-likelihood: {record.llf:.3f}", f"AIC: {record.criterion(2):.2f}"]
+        facts.append(f"BIC: {record.criterion(math.log(record.nobs)):.2f}")
+    clusters = f", with {' and '.join(f'{size:,}' for size in record.n_clusters)} clusters" if record.n_clusters else ""
+    facts += [
+        f"Converged: {'yes' if record.converged else 'NO'}",
+        f"Errors from {_COVARIANCES[record.cov_type]}{clusters}",
+    ]
+    return ". ".join(facts) + "."
+
+
+def _shape_lines(record: Record, alpha: float) -> list[str]:
+    model = record.recipe.model
+    tested = any(values.get("shape") == 1 for values in model.base.nests.values()) and "shape" not in record.fixed
+    if "shape" not in record.index or not tested or not record.converged:
+        return []
+    shape, error = record.params["shape"], record.bse["shape"]
+    given = " at a given frailty" if model.base.conditional else ""
+    meaning = (
+        "The shape is below 1: the hazard falls with the time since the last event, so events cluster and "
+        f"counts{given} are overdispersed."
+    )
+    if "shape" in record.boundary:
+        return [meaning]
+    z = math.log(shape) * shape / error
+    if two_sided(z) >= alpha:
+        meaning = f"The shape is consistent with 1: a constant hazard, and counts{given} as dispersed as the Poisson's."
+    elif shape > 1:
+        meaning = (
+            f"The shape is above 1: the hazard rises with the time since the last event, so counts{given} are "
+            "underdispersed."
+        )
+    return [f"Wald test of shape = 1, on the log scale: z = {z:.2f}, {p_equals(two_sided(z))}. {meaning}"]
+
+
+def summarise(record: Record, alpha: float) -> Report:
+    recipe, model = record.recipe, record.recipe.model
+    title = f"{model_name(model)} count model: {recipe.formulas.get('rate', recipe.response)}"
+    numbers = pd.concat([record.params, record.bse, record.wald_intervals(alpha)], axis=1)
+    numbers.columns = pd.Index(["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
+    numbers.loc[numbers.index.isin(recipe.names[next(recipe.parts()).place])] *= _limit_scale(record)
+    for name, limit in record.boundary.items():
+        numbers.loc[name, "estimate"] = float(limit)
+    if record.boundary.get("r") == "0":
+        numbers.loc[numbers.index.isin(["Intercept", "const"]), numbers.columns != "std err"] -= math.log(
+            record.params["r"]
+        )
+    table, z = numbers.map(number), (numbers["estimate"] / numbers["std err"]).mask(record.positive())
+    table.insert(2, "z", z.map(lambda z: "-" if np.isnan(z) else f"{z:.2f}"))
+    table.insert(3, "P>|z|", z.map(two_sided).map(p_value))
+    ratio = ratios(record, alpha).iloc[:, 0]
+    if len(ratio):
+        table[ratio.name] = ratio.map(number).reindex(table.index, fill_value="")
+    zero = "the log-odds of an extra zero" if model.zeros == "inflated" else "the log-odds of a zero"
+    scales = [
+        f"Coefficients named {name}: are for {zero if name == 'zero' else f'log({name})'}." for name in model.regressed
+    ]
+    notes = [*scales, *_shape_lines(record, alpha), *boundary_lines(record), *record.notes]
+    return Report(title[0].upper() + title[1:], (_facts(record), *([table] if len(table) else []), *notes))

@@ -1,0 +1,171 @@
+"""The rows of a fit, or the way to read them again. They are not saved with the model."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jwc._data.inputs import window_columns
+from jwc._data.options import Options, Roles
+from jwc._estimation.absorbed import Effects
+from jwc._estimation.collapse import collapse
+from jwc._estimation.problem import Point, Problem, start_at
+from jwc._estimation.processes import summed
+from jwc._estimation.rows import Rows
+from jwc._estimation.survey import survey
+from jwc._formulas import Design
+from jwc._formulas.messages import unknown
+
+from .record import Record
+from .saving import record_of, state_of
+from .setup import set_up
+
+
+def _fingerprint(rows: Rows) -> bytes:
+    probe = rows[:: max(1, len(rows) // 256)]
+    return b"".join(
+        np.ascontiguousarray(x).tobytes() for x in (*probe.columns.values(), *probe.designs) if x is not None
+    )
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A problem and its optimum. The rows may be on disk, or in several processes."""
+
+    _problem: Problem
+    point: Point
+
+    def problem(self, rows: Rows | None = None) -> Problem:
+        """A new one, so that its chunks do not outlive their use. `rows` may be merged or copied from the fit's."""
+        own = replace(self._problem, mesh=None)
+        return own if rows is None or rows is own.rows else replace(own, rows=rows, survey=own.survey.of(rows))
+
+    def merged(self) -> Problem:
+        rows = self._problem.rows
+        return self.problem(
+            collapse(rows)[0] if isinstance(rows, Rows) and len(self._problem.gather(None)) == 1 else None
+        )
+
+
+@dataclass
+class Training:
+    """Rows in this process's memory."""
+
+    _rows: Rows
+    whole_index: pd.Index  # of the data
+    positions: np.ndarray | slice  # of the rows, in the data
+    data: pd.DataFrame | None
+    units: pd.Index | None
+
+    def __post_init__(self) -> None:
+        # Large arrays are not copied, so their owner could change them.
+        if len(self._rows) * sum(x.shape[1] for x in self._rows.designs if x is not None) < 2**21:
+            designs = tuple(None if x is None else x.copy("K") for x in self._rows.designs)
+            self._rows = Rows({name: column.copy() for name, column in self._rows.columns.items()}, designs)
+        self._seen = _fingerprint(self._rows)
+
+    @property
+    def rows(self) -> Rows:
+        if _fingerprint(self._rows) != self._seen:
+            raise ValueError("the arrays of this fit have been changed since: fit again, or fit a copy of them")
+        return self._rows
+
+    @property
+    def index(self) -> pd.Index:
+        return self.whole_index[self.positions]
+
+    @property
+    def frame(self) -> pd.DataFrame | None:
+        return None if self.data is None else self.data.iloc[self.positions]
+
+    def in_order(self, time: Any = None, offset: Any = None) -> tuple[Rows, pd.DataFrame]:
+        """The rows in the data's order, with other windows or offsets if given; and an empty frame with their index."""
+        rows, index = self.rows[self.order], self.index[self.order]
+        if time is not None or offset is not None:
+            frame = None if self.frame is None else self.frame.iloc[self.order]
+            roles = Roles(time=time, offset=offset)
+            for name in roles.names():
+                if frame is not None and name not in frame:
+                    raise unknown(name, frame.columns)
+            columns = window_columns(roles, frame, index)
+            rows = rows.with_columns(
+                **{k: columns[k] for k, given in (("log_time", time), ("offset", offset)) if given is not None}
+            )
+        return rows, pd.DataFrame(index=index)
+
+    def unit_codes(self) -> tuple[np.ndarray, pd.Index]:
+        """In the data's order."""
+        return (np.cumsum(self.rows.columns["first"]).astype(int) - 1)[self.order], pd.Index(self.units)
+
+    @property
+    def order(self) -> np.ndarray | slice:
+        """What puts the rows back in the data's order."""
+        return slice(None) if self.units is None else np.argsort(self.positions)  # type: ignore[arg-type]
+
+
+def _solved_again(record: Record, rows: Rows) -> Solved:
+    """For a fit that was pickled: its optimum, found again from its estimates."""
+    fixed = {
+        name: value for name, value in zip(record.recipe.names, record.values, strict=True) if name in record.fixed
+    }
+    whole, tables = survey([rows]), list(record.absorbed.levels.values()) if record.absorbed else []
+    assert whole is not None
+    setup = set_up(
+        record.recipe, whole, rows, Options(record.recipe.model, {}, Roles(), fixed=fixed), list(map(len, tables))
+    )
+    coordinates, effects = setup.problem.coordinates, None
+    theta = coordinates.theta_of(record.values)
+    if setup.limits is not None:
+        values = np.nan_to_num(np.concatenate([table["effect"] for table in tables]), posinf=0, neginf=0)
+        values[: len(tables[0])] -= coordinates.report(theta)[list(setup.constants)].sum()
+        effects = Effects(theta, values, np.zeros((len(values), len(theta))), setup.limits)
+    found = setup.problem.solve(start_at(theta, coordinates.free(), effects=effects)).lane(0)
+    return Solved(
+        replace(setup.problem),
+        found._replace(optimum=found.optimum._replace(theta=coordinates.snapped(found.optimum.theta))),
+    )
+
+
+@dataclass
+class Fitted:
+    """All that a fit holds."""
+
+    record: Record
+    training: Training | None = None
+    _solved: Solved | None = None
+
+    def rows(self, purpose: str) -> Training:
+        if self.training is None:
+            raise ValueError(
+                f"{purpose} needs the fit's own rows, which a loaded, streamed or distributed fit does not hold"
+            )
+        return self.training
+
+    def solved(self, purpose: str) -> Solved:
+        if self._solved is None:
+            self._solved = _solved_again(self.record, self.rows(purpose).rows)
+        elif self.training is not None:
+            _ = self.training.rows  # which checks that the arrays are unchanged
+        return self._solved
+
+    def require_unchanged(self) -> None:
+        """Rows that are read again must give the fit's likelihood."""
+        if self.training is None:
+            solved = self.solved("the bootstrap")
+            problem = solved.problem()
+            parts = (chunk.columns["weight"] @ rows.value[0] for chunk, rows in problem.rows_at(solved.point, 0))
+            if not np.isclose(summed(problem.gather, lambda: [sum(parts)])[0], -solved.point.optimum.loss, rtol=1e-8):
+                raise ValueError("the data have changed since the fit: fit again")
+
+    def state(self) -> dict[str, Any]:
+        """Plain data, for a pickle."""
+        own = self.training
+        rows = own and {"columns": own.rows.columns, "designs": own.rows.designs}
+        place = own and {name: getattr(own, name) for name in ("whole_index", "positions", "data", "units")}
+        return {"record": state_of(self.record, for_json=False), "rows": rows, "place": place}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Fitted":
+        record = record_of(state["record"], state["record"]["model"]["family"], Design.from_state)
+        return cls(record, state["rows"] and Training(Rows(**state["rows"]), **state["place"]))

@@ -1,0 +1,83 @@
+"""The paper's question, answered in words: is it heterogeneity, or is it just Weibull?"""
+
+import numpy as np
+import pandas as pd
+
+from .record import Record
+from .report import p_equals
+
+_FOUR = ("poisson", "negbin", "weibull", "weibull-gamma")
+# A sample is small with fewer rows than the first, or than the second for each parameter.
+_SMALL = 100, 10
+
+
+def verdict(records: dict[str, Record], tests: pd.DataFrame, alpha: float) -> str:
+    """A test whose larger fit has failed gives an upper bound on p, which says something only if it is small."""
+    if not set(_FOUR) <= records.keys():
+        return "Telling heterogeneity from Weibull gaps takes fits of poisson, negbin, weibull and weibull-gamma."
+    known = tests["pvalue"].where(~tests["bound"] | (tests["pvalue"] < alpha))
+    p = dict(zip(zip(tests["null"], tests["alternative"], strict=True), known, strict=True))
+    frailty, shape = (p.get((null, "weibull-gamma"), np.nan) for null in ("weibull", "negbin"))
+    shape_alone, frailty_alone = (p.get(("poisson", other), np.nan) for other in ("weibull", "negbin"))
+    failed = [name for name in _FOUR if not records[name].converged]
+
+    def shown(value: float) -> str:
+        return f"({p_equals(value)})"
+
+    def gaps(family: str) -> str:
+        value = records[family].params.get("shape")
+        if value is None or family in failed:
+            return "not exponential"
+        return f"{'more regular' if value > 1 else 'more clustered'} than exponential ones, with shape {value:.3g}"
+
+    if np.isnan([frailty, shape, shape_alone, frailty_alone]).any() and not (frailty < alpha and shape < alpha):
+        facts = [
+            f"{words} {shown(value)}"
+            for value, words in (
+                (np.fmin(shape_alone, frailty_alone), "the Poisson model is rejected"),
+                (frailty, "rates differ between units even with Weibull gaps"),
+                (shape, "the gaps are not exponential even with heterogeneity"),
+            )
+            if value < alpha
+        ]
+        cause = f"{' and '.join(failed)} found no maximum" if failed else "these fits do not nest"
+        return f"The data cannot tell heterogeneity from Weibull gaps in full, since {cause}." + (
+            f" What is known: {'; '.join(facts)}." if facts else ""
+        )
+    if frailty < alpha and shape < alpha:
+        return (
+            f"It is both. Rates differ between units even with Weibull gaps {shown(frailty)}, and the gaps are "
+            f"{gaps('weibull-gamma')}, even with heterogeneity {shown(shape)}."
+        ) + (" The weibull-gamma fit found no maximum, so its log-likelihood is a lower bound." if failed else "")
+    if shape < alpha:
+        return (
+            f"It is just Weibull. The gaps are {gaps('weibull')} {shown(shape)}, and heterogeneity adds nothing "
+            f"clear {shown(frailty)}."
+        )
+    if frailty < alpha:
+        return (
+            f"It is heterogeneity. Rates differ between units {shown(frailty)}, and Weibull gaps add nothing "
+            f"clear {shown(shape)}."
+        )
+    if min(shape_alone, frailty_alone) < alpha:
+        return (
+            "The data cannot tell. The Poisson model is rejected, but heterogeneity adds nothing clear to Weibull gaps "
+            f"{shown(frailty)}, nor Weibull gaps to heterogeneity {shown(shape)}."
+        )
+    return (
+        f"It is neither: the Poisson model is not rejected in favour of Weibull gaps {shown(shape_alone)} or of "
+        f"heterogeneity {shown(frailty_alone)}."
+    )
+
+
+def cautions(best: Record, fit_pvalue: float) -> str:
+    """`fit_pvalue` is that of the best family's chi-square test, or NaN."""
+    words, model = "", best.recipe.model
+    if best.nobs < max(_SMALL[0], _SMALL[1] * best.n_params):
+        words += f" The sample is small, {best.nobs:,g} rows for {best.n_params} parameters, so these tests are weak and their p-values rough."
+    if fit_pvalue < 0.01:
+        options = "see frequencies() for where" + ", and try inflation= or hurdle= if it is the zeros" * (
+            not model.zeros and not model.min_count
+        )
+        words += f" The best family, {model.base.name}, still fits the frequencies badly ({p_equals(fit_pvalue)}): {options}."
+    return words
