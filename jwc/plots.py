@@ -1,34 +1,52 @@
 """Plots of fits and bootstraps. Each draws on the axes given, or on new ones, and returns them."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+import pandas as pd
+from scipy.special import betaincinv, ndtr, ndtri
 
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
+    from matplotlib.dates import ConciseDateFormatter
     from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 except ImportError as error:
     raise ImportError("jwc.plots needs matplotlib: install jwc with its `plot` extra") from error
 
 from ._api.fit import Fit
+from ._checks import normal_quantile, warn
+from ._data.array_design import ArrayDesign
 from ._distributions.counts import Poisson, WeibullCount
+from ._formulas.columns import column, numbers
+from ._formulas.factors import Categorical
+from ._formulas.messages import unknown
 from ._inference.bootstrap import Bootstrap
 from ._prediction import residuals as diagnostics
+from ._prediction.effects import _variables
 from ._prediction.hazard import hazards
+from ._prediction.margins import predictors_of
+from ._prediction.new_data import new_rows
 from ._programs.host import hosted
+from ._results.record import AN_ARRAY, Recipe, Record
+from ._results.summary import model_name
 from ._text import printable
 
-__all__ = ["bootstrap", "hazard", "paper_figures", "qq", "rootogram"]
+__all__ = ["bootstrap", "effect", "hazard", "paper_figures", "qq", "ratios", "rootogram"]
 
-_DATA, _MODEL = "#9db4cc", "#b3402a"
+_DATA, _POINTS, _MODEL = "#9db4cc", "#35597d", "#b3402a"
+_CURVE = 200  # points in a curve
+_MOST_COPIES = 1e5  # of weighted rows, in a QQ plot
+_MOST_HELD = 12  # values named under an effect plot
 
 
-def _axes(ax: Axes | None) -> Axes:
-    ax = plt.subplots(figsize=(5.5, 3.8), layout="constrained")[1] if ax is None else ax
+def _axes(ax: Axes | None, height: float = 3.8) -> Axes:
+    ax = plt.subplots(figsize=(5.5, height), layout="constrained")[1] if ax is None else ax
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -37,37 +55,63 @@ def _text(label: object) -> str:
     return printable(str(label)).replace("$", r"\$")
 
 
+def _title(record: Record) -> str:
+    return _text(model_name(record.recipe.model)) + ("" if record.converged else " (not converged)")
+
+
+def _caption(ax: Axes, words: str) -> None:
+    """Under the label of the x axis, where it hides no data."""
+    width = max(30, int(16 * ax.bbox.width / ax.figure.dpi))
+    place: dict[str, Any] = {"xycoords": ax.xaxis.label, "textcoords": "offset points", "ha": "center", "va": "top"}
+    ax.annotate(textwrap.fill(_text(words), width), (0.5, 0), (0, -5), fontsize=8, color="0.3", **place)
+
+
 def rootogram(fit: Fit, max_count: int | None = None, ax: Axes | None = None) -> Axes:
     """Observed frequencies hung from the expected ones, on a square-root scale. Bars end at 0 where the model fits."""
     ax, table = _axes(ax), fit.frequencies(max_count)
     observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"])
+    # Bars would pin the limit of the axis to their lowest end. This must come before anything that reads the limits.
+    ax.use_sticky_edges = False
     ax.bar(table.index, observed, bottom=expected - observed, color=_DATA, label="observed")
     ax.plot(table.index, expected, "o-" if len(table) <= 40 else "-", color=_MODEL, markersize=4, label="expected")
     ax.axhline(0, color="black", linewidth=0.8)
-    ax.use_sticky_edges = False
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     name = _text(fit._record.recipe.response)
-    ax.set(xlabel=f"{name} (the last bar is {table.index[-1]} or more)", ylabel="√frequency", title=_text(fit.family))
+    ax.set(xlabel=f"{name} (the last bar is {table.index[-1]} or more)", ylabel="√frequency", title=_title(fit._record))
     ax.legend(frameon=False)
     return ax
 
 
 @hosted
 def qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
-    """Randomised quantile residuals against the normal. A row of weight 3 is drawn as three rows."""
-    ax = _axes(ax)
+    """Randomised quantile residuals against the normal, with a pointwise 95% band for independent rows.
+
+    A row of frequency 3 is drawn as three rows. Under sampling weights each row is drawn once, and the band is that of
+    the effective number of rows. The rows of absorbed levels that were set aside are left out.
+    """
     margins = fit._own("a QQ plot")[0]
+    # An infinite effect makes a count certain, so its residual would be pure noise, and hide a bad fit.
+    aside = np.isinf(margins.predictors["rate"])
+    margins = margins[~aside]
     weights = margins.rows.columns["weight"]
-    copies = np.repeat(np.arange(len(weights)), np.ceil(weights * min(1, 1e5 / weights.sum())).astype(int))
-    residuals, weights = (
-        diagnostics.residuals(margins[copies], "quantile", seed),
-        (weights / np.bincount(copies))[copies],
-    )
+    repeats = np.ceil(weights * min(1, _MOST_COPIES / weights.sum())).astype(int)
+    copies = np.repeat(np.arange(len(weights)), 1 if fit.weight_type == "sampling" else repeats)
+    residuals = diagnostics.residuals(margins[copies], "quantile", seed)
     order = np.argsort(residuals)
-    levels = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    shares = (weights / np.bincount(copies) / weights.sum())[copies][order]
+    normal = ndtri(np.cumsum(shares) - shares / 2)
+    # The k-th of n sorted uniforms is Beta(k, n + 1 − k), and is drawn at (k − ½) / n. Unequal shares lower n (Kish).
+    size, along = 1 / (shares @ shares), np.linspace(normal[0], normal[-1], _CURVE)
+    rank = size * ndtr(along) + 0.5
+    lower, upper = ndtri(betaincinv(rank, size + 1 - rank, [[0.025], [0.975]]))
+    ax = _axes(ax)
+    ax.fill_between(along, lower, upper, color=_DATA, alpha=0.5, linewidth=0, label="95% pointwise band")
     ax.axline((0, 0), slope=1, color=_MODEL, linewidth=1)
-    ax.plot(ndtri(levels), residuals[order], ".", color="#35597d", markersize=3, rasterized=len(levels) > 5000)
-    ax.set(xlabel="normal quantile", ylabel="quantile residual", title=_text(fit.family))
+    ax.plot(normal, residuals[order], ".", color=_POINTS, markersize=3, rasterized=len(normal) > 5000)
+    ax.set(xlabel="normal quantile", ylabel="quantile residual", title=_title(fit._record))
+    ax.legend(frameon=False, loc="upper left")
+    if aside.any():
+        _caption(ax, f"Left out: {aside.sum():,} rows of absorbed levels that were set aside.")
     return ax
 
 
@@ -79,28 +123,242 @@ def hazard(fit: Fit, data: Any = None, ax: Axes | None = None) -> Axes:
     gaps, curves = hazards(margins, average=data is None)
     for label, curve in zip(frame.index, curves, strict=False):
         ax.plot(gaps, curve, **({"color": _MODEL} if data is None else {"label": _text(label)}))  # type: ignore[arg-type]
-    ax.set(xlabel="time since the last event", ylabel="hazard", title=_text(fit.family), xlim=(0, None), ylim=(0, None))
+    ax.set(
+        xlabel="time since the last event", ylabel="hazard", title=_title(fit._record), xlim=(0, None), ylim=(0, None)
+    )
     if 1 < len(curves) <= 10:
         ax.legend(frameon=False)
+    if fit._record.boundary.get("shape") == "0":
+        words = (
+            "The fit is on the boundary shape = 0, where a gap is either instant or endless. Events then come in one "
+            "burst, and the hazard is 0 at any later time. The counts are more dispersed than these gaps can make them."
+        )
+        ax.text(0.5, 0.55, textwrap.fill(words, 48), transform=ax.transAxes, ha="center", va="center", fontsize=9)
+        # The curve is only as high as the tiny shape that stands for 0, so it must not set the scale.
+        ax.set(ylim=np.array([-0.05, 1]) / gaps[-1], yticks=[0])
+    return ax
+
+
+def _middle(values: np.ndarray, weights: np.ndarray) -> int:
+    """The place of the weighted median. Unlike a mean it is some row's value, and so suits a dummy too."""
+    order = np.argsort(values, kind="stable")
+    return order[np.cumsum(weights[order]).searchsorted(weights.sum() / 2)]
+
+
+def _of_kind(values: np.ndarray, kind: str) -> Any:
+    """The inverse of `numbers`."""
+    if kind == "number":
+        return values
+    spans = pd.to_timedelta(np.round(values * 86400e3).astype(np.int64), unit="ms")
+    return spans + pd.Timestamp(0).as_unit("ms") if kind == "date" else spans
+
+
+def _kinds(recipe: Recipe) -> dict[str, str]:
+    """Of each covariate. A number that is used as a factor is a label."""
+    kinds = dict.fromkeys(recipe.variables, "number")
+    for design in recipe.designs.values():
+        kinds |= {} if isinstance(design, ArrayDesign) else design.kinds
+    return kinds | {name: "label" for design in recipe.designs.values() for name in design.levels}
+
+
+def _lost(record: Record) -> np.ndarray:
+    """Which of the rate's columns the absorbed effects hold. Predictions take their coefficients as 0."""
+    names = record.recipe.names[next(record.recipe.parts()).place]
+    return np.array([record.absorbed is not None and record.aliases.get(name) == {} for name in names])
+
+
+def _typical(fit: Fit, data: Any) -> tuple[pd.DataFrame, dict[str, Any], dict[str, float]]:
+    """The usable rows' covariates; typical values of those and of absorbed factors; a typical window and offset."""
+    record, recipe = fit._record, fit._record.recipe
+    if data is None:
+        own = fit._fitted.rows("an effect plot without data=")
+        rows, frame = own.rows, _variables(record, own)
+    else:
+        # Windows and offsets that came as arrays cannot be found in new data.
+        defaults = (value if recipe.roles[role] is AN_ARRAY else None for role, value in (("time", 1), ("offset", 0)))
+        rows, frame = new_rows(record, data, *defaults)
+    predictors = predictors_of(record, rows)
+    known = np.isfinite(predictors["rate"] + rows.columns["log_time"] + rows.columns["offset"])
+    usable = known & frame.notna().all(axis=1).to_numpy()
+    if not usable.any():
+        raise ValueError("no row is usable: each has a missing value, an empty window, or a level that was set aside")
+    rows, frame, held = rows[usable], frame[usable].reset_index(drop=True), {}
+    weights = rows.columns["weight"]
+    for name, kind in _kinds(recipe).items():
+        if kind != "label":
+            values = numbers(column(frame, name), kind)
+            held[name] = _of_kind(values[[_middle(values, weights)]], kind)[0]
+        else:
+            places, labels = pd.factorize(frame[name])
+            held[name] = labels[np.bincount(places, weights).argmax()]
+    if record.absorbed:
+        # The levels are those of one row, since the sum of effects that never meet may be unknown.
+        effects = pd.concat([table["effect"] for table in record.absorbed.levels.values()])
+        middle = _middle(effects.to_numpy()[np.array(rows.labels("level"))].sum(axis=0), weights)
+        labels = np.concatenate([table.index.to_numpy(object) for table in record.absorbed.levels.values()])
+        held |= {name: labels[own[middle]] for name, own in zip(recipe.absorb, rows.labels("level"), strict=True)}
+        # So are the covariates that those levels determine.
+        lost, terms = _lost(record), recipe.designs["rate"].terms
+        held |= {name: frame[name][middle] for name in recipe.variables if name in terms and lost[terms[name]].all()}
+    window = {"time": np.exp(rows.columns["log_time"]), "offset": rows.columns["offset"]}
+    return frame, held, {role: x[_middle(x, weights)] for role, x in window.items() if recipe.roles[role] is not None}
+
+
+def _points(recipe: Recipe, frame: pd.DataFrame, variable: str) -> tuple[Any, bool]:
+    """Where to predict, and whether those are levels, with nothing between them."""
+    kind, designs = _kinds(recipe)[variable], recipe.designs.values()
+    if kind == "label":
+        known = [design.levels[variable] for design in designs if variable in design.levels]
+        return list(known[0] if known else pd.factorize(frame[variable], sort=True)[1]), True
+    values = np.unique(numbers(column(frame, variable), kind))
+    if len(values) == 1:
+        raise ValueError(f"{variable!r} has one value in these rows, so there is no range to draw it over")
+    if kind == "number" and values.tolist() == [0, 1]:
+        return list(values), True
+    factors = [x for design in designs if not isinstance(design, ArrayDesign) for x in design.factors]
+    if any(isinstance(x, Categorical) and variable in x.expression.variables for x in factors):
+        # As in C(np.minimum(k, 3)), a value between those seen may have no level.
+        return _of_kind(values[np.unique(np.linspace(0, len(values) - 1, _CURVE).astype(int))], kind), False
+    return _of_kind(np.linspace(values[0], values[-1], _CURVE), kind), False
+
+
+def _means(fit: Fit, grid: pd.DataFrame, window: dict[str, Any], alpha: float) -> pd.DataFrame:
+    record, recipe, data = fit._record, fit._record.recipe, grid
+    if record.absorbed and np.ptp(recipe.designs["rate"].matrix(grid)[:, _lost(record)], axis=0).any():
+        raise ValueError("this covariate is absorbed by the effects, or aliased, so its own effect is unknown")
+    if isinstance(recipe.designs["rate"], ArrayDesign):
+        data = {name: design.matrix(grid) for name, design in recipe.designs.items()}
+        data |= {name: grid[name] for name in recipe.absorb}
+    try:
+        _ = fit._covariance
+    except ValueError as error:
+        warn(f"the plot has no confidence interval: {error}")
+        return pd.DataFrame({"estimate": fit.predict(data, **window), "lower": np.nan, "upper": np.nan})
+    return fit.predict_interval(data, alpha=alpha, **window)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return f"{value:.0f}" if 1e3 <= abs(float(value)) < 1e12 else f"{value:.4g}"
+    return str(value).removesuffix(" 00:00:00")
+
+
+@hosted
+def effect(fit: Fit, variable: str, data: Any = None, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+    """The mean count against one covariate, with its pointwise confidence interval.
+
+    A number or a date gives a curve over its range, and a factor or a 0/1 variable gives points. All else is held at
+    values that are typical of `data`, or of the fit's rows: numbers, the window and the offset at their medians,
+    factors at their commonest levels, and absorbed factors at the levels of the row with the median effect. If the fit
+    had an array for the window or the offset, `data` cannot supply it, and it is held at 1 or 0.
+    """
+    recipe, kinds = fit._record.recipe, _kinds(fit._record.recipe)
+    normal_quantile(alpha)
+    if isinstance(variable, str) and variable in recipe.absorb:
+        raise ValueError(f"{variable!r} is absorbed, and not a covariate: its levels' effects are in fit.effects")
+    if not isinstance(variable, str) or variable not in kinds:
+        raise unknown(str(variable), list(kinds), "covariate")
+    frame, held, window = _typical(fit, data)
+    points, levels = _points(recipe, frame, variable)
+    moving = [variable]
+    if isinstance(recipe.designs["rate"], ArrayDesign):
+        # One covariate has a name in each matrix that holds it.
+        others = [name for x in recipe.designs.values() if variable not in x.variables for name in x.variables]
+        moving += [name for name in others if frame[name].equals(frame[variable])]
+    grid = pd.DataFrame(held | dict.fromkeys(moving, points))
+    # A window or an offset that is also a covariate has that covariate's value.
+    tied = {role: grid[recipe.roles[role]].to_numpy(float) for role in window if recipe.roles[role] in held}
+    table = _means(fit, grid, window | tied, alpha)
+
+    ax, label = _axes(ax), variable
+    mean, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T
+    if levels:
+        places, names = np.arange(len(points)), [_text(_shown(point)) for point in points]
+        ax.vlines(places, lower, upper, color=_MODEL)
+        ax.plot(places, mean, "o", color=_MODEL, markersize=5 if len(places) <= 40 else 2)
+        step = -(-len(places) // 30)
+        ax.set_xticks(places[::step], names[::step], rotation=90 * (len(names) * max(map(len, names)) > 50))
+        ax.set_xlim(-0.5, len(places) - 0.5)
+    else:
+        if kinds[variable] == "duration":
+            points, label = points / pd.Timedelta(days=1), f"{variable} (days)"
+        ax.fill_between(points, lower, upper, color=_MODEL, alpha=0.2, linewidth=0)
+        ax.plot(points, mean, color=_MODEL)
+        if kinds[variable] == "date":
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set(xlabel=_text(label), ylabel=_text(f"mean of {recipe.response}"), title=_title(fit._record))
+
+    pairs = [(recipe.roles[role] if isinstance(recipe.roles[role], str) else role, window[role]) for role in window]
+    pairs = [pair for pair, role in zip(pairs, window, strict=True) if role not in tied]
+    pairs += [(name, x) for name, x in held.items() if name not in moving and name.split(":")[-1] != "const"]
+    named = ", ".join(f"{name}={_shown(value)}" for name, value in pairs[:_MOST_HELD])
+    rest = f", and {len(pairs) - _MOST_HELD} more at typical values" * (len(pairs) > _MOST_HELD)
+    interval = f"{100 * (1 - alpha):g}% confidence interval." if np.isfinite(lower).any() else "No interval is known."
+    _caption(ax, interval + f" Held at {named}{rest}." * bool(pairs))
+    return ax
+
+
+def ratios(fit: Fit, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+    """A forest plot of `fit.ratios(alpha)`, on a logarithmic axis. A row that lacks a point or an interval says why."""
+    table, record = fit.ratios(alpha), fit._record
+    if table.empty:
+        raise ValueError("the rate has no covariates, so there are no ratios to draw")
+    # Matplotlib's logarithmic axis overflows long before float64 does.
+    drawn = table.where((table > 1e-100) & (table < 1e100))
+    reasons = dict.fromkeys(table.index[(drawn.isna() & table.notna()).any(axis=1)], "off the scale")
+    for names, reason in ((record.fixed, "fixed"), (record.aliases, "aliased"), (record.unbounded, "no estimate")):
+        reasons |= dict.fromkeys(names, reason)
+    drawn.loc[table.index.isin(record.unbounded)] = np.nan
+    ax, places, (ratio, lower, upper) = _axes(ax, 1.5 + 0.28 * len(table)), np.arange(len(table)), drawn.to_numpy().T
+    ax.set_xscale("log")
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.hlines(places, lower, upper, color=_MODEL)
+    ax.plot(ratio, places, "o", color=_MODEL, markersize=5)
+    ax.set_yticks(places, [_text(f"{name} ({reasons[name]})" if name in reasons else name) for name in table.index])
+    label = f"{table.columns[0]}, with its {100 * (1 - alpha):g}% confidence interval"
+    ax.set(xlabel=label, ylim=(len(table) - 0.5, -0.5), title=_title(record))
+    # Ratios often span less than a decade, where the usual ticks are too few.
+    decades = np.ptp(np.log10(ax.get_xlim()))
+    ax.xaxis.set_major_locator(MaxNLocator(6) if decades < 0.8 else LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_locator(NullLocator())
     return ax
 
 
 def bootstrap(boot: Bootstrap, params: Sequence[str] | None = None) -> Figure:
-    """A histogram of each parameter's replicates, with its estimate and its 95% percentile interval."""
-    names = list(boot.params.dropna(axis=1, how="all") if params is None else np.atleast_1d(params))
-    ends, estimates = boot.conf_int(), boot._record.params
+    """A histogram of each parameter's replicates, with its estimate and its 95% percentile interval.
+
+    By default, parameters that are fixed, or that no replicate could estimate, are left out.
+    """
+    record, ends = boot._record, boot.conf_int()
+    names = list(ends.dropna(how="all").index if params is None else np.atleast_1d(params))
+    for name in set(names) - set(ends.index):
+        raise unknown(str(name), ends.index, "parameter")
+    if not names:
+        raise ValueError("there is nothing to draw: no parameter that was asked for is free and has a replicate")
     columns = min(len(names), 4)
     rows = -(-len(names) // columns)
-    figure = plt.figure(figsize=(3 * columns, 2.3 * rows), layout="constrained")
+    figure = plt.figure(figsize=(max(3 * columns, 5), 2.3 * rows + 0.7), layout="constrained")
     for place, name in enumerate(names, 1):
         ax, values = _axes(figure.add_subplot(rows, columns, place)), boot.params[name].dropna().to_numpy()
-        marks = np.array([estimates[name], *ends.loc[name]])
+        marks = np.array([record.params[name], *ends.loc[name]])
+        if name in record.fixed or not len(values):
+            words = f"fixed at {marks[0]:g}" if name in record.fixed else "no replicate has an estimate"
+            ax.text(0.5, 0.5, words, transform=ax.transAxes, ha="center")
+            ax.set(xlabel=_text(name), xticks=[], yticks=[])
+            continue
         # r can be infinite or huge, and its reciprocal is the frailty's variance.
-        inverted = name in ("r", "k") and name in [part.name for part in boot._record.recipe.parts()]
+        inverted = name in ("r", "k") and name in [part.name for part in record.recipe.parts()]
         ax.hist(1 / values if inverted else values, bins=30, color=_DATA)
         for mark, style in zip(1 / marks if inverted else marks, ("-", ":", ":"), strict=True):
             ax.axvline(mark, color=_MODEL, linestyle=style)
         ax.set(xlabel=_text(f"1 / {name}" if inverted else name), yticks=[])
+        if len(values) < len(boot.params):
+            ax.set_title(f"{len(values):,} of {len(boot.params):,} replicates", fontsize=9)
+    key = [Patch(color=_DATA), Line2D([], [], color=_MODEL), Line2D([], [], color=_MODEL, linestyle=":")]
+    labels = ["replicates", "estimate", "95% percentile interval"]
+    figure.legend(key, labels, loc="outside lower center", ncols=3, frameon=False)
+    figure.suptitle(f"{_title(record)}: bootstrap ({boot.method})")
     return figure
 
 
