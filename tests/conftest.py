@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -18,6 +19,8 @@ if "JWC_CACHE" not in os.environ:
     os.environ["JWC_CACHE"] = _cache.name
 jax.config.update("jax_num_cpu_devices", 2)
 os.environ["MPLBACKEND"] = "Agg"
+# The workers already use every core.
+threadpool_limits(1, "blas")
 # Tracing makes millions of objects that stay, and each full collection visits them all.
 gc.set_threshold(200_000)
 

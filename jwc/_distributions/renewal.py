@@ -1,5 +1,6 @@
 """Counts from gaps of any law."""
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -23,6 +24,8 @@ def _ruled(family: Family, parameters: dict[str, ArrayLike]) -> dict[str, tuple[
     rules = {p.name: FRAILTY if p.link is SPREAD else POSITIVE if p.link.positive else REAL for p in family.parameters}
     if set(parameters) != set(rules):
         raise ValueError(f"{family.name} gaps take the parameters {list(rules)}, not {list(parameters)}")
+    if family.law.scalar_extras and any(np.size(value) > 1 for value in parameters.values()):
+        raise ValueError("the parameters of a gap law must be scalars: use jax.vmap to vary them")
     return {name: (rule, parameters[name]) for name, rule in rules.items()}
 
 

@@ -34,6 +34,7 @@ _MOST_REJECTIONS = 13  # in a row: the step is then 1e-8 of Newton's
 _MOST_NANS = 40  # a fit that meets so many is pressing against the edge of its law's domain
 _REACH = 1.5, 0.5  # no coordinate moves by more than the first, plus the second times the largest coordinate
 _SHORT_STEP = 1e-3  # at an optimum the step vanishes with the gain, and along an asymptote it does not
+_ROUGH_STEP = 30  # times the root of the precision: the step that a rough fit may have left
 _FLAT_HESSIANS = 12  # with nothing to gain and steps still long: enough for a quartic optimum to show itself
 _NEARLY_LEVEL = 1e4  # tolerances: so near to a saddle, the way off it is too slow to wait for
 _NUDGE = 0.03  # off a saddle, such as a boundary that the data reject
@@ -214,7 +215,7 @@ def advance(state: State, loss: Values, gradient: Values, hessian: Values, setti
 
     level = judged & (gain < tolerance)
     flat_hessians = xp.where(judged, xp.where(level, state.flat_hessians + 1, 0), state.flat_hessians)
-    settled = level & ~curvature.singular & (length < max(_SHORT_STEP, 30 * eps**0.5))
+    settled = level & ~curvature.singular & (length < xp.maximum(max(_SHORT_STEP, 30 * eps**0.5), _ROUGH_STEP * settings.precision**0.5))
     flat = level & ~curvature.saddle & (curvature.singular | (flat_hessians >= _FLAT_HESSIANS))
     status = xp.full_like(state.status, RUNNING)
     for ended, ending in (  # a later entry overrides an earlier one

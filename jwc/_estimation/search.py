@@ -9,7 +9,7 @@ from .optimiser import Optimum, Status
 from .problem import PRECISION, Point, Problem, start_at
 from .starts import Beginning, beginnings
 
-_ROUGH = 1e-8  # the precision of a fit that only leads to another
+_LEADING, _ROUGH = 1e-6, 1e-8  # the precisions of a fit that only leads to another, and of a sample's optimum
 _OFF_BOUNDARY = 0.3
 # Of log-likelihood in the sample: a peak this far below the best cannot be the higher one in all the rows.
 _HOPELESS = 15.0
@@ -62,37 +62,34 @@ def _climb(problem: Problem, start: np.ndarray, point: Point, scouting: bool = F
 
 
 def _first_climbs(problem: Problem, starts: list[Beginning], precision: float) -> list[_Climb]:
-    """The first fit from each start depends on no other, so they all go in step."""
+    """Fits that depend on no other go in step: first those that hold a parameter, and then the climbs."""
     coordinates, climbs = problem.coordinates, list[_Climb]()
-    frees = np.array([coordinates.free(start.held) for start in starts])
-    firsts = problem.solve(
-        start_at(np.array([s.theta for s in starts]), frees, effects=[s.effects for s in starts]), precision
-    )
+    held = [i for i, start in enumerate(starts) if (coordinates.free(start.held) != coordinates.free()).any()]
+    points, floors = [(start.theta, start.effects) for start in starts], np.full(len(starts), np.inf)
+    if held:
+        thetas, frees = np.array([starts[i].theta for i in held]), np.array([coordinates.free(starts[i].held) for i in held])
+        nested = problem.solve(start_at(thetas, frees, effects=[starts[i].effects for i in held]), _LEADING)
+        for i, theta, loss, effects in zip(held, *nested.optimum[:2], nested.effects, strict=True):
+            if np.isfinite(loss):
+                points[i], floors[i] = (theta, effects), loss
 
-    def climb_from(start: Beginning, theta: np.ndarray, effects: Effects | None) -> None:
-        climbs.append(
-            _climb(
-                problem,
-                start.theta,
-                problem.solve(start_at(theta, coordinates.free(), effects=effects), precision).lane(0),
-            )
-        )
+    def climb(chosen: list[int], distance: float) -> None:
+        thetas = np.array([coordinates.off_boundary(points[i][0], distance) for i in chosen])
+        found = problem.solve(start_at(thetas, coordinates.free(), effects=[points[i][1] for i in chosen]), precision)
+        ends = [_climb(problem, starts[i].theta, found.lane(lane), starts[i].scout) for lane, i in enumerate(chosen)]
+        climbs.extend(ends)
+        # Leaving a boundary must not lead below the smaller model that lies on it.
+        lower = [i for i, end in zip(chosen, ends, strict=True) if not end.end.loss <= floors[i] * (1 + 1e-10)]
+        if distance and (lower := [i for i in lower if i in held and not starts[i].scout]):
+            climb(lower, 0)
 
-    for lane, start in enumerate(starts):
-        nested, effects = point = firsts.lane(lane)
-        if (frees[lane] == coordinates.free()).all():
-            climbs.append(_climb(problem, start.theta, point, bool(climbs)))
-            continue
-        theta = nested.theta if np.isfinite(nested.loss) else start.theta
-        moved = coordinates.off_boundary(theta, _OFF_BOUNDARY)
-        if climbs and min(climbs, key=_rank).end.loss <= nested.loss:
-            agreed = all(c.end.status == Status.CONVERGED and _near(c.end, climbs[0].end) for c in climbs)
-            # A nested fit on a boundary is a still smaller model, which an earlier start has covered.
-            if (start.spare and agreed) or (moved != theta).any():
-                continue
-        climb_from(start, moved, effects)
-        if not climbs[-1].end.loss <= nested.loss + 1e-10 * abs(nested.loss):
-            climb_from(start, theta, effects)
+    climb([i for i, start in enumerate(starts) if not start.spare], _OFF_BOUNDARY)
+    agreed = all(c.end.status == Status.CONVERGED and _near(c.end, climbs[0].end) for c in climbs)
+    for i in (i for i, start in enumerate(starts) if start.spare):
+        # A nested fit on a boundary is a still smaller model, which an earlier start has covered.
+        covered = agreed or (coordinates.off_boundary(points[i][0], _OFF_BOUNDARY) != points[i][0]).any()
+        if not (covered and min(climbs, key=_rank).end.loss <= floors[i]):
+            climb([i], _OFF_BOUNDARY)
     return sorted(climbs, key=_rank)
 
 

@@ -21,6 +21,7 @@ class Beginning(NamedTuple):
     theta: np.ndarray
     held: tuple[str, ...] = ()
     spare: bool = False
+    scout: bool = False
     effects: Effects | None = None
 
 
@@ -80,7 +81,7 @@ def _other_zeros(
     for target in targets:
         theta = first.theta.copy()
         theta[block.theta] = _regress(design, target, weight)
-        starts.append(first._replace(theta=coordinates.holding(theta)))
+        starts.append(Beginning(coordinates.holding(theta), scout=True))
     return starts
 
 
@@ -122,9 +123,9 @@ def beginnings(problem: Problem, limits: np.ndarray | None) -> list[Beginning]:
             *theta[rate], factor, constant = _regress(both, target, weight * mean, np.append(held[rate], [np.nan] * 2))
             values = factor * ratios + constant / len(rows.labels("level"))
             effects = Effects(theta, values, np.zeros((len(limits), len(theta))), limits)
-        result.append(Beginning(theta, start.held, start.spare, effects))
+        result.append(Beginning(theta, start.held, start.spare, start.scout, effects))
     if coordinates.model.zeros == "inflated" and limits is None:
         place = [block.name for block in coordinates.blocks].index("zero")
-        plain = next(start for start in result if not start.held)
+        plain = [start for start in result if not start.spare][-1]
         result += _other_zeros(coordinates, plain, designs[place], rows.designs[place], weight)  # type: ignore[arg-type]
     return result

@@ -25,6 +25,8 @@ class Start(NamedTuple):
     held: tuple[str, ...] = ()
     # Climbed from only if the earlier starts ended apart, or below the fit with `held`.
     spare: bool = False
+    # It looks for a further peak, and is no smaller model.
+    scout: bool = False
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ def _on_ridge(mean: np.ndarray, log_time: np.ndarray, dispersion: float, shape: 
     gaps = gaps_in_window(mean, variation)
     log_factor = math.lgamma(1 + 1 / shape) + math.lgamma(r) - math.lgamma(r + 1 / shape)
     log_z = shape * (np.log(gaps) + log_factor) + math.log(r)
-    return Start(log_z - shape * log_time, {"shape": shape, "r": r})
+    return Start(log_z - shape * log_time, {"shape": shape, "r": r}, held=("shape",), scout=True)
 
 
 def _starts(mean: np.ndarray, log_time: np.ndarray, dispersion: float) -> list[Start]:

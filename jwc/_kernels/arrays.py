@@ -111,6 +111,9 @@ def patched(base: Any, condition: Values, function: Callable[..., Any], *argumen
         return result
 
     def mended() -> tuple:
+        if xp is np and condition.all():
+            found = function(*arguments)
+            return tuple(np.broadcast_to(x, shape) for x in (found if isinstance(base, tuple) else (found,)))
         news = function(*(arguments if xp is jnp else (picked(x, shape, condition) for x in arguments)))
         pairs = zip(olds, news if isinstance(base, tuple) else (news,), strict=True)
         return tuple(jnp.where(condition, new, old) if xp is jnp else combined(replace, old, new) for old, new in pairs)

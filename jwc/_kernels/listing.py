@@ -41,7 +41,7 @@ def _frames(kind: Kind, shape_panel: int, counts: range | tuple[int, ...]) -> np
 
 def _list(kind: Kind, count: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each slot: [order, the frame's fields and four more], and [order, rate panel, power of rate]."""
-    shape_panel, basis = shape_powers(SHAPES, SHAPE_SHIFTS, shape, FRAME_TERMS)
+    shape_panel, basis = shape_powers(SHAPES, SHAPE_SHIFTS[kind], shape, FRAME_TERMS)
     fields, coefficients = (
         np.zeros((len(count), _ORDERS, _FIELDS + 4)),
         np.empty((len(count), _ORDERS, LARGE.panels * _TERMS)),

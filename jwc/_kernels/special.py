@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .arrays import Values, namespace, on_host, still
 from .elementary import inverse, kept, log, log1p, select, unary
+from .jets import Jet, compose
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 # B_2k / (2k (2k − 1)), with B the Bernoulli numbers. The first term left out is 3e-17 at x = 10.
@@ -102,6 +103,8 @@ def log1p_over(x: Values, v: Values) -> Values:
 def log1p_exp_over(log_x: Values, v: Values) -> Values:
     """`log1p_over` for an x that may overflow, and v ≥ 0."""
     xp = namespace(log_x, v)
+    if xp is np and (v > 1e-3).all():
+        return np.logaddexp(0.0, log_x + np.log(v)) / v
     small = log_x + xp.log(still(v)) < 0
     x, v_or_1 = xp.exp(select(small, log_x, 0)), select(small, 1, v)
     log_product = select(small, 0, log_x) + log(v_or_1)
@@ -115,7 +118,12 @@ def _stirling_series(over: Array) -> Array:
 @unary
 def log_gamma(x: Array) -> Array:
     """log Γ(x), for x > 0. In float64 its derivatives cost a tenth of XLA's, to compile and to run."""
-    if not on_host(x) and x.dtype != jnp.float64:
+    if on_host(x):
+        from scipy.special import gammaln, psi, zeta
+
+        y = still(x)
+        return compose(Jet(np.asarray(gammaln(y)), {0: psi(y)}, {(0, 0): zeta(2, y)}, 2), [x])
+    if x.dtype != jnp.float64:
         return lax.lgamma(x)
     low = x < _SHIFT
     small = select(low, x, 1)

@@ -16,7 +16,10 @@ _BELOW_ONE = (0.04, 0.1, 0.18, 0.28, 0.4, 0.55, 0.7, 0.85)
 _FROM_ONE = (1, 1.4, 2, 2.6, 3.3, 4.2, 5.3, 6.6, 8.1, 10, 13, 18, 25, 35, 50, 70, 100)
 SHAPES = np.array(_NEAR_ZERO + _BELOW_ONE + _FROM_ONE)
 # A panel's polynomials take log(shape + shift). Near 0 they must follow Γ(cn + 1), which has a pole at c = −1/n.
-SHAPE_SHIFTS = np.where(SHAPES[:-1] < _BELOW_ONE[0], 1e-5, 0.1)
+# A stationary window's follow 1/c as well.
+SHAPE_SHIFTS = {
+    kind: np.where(SHAPES[:-1] < below, 1e-5, 0.1) for kind, below in (("mass", 0.04), ("arrival", 0.04), ("stationary", 0.1))
+}
 MAX_SHAPE = 100.001  # so that 100 is inside, however it was rounded
 MAX_COUNT = 100_000
 FEW = 32
@@ -60,7 +63,7 @@ MIN_STATIONARY_SHAPE = _NEAR_ZERO[-1]
 NO_EVENT = Surface("no_event", np.geomspace(MIN_STATIONARY_SHAPE, MAX_SHAPE, 19), np.zeros(18), 64)
 
 
-def shapes_in_panels(x: np.ndarray, breaks: np.ndarray = SHAPES, shifts: np.ndarray = SHAPE_SHIFTS) -> np.ndarray:
+def shapes_in_panels(x: np.ndarray, breaks: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """[panel, point]: the shapes at the coordinates `x` in [−1, 1]."""
     lo, hi = (breaks[:-1] + shifts)[:, None], (breaks[1:] + shifts)[:, None]
     return np.sqrt(lo * hi) * (hi / lo) ** (x / 2) - shifts[:, None]

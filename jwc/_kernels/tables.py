@@ -12,7 +12,7 @@ from numpy.polynomial.polynomial import polyvander
 
 from .chebyshev import monomials_of, nodes, to_chebyshev
 from .frames import ON_HOST, Kind, frame_of
-from .table_layout import CELL_RATIO, FEW, LARGE, SMALL, Layout, shapes_in_panels, unpack
+from .table_layout import CELL_RATIO, FEW, LARGE, SHAPE_SHIFTS, SHAPES, SMALL, Layout, shapes_in_panels, unpack
 
 LISTED = FEW * CELL_RATIO
 FRAME_TERMS = 16
@@ -69,13 +69,14 @@ def polynomials(kind: Kind, layout: Layout, shape_panels: slice, cells: slice) -
 def frames(kind: Kind, shape_panels: slice, counts: np.ndarray) -> np.ndarray:
     """[shape panel, count, field, power of shape]: the frames of ascending counts, as polynomials exact to rounding."""
     x, parts = nodes(FRAME_TERMS), []
+    shapes = shapes_in_panels(x, SHAPES, SHAPE_SHIFTS[kind])[shape_panels, None]
     for layout, own in ((SMALL, counts[counts < FEW]), (LARGE, counts[counts >= FEW])):
         if len(own):
             cell, x_count = (own.astype(int), 0 * own) if layout is SMALL else large_cells(own)
             guide = read_array(_name(kind, layout), "guide")[shape_panels, cell]
             guide = np.einsum("pnfij,ni->fpnj", guide, polyvander(x_count, layout.guide_terms[0] - 1))
             guide = guide @ polyvander(x, layout.guide_terms[1] - 1).T
-            frame = frame_of(ON_HOST, kind, layout.panels, guide, own[:, None], shapes_in_panels(x)[shape_panels, None])
+            frame = frame_of(ON_HOST, kind, layout.panels, guide, own[:, None], shapes)
             parts.append(np.stack(frame, axis=2))
     return np.concatenate(parts, axis=1) @ to_chebyshev(x).T @ monomials_of(FRAME_TERMS)
 

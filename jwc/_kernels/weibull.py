@@ -78,7 +78,7 @@ def _fix_shape(block: Array, layout: Layout, x_shape: Array) -> Array:
 
 def _listing(table: Table, shape: Array) -> tuple[Array, Array, Array]:
     """For one shape: the frame and the polynomials of every count that has a frame, and |1 − shape|."""
-    shape_panel, x_shape = locate(SHAPES, SHAPE_SHIFTS, shape)
+    shape_panel, x_shape = locate(SHAPES, SHAPE_SHIFTS[table.kind], shape)
     frames = _product(take(table.frames, shape_panel), powers(x_shape, FRAME_TERMS))
     polynomials = _fix_shape(take(table.small, shape_panel), SMALL, x_shape).reshape(-1, SMALL.terms[2])
     if len(frames) > FEW:
@@ -121,7 +121,7 @@ def _own_polynomial(
 
 
 def _with_small_counts(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
-    shape_panel, x_shape = locate(SHAPES, SHAPE_SHIFTS, shape)
+    shape_panel, x_shape = locate(SHAPES, SHAPE_SHIFTS[table.kind], shape)
     row, size = jnp.minimum(count, table.small.shape[1] - 1).astype(jnp.int32), table.frames.shape[1]
     x_shape = jnp.broadcast_to(x_shape, jnp.broadcast_shapes(row.shape, x_shape.shape))
     block = take(table.frames.reshape(-1, *table.frames.shape[2:]), shape_panel * size + row)
@@ -134,7 +134,7 @@ def _with_small_counts(table: Table, count: Array, log_z: Array, shape: Array) -
 
 
 def _with_large_counts(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
-    shape_panel, x_shape = locate(SHAPES, SHAPE_SHIFTS, shape)
+    shape_panel, x_shape = locate(SHAPES, SHAPE_SHIFTS[table.kind], shape)
     assert table.large is not None and table.guide is not None
     cells = table.large.shape[1]
     position = jnp.log(jnp.maximum(count, FEW) / FEW) / math.log(CELL_RATIO)

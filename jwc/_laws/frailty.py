@@ -2,11 +2,14 @@
 
 from functools import partial
 
+import numpy as np
 from jax import Array
 
-from jwc._kernels.arrays import Values, namespace, patched
+from jwc._kernels.arrays import Values, namespace, on_host, patched, still
 from jwc._kernels.frailty import log_average, sample_log_frailty
-from jwc._kernels.rowwise import Rowwise
+from jwc._kernels.jets import compose, variables
+from jwc._kernels.lattice import lattice_average
+from jwc._kernels.rowwise import QUICK, Rowwise
 
 from .base import Wrapper
 
@@ -37,11 +40,30 @@ class Frailty(Wrapper):
         return self.inner.sample(key, location + log_frailty, *extras[:-1])
 
 
+def _without_frailty(method: str, law: Frailty, count: Values, location: Values, *extras: Values) -> Values:
+    """At spread 0, on the host. The average of f is then f + spread² (f″ − f′) / 2, to second order."""
+    own = law.given_frailty(method, count, *variables([still(x) for x in (location, *extras[:-1])], 2))
+    slope, bend = own.slopes[0], own.bends[0, 0]
+    return compose(own, [location, *extras[:-1]]) + extras[-1] * extras[-1] * ((bend + slope * slope - slope) / 2)
+
+
 def averaged(method: str, law: Frailty, count: Values, location: Values, *extras: Values) -> Values:
     def log_f(w: Values, count: Values, location: Values, *others: Values) -> Values:
         return law.given_frailty(method, count, location + w, *others)
 
-    return log_average(log_f, partial(law.ends, method), extras[-1], count, location, *extras[:-1])
+    def row_by_row(count: Values, location: Values, *extras: Values) -> Values:
+        return log_average(log_f, partial(law.ends, method), extras[-1], count, location, *extras[:-1])
+
+    if not (on_host(location) and QUICK.get()):
+        return row_by_row(count, location, *extras)
+    spread, *others = abs(extras[-1]), *map(still, extras[:-1])
+    found: Values = np.full((), np.nan)
+    if (spread > 0).any():
+        ends = (still(spread) * end for end in law.ends(method, still(spread), count, still(location), *others))
+        steepness = law.steepness(*others)
+        found = lattice_average(partial(law.given_frailty, method), *ends, steepness, spread, count, location, *extras[:-1])
+    found = patched(found, spread == 0, partial(_without_frailty, method, law), count, location, *extras)
+    return patched(found, np.isnan(found) & ~np.isnan(location), row_by_row, count, location, *extras)
 
 
 def _log_mass(law: Frailty, count: Values, location: Values, *extras: Values) -> Values:
@@ -50,6 +72,6 @@ def _log_mass(law: Frailty, count: Values, location: Values, *extras: Values) ->
 
 
 _LOG_MASS, _LOG_ARRIVAL = (
-    Rowwise(function, block=128, loops=True, composite=True, cost=8)
+    Rowwise(function, block=128, loops=True, composite=True, cost=1.5)
     for function in (_log_mass, partial(averaged, "log_arrival"))
 )

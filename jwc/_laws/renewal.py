@@ -98,8 +98,6 @@ def _twice_differentiable(gaps: FromSurvival) -> bool:
 
 
 def _bound(law: "RenewalLaw", extras: tuple[Array, ...]) -> Gaps:
-    if any(extra.size > 1 for extra in extras):
-        raise ValueError("the parameters of a gap law must be scalars: use jax.vmap to vary them")
     return lambda log_t: law.gaps(log_t, *(extra.reshape(()) for extra in extras))
 
 

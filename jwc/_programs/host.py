@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
-from functools import partial, wraps
+from functools import cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -80,6 +80,13 @@ def hosted(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
     """`map`, on several cores. It reads only a few items ahead."""
     if threads == 1:
@@ -92,6 +99,8 @@ def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> 
             return work(item)
 
     pool, pending = ThreadPoolExecutor(threads), deque[Future]()
+    # Each thread's matrix products would otherwise compete for all the cores.
+    limit = _blas().limit(limits=1, user_api="blas")
     try:
         for item in items:
             pending.append(pool.submit(copy_context().run, task, item))
@@ -101,6 +110,7 @@ def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> 
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+        limit.restore_original_limits()
 
 
 def refined(form: Any, attempt: Callable[[Any], T], failed: Callable[[T], Any], most: int = 99) -> tuple[T, Any]:

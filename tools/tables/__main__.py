@@ -32,7 +32,7 @@ def curves_at(name: str, shape: float, cache: Path | None) -> dict:
 
 
 def shape_panel(name: str, cache: Path | None, panel: int) -> dict:
-    shapes = shapes_of(panel)
+    shapes = shapes_of(LOOKUPS[name][0], panel)
     solved = [curves_at(name, shape, cache) for shape in shapes]
     return {
         (kind, size): [

@@ -11,7 +11,7 @@ from scipy.special import comb, gammaln
 
 from jwc._kernels.chebyshev import nodes, to_chebyshev
 from jwc._kernels.frames import CUT_GAPS, Kind
-from jwc._kernels.table_layout import CELL_RATIO, FEW, LARGE, Layout, shapes_in_panels
+from jwc._kernels.table_layout import CELL_RATIO, FEW, LARGE, SHAPE_SHIFTS, SHAPES, Layout, shapes_in_panels
 from jwc._kernels.weibull import events
 
 from .convolve import Curve, log_scale, reach, values
@@ -24,8 +24,8 @@ LARGE_CELLS = [(_FIRST_CELL * CELL_RATIO**cell).tolist() for cell in range(LARGE
 SMALL_CELLS = [[count] for count in range(FEW)]
 
 
-def shapes_of(panel: int) -> np.ndarray:
-    return shapes_in_panels(SHAPE_NODES)[panel]
+def shapes_of(kind: Kind, panel: int) -> np.ndarray:
+    return shapes_in_panels(SHAPE_NODES, SHAPES, SHAPE_SHIFTS[kind])[panel]
 
 
 def _sharpest_bend(curve: Curve) -> tuple[float, float]:
@@ -65,6 +65,24 @@ def _features(curve: Curve, shape: float, count: int) -> tuple[float, float, flo
     return centre, max(width, 6e-4 if count > 2048 else 0), 0.7, 0.7
 
 
+def _stationary_features(curve: Curve, shape: float, count: int) -> tuple[float, float, float, float]:
+    """For `count` whole gaps and two cut ones."""
+    if shape >= 1 and count:
+        # There are three edges, at count, count + 1 and count + 2 mean gaps. The last two share a feature.
+        shift = shape * gammaln(1 + 1 / shape) + np.log(shape) + log_scale(curve.pieces, shape)
+        first, second = (np.logaddexp(0.5, shape * np.log(gaps) + shift) for gaps in (count, count + 1.5))
+        return first + 1.8 / count, 0.8 + 0.5 / count, second + 0.6 / count, 0.8 + 0.5 / count
+    if shape >= 0.28:
+        return _features(curve, shape, count + 1)
+    # One of the cut gaps comes to fill the window near z = 1/c, where the chance of no event turns too.
+    filled = np.log1p(1 / shape) - shape * np.log(curve.pieces) + 0.2, 2.4 * shape**0.5
+    if count < FEW:
+        return 1.3, 0.8, *filled
+    if count < 256:
+        return np.log1p(np.log(count) / count ** (0.8 * shape)), 1.5 / np.log(count), *filled
+    return *_features(curve, shape, count)[:2], *filled
+
+
 def _spread_out(share: np.ndarray, top: np.ndarray, features: list[np.ndarray]) -> np.ndarray:
     """The u at each share of the way from 0 to `top`, by bisection."""
 
@@ -100,9 +118,10 @@ def compress(kind: Kind, layout: Layout, counts: list[int], shapes: np.ndarray, 
         return np.array([[function(*pair) for pair in zip(row, shapes, strict=True)] for row in curves])
 
     count_nodes = COUNT_NODES if len(counts) > 1 else np.zeros(1)
+    features_of = _stationary_features if kind == "stationary" else _features
     found = np.array(
         [
-            [_features(*pair, events(kind, n)) for pair in zip(row, shapes, strict=True)]
+            [features_of(*pair, n) for pair in zip(row, shapes, strict=True)]
             for row, n in zip(curves, counts, strict=True)
         ]
     )
