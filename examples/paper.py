@@ -1,6 +1,7 @@
 """The paper's two tables, with bootstrap errors: python examples/paper.py FILE [--replicates N]
 
-FILE is Winkelmann's fertility data, with the number of children and the ten covariates below.
+FILE is Winkelmann's fertility data, with the number of children and the ten covariates below. After the tables, the
+paper's α series is set beside the default method.
 """
 
 import argparse
@@ -17,8 +18,8 @@ COVARIATES = (
 FAMILIES = ("poisson", "negbin", "weibull", "weibull-gamma")
 
 
-def column(formula: str, data: pd.DataFrame, family: str, replicates: int) -> pd.Series:
-    fit = jwc.fit(formula, data, family)
+def column(formula: str, data: pd.DataFrame, family: str, replicates: int, method: str = "table") -> pd.Series:
+    fit = jwc.fit(formula, data, family, method=method)
     boot = fit.bootstrap(replicates)
     cells = {name: f"{value:.3f} ({boot.bse[name]:.3f})" for name, value in fit.params.items()}
     if "r" in cells:
@@ -37,6 +38,31 @@ def show(title: str, columns: dict[str, pd.Series]) -> None:
     print(title, table.fillna("").to_string(), sep="\n\n", end="\n\n", flush=True)
 
 
+def side_by_side(data: pd.DataFrame, replicates: int) -> None:
+    columns = {}
+    for model, right in ((4, "1"), (5, COVARIATES)):
+        columns[f"[{model}] table"] = column(f"children ~ {right}", data, "weibull", replicates)
+        try:
+            columns[f"[{model}] series"] = column(f"children ~ {right}", data, "weibull", replicates, "series")
+        except ValueError as error:
+            print(f"Model {model} by the series is refused: {error}\n")
+    show("Models 4 and 5 by the default method and by the paper's series, with the same seed", columns)
+
+
+def series_under_frailty(data: pd.DataFrame) -> None:
+    fit = jwc.fit("children ~ 1", data, "weibull-gamma")
+    rate, shape, r = np.exp(fit.params["Intercept"]), fit.params["shape"], fit.params["r"]
+    print(f"The series under frailty. Model 6 has lambda = {rate:.3f}, shape = {shape:.3f} and r = {r:.3f}.")
+    print("With a shape above 1 it diverges from lambda / r = 1, and is refused somewhat sooner.\n")
+    for own in (rate / 8, rate / 4, rate / 2, rate):
+        for method in ("table", "series"):
+            try:
+                answer = f"P(2) = {jwc.WeibullGammaCount(own, shape, r, method=method).pmf(2):.6f}"
+            except ValueError as error:
+                answer = f"refused: {error}"
+            print(f"lambda / r = {own / r:.3f}, {method:>6}: {answer}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("file")
@@ -47,6 +73,8 @@ def main() -> None:
         names = {f"[{first + 2 * i}] {family}": family for i, family in enumerate(FAMILIES)} | {"gamma": "gamma"}
         columns = {name: column(f"children ~ {right}", data, family, replicates) for name, family in names.items()}
         show(f"{title}: estimates (errors from {replicates} bootstrap replicates)", columns)
+    side_by_side(data, replicates)
+    series_under_frailty(data)
 
 
 if __name__ == "__main__":
