@@ -6,10 +6,10 @@ import resource
 import subprocess
 import sys
 
-from . import arrays, peers, real_data
+from . import absorbed, arrays, peers, processes, real_data
 from .tools import Line, Skipped
 
-CASES = real_data.CASES | arrays.CASES | peers.CASES
+CASES = processes.CASES | real_data.CASES | arrays.CASES | absorbed.CASES | peers.CASES
 ON_REQUEST = ("rows-1e8",)
 
 
@@ -59,7 +59,7 @@ def main() -> int:
                 seconds(line.seconds),
                 line.baseline,
                 seconds(line.baseline_seconds),
-                f"{ratio:.2g}" if ratio else "",
+                f"{ratio:.3g}" if ratio else "",
             )
             print("| " + " | ".join([*cells, target, f"{peak / 1e9:.2f} GB", line.note]) + " |", flush=True)
     return int(failed)

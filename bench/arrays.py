@@ -24,7 +24,7 @@ def _theirs(data: tuple) -> Any:
 
 
 def million() -> Iterator[Line]:
-    for family, r, target in (("weibull", None, 1), ("weibull-gamma", 4, 3)):
+    for family, r, target in (("weibull", None, 0.5), ("weibull-gamma", 4, 1.5)):
         ours, theirs = race(partial(regression, rows=10**6, r=r), partial(_ours, family), _theirs, repeats=3)
         yield Line(f"1e6 rows × 10, `{family}`", ours, "statsmodels `Poisson`", theirs, target)
 
@@ -43,13 +43,23 @@ def ten_million() -> Iterator[Line]:
     )
 
 
+def sizes() -> Iterator[Line]:
+    """Just under and just over each number of rows at which the code changes its way."""
+    for power in (12, 14, 15, 16, 17, 18):
+        under, over = (
+            race(partial(regression, rows=2**power + step), partial(_ours, "weibull"), repeats=3)[0] for step in (-9, 9)
+        )
+        yield Line(f"{2**power + 9:,} rows × 10, `weibull`", over, f"jwc on {2**power - 9:,}", under, None)
+
+
 def bootstrap_memory() -> Iterator[Line]:
+    (whole,) = race(partial(regression, rows=10**6), partial(_ours, "weibull"), repeats=3)
     fit = jwc.fit_arrays(*regression(0, 10**6)[:2])
     seconds, boot = timed(lambda: fit.bootstrap(200))
     require(
         boot.converged.all() and np.allclose(boot.bse, fit.bse, rtol=0.25), "bootstrap errors should match the fit's"
     )
-    yield Line("200 replicates of 1e6 rows", seconds, "", None, None, "memory target 3 GB")
+    yield Line("one of 200 replicates of 1e6 rows", seconds / 200, "the full fit", whole, 0.1, "memory target 3 GB")
 
 
 def hundred_million() -> Iterator[Line]:
@@ -69,7 +79,7 @@ def panel() -> Iterator[Line]:
     groups = np.arange(10**6) // 10
     runners = partial(_ours, "weibull-gamma", groups=groups), partial(_ours, "weibull-gamma")
     ours, plain = race(partial(regression, rows=10**6, r=4, unit=10), *runners, repeats=1)
-    yield Line("1e5 units × 10 windows, `weibull-gamma`", ours, "jwc without groups", plain, 20)
+    yield Line("1e5 units × 10 windows, `weibull-gamma`", ours, "jwc without groups", plain, 4)
 
 
 def likelihood() -> Iterator[Line]:
@@ -133,6 +143,7 @@ def small_fits() -> Iterator[Line]:
 
 CASES = {
     "rows-1e6": million,
+    "sizes": sizes,
     "rows-1e7": ten_million,
     "bootstrap-memory": bootstrap_memory,
     "likelihood": likelihood,

@@ -1,10 +1,5 @@
 """The fertility and doctor-visit regressions, beside statsmodels."""
 
-import json
-import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -51,7 +46,7 @@ def _beside(file: str, formula: str, model: str, targets: dict[str, float], repe
 
 
 def fertility() -> Iterator[Line]:
-    return _beside("fertility.csv", FERTILITY, "poisson", {"weibull": 1.5, "weibull-gamma": 10}, 15)
+    return _beside("fertility.csv", FERTILITY, "poisson", {"weibull": 0.6, "weibull-gamma": 3}, 15)
 
 
 def gap_laws() -> Iterator[Line]:
@@ -61,7 +56,7 @@ def gap_laws() -> Iterator[Line]:
 
 
 def nmes() -> Iterator[Line]:
-    lines = list(_beside("nmes.csv", NMES, "negativebinomial", {"weibull": 5, "weibull-gamma": 15}, 5))
+    lines = list(_beside("nmes.csv", NMES, "negativebinomial", {"weibull": 0.5, "weibull-gamma": 3}, 5))
     yield from lines
 
     def large(seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -73,28 +68,14 @@ def nmes() -> Iterator[Line]:
     yield Line("1,000 rows with counts near 5,000, `weibull`", ours, "jwc on nmes", lines[0].seconds, 20)
 
 
-def process() -> Iterator[Line]:
-    file = str(data_file("fertility.csv"))
-    script = (
-        f"import pandas, statsmodels.formula.api as smf; print(smf.poisson({FERTILITY!r}, "
-        f"pandas.read_csv({file!r})).fit().summary())"
-    )
-    with tempfile.TemporaryDirectory() as cache:
-        environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
+def options() -> Iterator[Line]:
+    def fit(rows: pd.DataFrame, **chosen: Any) -> None:
+        require(jwc.fit(FERTILITY, rows, **chosen).converged, f"the fit with {chosen} should converge")
 
-        def ours(*flags: str) -> None:
-            command = [sys.executable, "-m", "jwc", "fit", file, FERTILITY, "--json", *flags]
-            result = json.loads(subprocess.check_output(command, env=environment | {"XDG_CACHE_HOME": cache}))
-            require(abs(result["llf"] + 2077.021612) < 1e-4, str(result))
-
-        runners = (
-            lambda _: ours("--no-cache"),
-            lambda _: ours(),
-            lambda _: subprocess.check_output([sys.executable, "-c", script]),
-        )
-        cold, cached, theirs = race(int, *runners, repeats=3)
-    yield Line("fertility, `weibull`, new process, no cache", cold, "statsmodels script", theirs, 3.5)
-    yield Line("fertility, `weibull`, second `jwc fit`", cached, "statsmodels script", theirs, 2)
+    runners = fit, partial(fit, stationary=True), partial(fit, method="series")
+    plain, stationary, series = race(new_rows(pd.read_csv(data_file("fertility.csv"))), *runners, repeats=15)
+    yield Line("fertility, `weibull`, stationary", stationary, "jwc, ordinary start", plain, 1.3)
+    yield Line("fertility, `weibull`, by the α series", series, "jwc, default method", plain, None)
 
 
 def bootstrap() -> Iterator[Line]:
@@ -114,7 +95,10 @@ def bootstrap() -> Iterator[Line]:
     boot = fit.bootstrap(1)
     alone = jwc.fit(FERTILITY, frame, weights=boot.weights(0))
     require((abs(alone.params - boot.params.loc[0]) < 1e-3 * fit.bse).all(), "a replicate should equal its own fit")
-    yield Line("fertility, `weibull`, 1,000 replicates", times[0], "1,000 statsmodels `Poisson` fits", times[1], 1)
+    yield Line("fertility, `weibull`, 1,000 replicates", times[0], "1,000 statsmodels `Poisson` fits", times[1], 0.5)
+    mixed = jwc.fit(FERTILITY, frame, "weibull-gamma")
+    times = race(int, lambda seed: mixed.bootstrap(200, seed), lambda seed: fit.bootstrap(200, seed), repeats=3)
+    yield Line("fertility, a `weibull-gamma` replicate", times[0] / 200, "a `weibull` replicate", times[1] / 200, 5)
 
 
-CASES = {"fertility": fertility, "process": process, "bootstrap": bootstrap, "nmes": nmes, "gap-laws": gap_laws}
+CASES = {"fertility": fertility, "options": options, "bootstrap": bootstrap, "nmes": nmes, "gap-laws": gap_laws}

@@ -49,8 +49,9 @@ def require_reference(fit: Any, formula: str) -> None:
     require(fit.converged and abs(fit.llf - llf) < 1e-4, f"{fit} should have llf={llf}")
 
 
-def require_near(fit: Any, truth: Any) -> None:
-    require(fit.converged and (abs(fit.params - truth) < 4.5 * fit.bse).all(), f"{fit.params} should be near {truth}")
+def require_near(fit: Any, truth: Any, bias: float = 0.0) -> None:
+    near = abs(fit.params - truth) < 4.5 * fit.bse + bias * np.abs(truth)
+    require(fit.converged and near.all(), f"{fit.params} should be near {truth}")
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -59,13 +60,15 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def race(new_input: Callable[[int], Any], *runners: Callable[[Any], Any], repeats: int = 5) -> list[float]:
+def race(
+    new_input: Callable[[int], Any], *runners: Callable[[Any], Any], repeats: int = 5, warm: bool = True
+) -> list[float]:
     """Median seconds of each runner. They take turns, on new input in each round, after a round that warms them."""
     rounds = []
-    for number in range(repeats + 1):
+    for number in range(repeats + warm):
         given = new_input(number)
         rounds.append([timed(lambda runner=runner, given=given: runner(given))[0] for runner in runners])
-    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
+    return [statistics.median(times) for times in zip(*rounds[warm:], strict=True)]
 
 
 def new_rows(frame: pd.DataFrame) -> Callable[[int], pd.DataFrame]:

@@ -7,5 +7,5 @@ VERSION = 1
 
 
 def pickled(kind: str, state: Any) -> tuple:
-    """For `__reduce__`. `kind` is a name in `jwc._HOMES`, and `state` has the arguments of that class or of its `_restored`."""
+    """For `__reduce__`. `kind` is in `jwc._HOMES`, and `state` has the arguments of that class or its `_restored`."""
     return import_module("jwc")._restore, (kind, VERSION, state)

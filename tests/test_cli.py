@@ -118,3 +118,23 @@ def test_demo(run):
     assert status == 0
     # The paper's Poisson log-likelihood and shape, and the Poisson's expected childless women.
     assert all(figure in out for figure in ("-2186.776", "1.1161", f"{1243 * np.exp(-2963 / 1243):.1f}"))
+
+
+def test_the_flags_of_the_model_reach_the_fit(run, file):
+    flags = "--stationary --time t --absorb g --fixed shape=2 --weights t --weight-type sampling --max-count 15"
+    status, out, _ = run("fit", file, "y ~ x", *flags.split(), "--cluster", "id", "--cluster", "x", "--json")
+    options = {"stationary": True, "time": "t", "absorb": "g", "fixed": {"shape": 2}, "weights": "t", "max_count": 15}
+    fit = jwc.fit("y ~ x", pd.read_csv(file), **options, weight_type="sampling", cluster=["id", "x"])
+    result = json.loads(out)
+    assert status == 0
+    assert (result["params"]["x"], result["bse"]["x"]) == pytest.approx((fit.params["x"], fit.bse["x"]))
+    assert "--stationary" in run("fit", file, FORMULA, "--exposure", "t")[2]
+
+
+def test_hypotheses_and_ratios(run, file, tmp_path):
+    run("fit", file, "y ~ x", "--save", tmp_path / "small.json")
+    status, out, _ = run("fit", file, FORMULA, "--wald", "g", "--lr-test", tmp_path / "small.json", "--ratios")
+    fit = jwc.fit(FORMULA, pd.read_csv(file))
+    assert status == 0
+    assert str(fit.wald_test("g")) in out
+    assert str(fit.lr_test(jwc.load(tmp_path / "small.json"))) in out

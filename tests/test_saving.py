@@ -79,7 +79,20 @@ def test_loading_runs_no_code_even_with_a_good_checksum(path, tmp_path):
     assert not marker.exists()
 
 
-def test_a_failed_save_leaves_the_old_file(path):
+def test_a_full_disk_leaves_the_old_file(path):
+    resource = pytest.importorskip("resource")
+    before, fit, limits = path.read_text(), fitted("weibull")[1], resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (500, limits[1]))
+    try:
+        with pytest.raises(OSError, match=path.name):
+            fit.save(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert path.read_text() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_formula_with_a_function_of_its_own_is_not_saved(path):
     def halved(x):
         return x / 2
 
@@ -100,3 +113,13 @@ def test_format_version_1_opens():
     )
     assert (model.family, model.nobs, model.converged) == ("negbin", 1500, True)
     assert "Zero-inflated negbin" in str(model.summary())
+
+
+def test_format_version_2_opens():
+    model = jwc.load(Path(__file__).parent / "saved" / "version-2.json")
+    p, new = model.params, {"x": [2.0], "g": ["b"], "t": [1.5]}
+    # A stationary model with g absorbed, sampling weights and a fixed shape.
+    expected = 1.5 * np.exp(2 * p["x"] + model.effects["g"]["b"])
+    assert model.predict(new).iloc[0] == pytest.approx(expected)
+    assert (p["shape"], np.isnan(model.bse["shape"]), model.nobs) == (2, True, 1500)
+    assert "sampling" in str(model.summary()).lower()

@@ -43,6 +43,21 @@ def test_a_parquet_data_set_in_batches(tmp_path, capsys):
     assert_same_fit(jwc.fit(formula, tmp_path, **options), whole)
 
 
+@pytest.mark.parametrize("cluster", [None, "id"])
+def test_the_bootstrap_from_disk_is_that_in_memory(tmp_path, cluster):
+    data = simulate()
+    data.to_parquet(tmp_path / "rows.parquet")
+    streamed = jwc.fit(FORMULA, tmp_path, batch_rows=333, cluster=cluster)
+    whole = jwc.fit(FORMULA, data, cluster=cluster)
+    assert_same_fit(streamed, whole)
+    boot, expected = streamed.bootstrap(5, seed=3), whole.bootstrap(5, seed=3, method="poisson")
+    np.testing.assert_allclose(boot.params, expected.params, rtol=1e-6)
+    weights = np.asarray(expected.weights(4))
+    assert (weights.mean(), weights.var()) == pytest.approx((1, 1), abs=0.25)
+    assert (np.ptp(weights.reshape(-1, 5), axis=1) == 0).all() == (cluster is not None)
+    np.testing.assert_allclose(boot.params.loc[4], jwc.fit(FORMULA, data, weights=weights).params, rtol=1e-5)
+
+
 def test_a_memory_map_in_batches(tmp_path):
     data, whole = fitted("weibull")
     np.save(tmp_path / "X.npy", design(data))
@@ -69,10 +84,16 @@ address = f"127.0.0.1:{port}"
 jax.distributed.initialize(address, 2, me, coordinator_bind_address=address, initialization_timeout=120)
 rows = pd.read_parquet(f"{folder}/part{me}.parquet")
 fit = jwc.fit("y ~ x + g", rows, time="t", cov_type="robust", distributed=True)
-try:
-    jwc.fit("y ~ x + g", rows.assign(y=rows["y"] - 100 * me), distributed=True)
-except ValueError as error:
-    print(json.dumps([fit.params.tolist(), fit.bse.tolist(), fit.nobs, str(error)]))
+messages = []
+for faulty in (rows.assign(y=rows["y"] - 100 * me), f"{folder}/part{7 * me}.parquet"):
+    try:
+        jwc.fit("y ~ x + g", faulty, distributed=True)
+    except (ValueError, OSError) as error:
+        messages.append(str(error))
+# Only one of them is told to read in batches.
+mixed = jwc.fit("y ~ x + g", f"{folder}/part{me}.parquet", cluster="id", distributed=True, batch_rows=200 * me or None)
+found = [fit.params, fit.bse, mixed.bse, fit.bootstrap(3).params.loc[2], mixed.bootstrap(3).params.loc[2]]
+print(json.dumps([[values.tolist() for values in found], fit.nobs, messages]))
 """
 
 
@@ -94,8 +115,11 @@ def test_two_processes_each_with_its_own_rows(tmp_path):
         for worker in workers:
             worker.kill()
     whole = jwc.fit(FORMULA, data, time="t", cov_type="robust")
+    clustered = jwc.fit(FORMULA, data, cluster="id")
+    replicates = [fit.bootstrap(3, method="poisson").params.loc[2] for fit in (whole, clustered)]
     for output in outputs:
-        params, bse, nobs, message = json.loads(output.splitlines()[-1])
-        np.testing.assert_allclose([params, bse], [whole.params, whole.bse], rtol=1e-5)
+        found, nobs, messages = json.loads(output.splitlines()[-1])
+        np.testing.assert_allclose(found, [whole.params, whole.bse, clustered.bse, *replicates], rtol=1e-5)
         assert nobs == 1500
-        assert "must be a whole number" in message
+        assert "must be a whole number" in messages[0]
+        assert "part7" in messages[1]

@@ -28,7 +28,7 @@ class Comparison(pd.DataFrame):
 
     Attributes:
         fits: Each family's `Fit`.
-        tests: Likelihood-ratio tests between nested families. Under "bound", the larger fit failed and p is at most that.
+        tests: Likelihood-ratio tests between nested families. Under "bound", the larger failed: p is at most that.
         vuong: The best family, the best that does not nest with it, and Vuong's test of the two; or None.
         verdict: What the tests say of heterogeneity and of the gaps' shape, in words.
     """
@@ -107,9 +107,8 @@ def vuong(one: Fit, other: Fit, data: Any = None) -> hypotheses.Test:
     if data is None:
         own = owner._fitted.rows("vuong")
         columns = own.rows[own.order].columns
-        if not np.array_equal(*(x._own("vuong")[0].rows.columns["count"] for x in (one, other))) and first.index.equals(
-            other.loglikeobs().index
-        ):
+        counts = [x._own("vuong")[0].rows.columns["count"] for x in (one, other)]
+        if not np.array_equal(counts[0], counts[1]) and first.index.equals(other.loglikeobs().index):
             raise ValueError("the two fits have their rows in different orders")
         weight, clusters = columns["weight"], columns.get("cluster:0")
     if owner._record.recipe.model.units:

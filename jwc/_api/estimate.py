@@ -1,6 +1,7 @@
 """From a source of rows to a `Fit`."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from dataclasses import replace
 from typing import Any
 
@@ -65,7 +66,7 @@ def _absorbed(recipe: Recipe, setup: Setup, point: Point, values: np.ndarray, la
         {"effect": np.where(setup.limits, np.nan, point.effects.values), "set": setup.structure.components}
     )
     edges = np.cumsum([0, *map(len, labels)])
-    first, *others = tables = [whole[lo:hi].copy() for lo, hi in zip(edges, edges[1:], strict=False)]
+    first, *others = tables = [whole[lo:hi].copy() for lo, hi in pairwise(edges)]
     first["effect"] += values[list(setup.constants)].sum()
     for table in others:
         origins = table.groupby("set")["effect"].first()

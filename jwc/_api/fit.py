@@ -173,14 +173,13 @@ class Fit:
         return hypotheses.wald_test(self._record, hypothesis)
 
     def lr_test(self, smaller: "Fit") -> hypotheses.Test:
-        """A likelihood-ratio test of a model that this one nests. A null on a boundary, such as r = inf, is allowed for."""
+        """A likelihood-ratio test of a model that this one nests. It allows for a boundary, such as r = inf."""
         hypotheses.require_comparable(smaller._fitted, self._fitted)
         values = hypotheses.restrictions(smaller._fitted, self._fitted)
         if values is None:
             backwards = hypotheses.restrictions(self._fitted, smaller._fitted) is not None
-            raise ValueError(
-                f"the other fit is not nested in this one: {'call lr_test on the larger' if backwards else 'use jwc.vuong'}"
-            )
+            advice = "call lr_test on the larger" if backwards else "use jwc.vuong"
+            raise ValueError(f"the other fit is not nested in this one: {advice}")
         if not smaller.converged or not self.converged:
             raise ValueError("a likelihood-ratio test needs two converged fits")
         if self.llf < smaller.llf - 1e-4 - 1e-9 * abs(self.llf):
@@ -193,7 +192,7 @@ class Fit:
 
     @entry_point
     def loglikeobs(self, data: Any = None) -> pd.Series:
-        """The log-likelihood of each row of `data`, or of the fit, without its weight. A unit's stands on its first row."""
+        """The unweighted log-likelihood of each row of `data`, or of the fit. A unit's stands on its first row."""
         if data is None:
             own = self._fitted.rows("loglikeobs without data")
             return pd.Series(log_likelihoods(self._record, own.rows)[own.order], own.index[own.order], name="loglike")

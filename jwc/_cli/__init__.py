@@ -29,7 +29,8 @@ def _show_cache(clear: bool) -> bool:
         disk.clear()
     sizes = [facts.st_size for facts in disk.entries().values()]
     print(
-        f"{printable(folder)}: {len(sizes)} programs, {sum(sizes) / 2**20:.1f} of at most {disk.MOST_BYTES / 2**20:.0f} MiB"
+        f"{printable(folder)}: {len(sizes)} programs, "
+        f"{sum(sizes) / 2**20:.1f} of at most {disk.MOST_BYTES / 2**20:.0f} MiB"
     )
     if folder.exists() and not disk.is_private(folder.stat()):
         print("It is not used, because another user can write there.")

@@ -29,14 +29,14 @@ def label_columns(role: str, given: Any, has_table: bool) -> dict[str, Any]:
         given = list(np.asarray(given).T)
     few = isinstance(given, list | tuple) and len(given) <= _MOST_NAMES
     several = few and all(
-        np.ndim(x) == 1 and not isinstance(x, tuple) or (has_table and isinstance(x, str)) for x in given
+        (np.ndim(x) == 1 and not isinstance(x, tuple)) or (has_table and isinstance(x, str)) for x in given
     )
     sources = [] if given is None else list(given) if several else [given]
     names = [x if isinstance(x, str) else getattr(x, "name", None) for x in sources]
     names = [name if isinstance(name, str) else f"{role}{place}" for place, name in enumerate(names, 1)]
     if len(set(names)) < len(names):
         raise ValueError(f"{role} names a column twice: {names}")
-    return dict(zip(names, sources, strict=True))
+    return dict(zip(map(str, names), sources, strict=True))
 
 
 @dataclass(frozen=True)

@@ -98,8 +98,9 @@ class Distribution:
             limit /= 10
         if largest > limit and jnp.result_type(float, *jax.tree.leaves(self)) != jnp.float64:
             warn(
-                f"in float32, {type(self).__name__}'s log-probabilities can be off by 0.01 to 1 or more at counts above "
-                f'{limit:,.0f}. For float64, call jax.config.update("jax_enable_x64", True) and pass float64 parameters',
+                f"in float32, {type(self).__name__}'s log-probabilities can be off by 0.01 to 1 or more at counts "
+                f'above {limit:,.0f}. For float64, call jax.config.update("jax_enable_x64", True) and pass float64 '
+                "parameters",
                 UserWarning,
             )
 
@@ -107,10 +108,11 @@ class Distribution:
         if is_traced(count):
             return self._run(method, job, what, jnp.asarray(count))
         if isinstance(count, Array) and len(count.devices()) > 1:
-            numbers, largest = count, float(jnp.where(jnp.isfinite(count), count, 0).max(initial=0))
+            numbers: Any = count
+            largest = float(jnp.where(jnp.isfinite(count), count, 0).max(initial=0))
         else:
-            numbers = as_numbers("count", count)
-            numbers = (whole_if_close(numbers) if numbers.dtype.kind == "f" else numbers).astype(float)
+            given = as_numbers("count", count)
+            numbers = (whole_if_close(given) if given.dtype.kind == "f" else given).astype(float)
             largest = float(numbers[np.isfinite(numbers)].max(initial=0))
         if largest > self._law.max_count:
             raise ValueError(

@@ -80,7 +80,8 @@ class StationaryCount(Distribution):
         family = find_family(gaps)
         if family.stationary is None or family.conditional is not None:
             raise ValueError(
-                f"gaps must be weibull, gamma, lognormal, gengamma, burr or a GapLaw, not {gaps!r}. For a frailty, give r="
+                f"gaps must be weibull, gamma, lognormal, gengamma, burr or a GapLaw, not {gaps!r}. "
+                "For a frailty, give r="
             )
         law, ruled = family.stationary.law, _ruled(family, parameters)
         if gaps == "weibull":

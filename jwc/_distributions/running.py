@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jwc._kernels.arrays import varying
+from jwc._kernels.arrays import varying, varying_axes
 from jwc._laws.base import Job, Law
 from jwc._programs.host import on_the_host, refined
 
@@ -31,6 +31,9 @@ def _on_shards(method: Callable, rules: Rules, law: Law, values: list[Array], ar
     spec = jax.typeof(sum(rows)).sharding.spec if meshes else ()
     axes = tuple(jax.tree.leaves(tuple(spec)))
     if not axes:
+        # Shards that were all given one key must not all make the same draws.
+        for axis in sorted(varying_axes(values) - varying_axes(argument)) if drawing else ():
+            argument = jax.random.fold_in(argument, lax.axis_index(axis))
         return method(rules, law, varying(values, argument), argument)
 
     def spec_of(x: Array) -> PartitionSpec:

@@ -135,15 +135,14 @@ class CompiledRows:
     ) -> Sequence[Any]:
         pad = self.embedding
         bound = np.where(pad.any(axis=1), settings.bound[pad.argmax(axis=1)], np.inf)
-        padded = Settings(
-            pad @ settings.free @ pad.T, *map(np.float64, settings[1:3]), bound, np.int32(settings.evaluations)
-        )
+        weight, precision = map(np.float64, settings[1:3])
+        padded = Settings(pad @ settings.free @ pad.T, weight, precision, bound, np.int32(settings.evaluations))
         return likelihood, self.packed.chunks, self.packed.used, pad @ theta, pad @ whitener @ pad.T, padded
 
     def _unpadded(self, found: Optimum) -> Optimum:
         found = jax.device_get(found)
         # A square matrix with the same W W'.
-        whitener = np.linalg.qr(found.whitener.swapaxes(-1, -2) @ self.embedding, mode="r").swapaxes(-1, -2)
+        whitener = np.linalg.qr(found.whitener.swapaxes(-1, -2) @ self.embedding).R.swapaxes(-1, -2)
         return found._replace(theta=found.theta @ self.embedding, whitener=whitener)
 
     def solve(self, run: int, likelihood: Independent, *start: Any) -> Optimum:

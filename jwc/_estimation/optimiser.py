@@ -166,7 +166,7 @@ def _curvature(hessian: Values, settings: Settings) -> _Curvature:
 
 
 def advance(state: State, loss: Values, gradient: Values, hessian: Values, settings: Settings) -> State:
-    """The next state, given the loss and its derivatives at `theta + step`. The Hessian is read only if it was wanted."""
+    """The next state, given the loss and its derivatives at `theta + step`. A Hessian is read only if wanted."""
     xp, eps = namespace(loss), np.finfo(loss.dtype).eps
 
     def pick(condition: Values, yes: Values, no: Values) -> Values:
@@ -215,7 +215,11 @@ def advance(state: State, loss: Values, gradient: Values, hessian: Values, setti
 
     level = judged & (gain < tolerance)
     flat_hessians = xp.where(judged, xp.where(level, state.flat_hessians + 1, 0), state.flat_hessians)
-    settled = level & ~curvature.singular & (length < xp.maximum(max(_SHORT_STEP, 30 * eps**0.5), _ROUGH_STEP * settings.precision**0.5))
+    settled = (
+        level
+        & ~curvature.singular
+        & (length < xp.maximum(max(_SHORT_STEP, 30 * eps**0.5), _ROUGH_STEP * settings.precision**0.5))
+    )
     flat = level & ~curvature.saddle & (curvature.singular | (flat_hessians >= _FLAT_HESSIANS))
     status = xp.full_like(state.status, RUNNING)
     for ended, ending in (  # a later entry overrides an earlier one

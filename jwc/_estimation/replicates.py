@@ -131,7 +131,7 @@ def fit_replicates(
         theta, loss, whitener, status, _ = found.optimum
         status = np.where((status == Status.CONVERGED) & adrift(problem, theta, whitener), Status.UNBOUNDED, status)
         missing = np.repeat((status != Status.CONVERGED)[:, None], reported, axis=1)
-        for lane in np.flatnonzero(status == Status.UNBOUNDED):
+        for lane in np.flatnonzero(status == Status.UNBOUNDED).tolist():
             flat = flat_parameters(problem, found.lane(lane).optimum)[0]
             # A law that has run to a limit takes the meaning from all its coefficients.
             missing[lane] = flat | any(flat[block.reported.start] for block in problem.coordinates.scalars)

@@ -67,7 +67,10 @@ def _first_climbs(problem: Problem, starts: list[Beginning], precision: float) -
     held = [i for i, start in enumerate(starts) if (coordinates.free(start.held) != coordinates.free()).any()]
     points, floors = [(start.theta, start.effects) for start in starts], np.full(len(starts), np.inf)
     if held:
-        thetas, frees = np.array([starts[i].theta for i in held]), np.array([coordinates.free(starts[i].held) for i in held])
+        thetas, frees = (
+            np.array([starts[i].theta for i in held]),
+            np.array([coordinates.free(starts[i].held) for i in held]),
+        )
         nested = problem.solve(start_at(thetas, frees, effects=[starts[i].effects for i in held]), _LEADING)
         for i, theta, loss, effects in zip(held, *nested.optimum[:2], nested.effects, strict=True):
             if np.isfinite(loss):
@@ -133,7 +136,7 @@ def search(problem: Problem, limits: np.ndarray | None = None) -> tuple[Point, O
 
 
 def flat_parameters(problem: Problem, found: Optimum) -> tuple[np.ndarray, np.ndarray]:
-    """For a fit with no maximum: which reported parameters it does not pin down, and [θ, direction] of the flat ones."""
+    """For a fit with no maximum: which reported parameters are not pinned down, and the flat [θ, direction]."""
     axes, spreads, _ = np.linalg.svd(found.whitener)
     # A variance this many times a well-informed parameter's belongs to rounding. The flattest is flat in any case.
     flat = axes[:, (spreads**2 * (abs(found.loss) + problem.survey.weight) > 1e9) | (np.arange(len(spreads)) == 0)]

@@ -62,7 +62,7 @@ def with_stationary(family: Family, law: Law, **changes: Any) -> Family:
         return [start._replace(log_rate=np.log(mean) - log_time) for start in found]
 
     parameters = tuple(replace(p, link=LOG) if p.link.boundary == "0" else p for p in family.parameters)
-    own = changes | {"law": law, "parameters": parameters, "starts": starts}
+    own: dict[str, Any] = changes | {"law": law, "parameters": parameters, "starts": starts}
     return replace(family, stationary=replace(family, pivot=None, series=None, ratio="mean ratio", **own))
 
 

@@ -55,7 +55,8 @@ def choose_scheme(fitted: Fitted, method: str | None, seed: int, cluster: Any) -
         raise ValueError("a bootstrap resamples one way of clustering: choose it with cluster=")
     if not here and (cluster is not None or method in ("rows", "parametric")):
         raise ValueError(
-            'a fit from disk or across processes has Poisson weights only, for its rows or its own clusters: use method="poisson"'
+            "a fit from disk or across processes has Poisson weights only, for its rows or its own clusters: "
+            'use method="poisson"'
         )
     labels = None if cluster is None else cluster_numbers(fitted.rows("cluster="), cluster)
     return Scheme(method if here else "poisson", require_whole("seed", seed, 0), clustered, labels)

@@ -74,7 +74,7 @@ class Sandwich:
         parts = [sums.shape[0] / max(sums.shape[0] - 1, 1) * _square(sums) for sums in cluster_sums(problem, scores)]
         # Frequencies below 1 do not make the sample smaller than its rows.
         size = self.nobs * (1 if self.sampling else max(1, problem.survey.rows / problem.survey.weight))
-        return (sum(parts[:2]) - sum(parts[2:])) * (size - 1) / max(size - self.n_params, 1)
+        return np.asarray(sum(parts[:2]) - sum(parts[2:])) * (size - 1) / max(size - self.n_params, 1)
 
 
 def influence_matrix(problem: Problem, point: Point) -> np.ndarray:

@@ -23,7 +23,8 @@ class GoodnessOfFit(NamedTuple):
     cells: pd.DataFrame
 
     def summary(self) -> Report:
-        title = f"Goodness of fit: chi-square = {self.statistic:.2f} on {self.df} degrees of freedom, {p_equals(self.pvalue)}"
+        test = f"chi-square = {self.statistic:.2f} on {self.df} degrees of freedom"
+        title = f"Goodness of fit: {test}, {p_equals(self.pvalue)}"
         return Report(title, (self.cells.map("{:,.1f}".format),))
 
     def __repr__(self) -> str:

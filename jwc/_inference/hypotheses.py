@@ -82,6 +82,7 @@ def _constraints(record: Record, hypothesis: Any) -> tuple[np.ndarray, np.ndarra
     # Names such as g[T.b] are not the parser's, so each is given one that is.
     pattern = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     text = re.sub(rf"(?<![\w.:])`?({pattern})`?(?![\w\[(:])", lambda found: f"_{names.index(found[1])}_", hypothesis)
+    text = re.sub(r"([=,(]\s*)-", r"\g<1>0 -", text)  # nor does it take a sign at the start of a side
     try:
         found = LinearConstraints.from_spec(text, [f"_{place}_" for place in range(len(names))])
     except Exception as error:

@@ -1,10 +1,12 @@
 """The α series of Adrian, Bradlow, Fader and McShane, as the paper has it.
 
-    P(n) = Σ_{j≥n} (−1)^{j+n} z^j α_j^n / Γ(cj+1),    α_j^0 = Γ(cj+1)/Γ(j+1),    α_j^{n+1} = Σ_{m=n}^{j−1} α_m^n α_{j−m}^0
+    P(n) = Σ_{j≥n} (−1)^{j+n} z^j α_j^n / Γ(cj+1)
+    α_j^0 = Γ(cj+1) / Γ(j+1),    α_j^{n+1} = Σ_{m=n}^{j−1} α_m^n α_{j−m}^0
 
 With a gamma frailty, z^j becomes (z/r)^j Γ(r+j)/Γ(r). The sum alternates, so each comes with a bound on its error.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -25,7 +27,7 @@ def alpha_table(shape: Array, size: int, counts: int | None = None, at_least: bo
     index = jnp.arange(size)
     j, m = index[:, None], index[None, :]
     order = index.astype(shape.dtype)
-    first = log_gamma(shape * order + 1) - log_gamma(order + 1)
+    first = log_gamma(shape * order + 1) - jnp.array([math.lgamma(j + 1) for j in range(size)], shape.dtype)
     lagged = first[abs(j - m)]
 
     def step(column: Array, n: Array) -> tuple[Array, Array]:
@@ -65,9 +67,16 @@ def series(coefficients: Array, shape: Array, count: Array, log_z: Array) -> Sum
     stop = jnp.argmin(jnp.where(j > n, lax.stop_gradient(log_terms), jnp.inf))
     terms = jnp.exp(jnp.where((j >= n) & (j < stop), log_terms - lead, -jnp.inf))
     total = jnp.where((j + n) % 2 == 0, terms, -terms).sum()
-    # Each term's logarithm is a sum of large numbers, and carries their rounding.
-    sizes = 2 + order * (1 + abs(log_z)) + 2 * abs(lax.lgamma(shape * order + 1)) + lax.lgamma(order + 1)
-    cancellation = jnp.finfo(log_z.dtype).eps * (terms * sizes).sum()
+    # Each term's logarithm is a sum of large numbers, and carries their rounding. Those roundings are independent, and
+    # add in squares. Against exact arithmetic, errors stay below half of this bound.
+    sizes = (
+        8 * jnp.minimum(n, 4)
+        + 2
+        + order * (1 + abs(log_z))
+        + 2 * abs(lax.lgamma(shape * order + 1))
+        + lax.lgamma(order + 1)
+    )
+    cancellation = jnp.finfo(log_z.dtype).eps * jnp.linalg.norm(lax.stop_gradient(terms * sizes))
     error = (cancellation + jnp.exp(log_terms[stop] - lead)) / total
     usable = (total > 0) & (count < counts) & (error < jnp.inf)
     return Sum(jnp.log(jnp.where(usable, total, 1)) + lead, lax.stop_gradient(jnp.where(usable, error, jnp.inf)))

@@ -57,17 +57,18 @@ def slope_and_bend(function: Callable[[Values], Values], x: Values) -> tuple[Val
     return jax.jvp(lambda x: jax.jvp(function, (x,), (ones,))[1], (x,), (ones,))
 
 
+def varying_axes(*trees: Any) -> frozenset:
+    """The axes of the enclosing `shard_map`, if any, over which some array differs."""
+    kinds = map(jax.typeof, jax.tree.leaves(trees))
+    return frozenset().union(*(k.manual_axis_type.varying if hasattr(k, "manual_axis_type") else k.vma for k in kinds))
+
+
 def varying(tree: Any, *others: Any) -> Any:
     """Inside a `shard_map`, the arrays of `tree`, each marked as varying over the mesh axes of all, and of `others`."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
-
-    def axes_of(x: Any) -> frozenset:
-        kind = jax.typeof(x)
-        return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
-
-    axes = frozenset().union(*map(axes_of, jax.tree.leaves((tree, others))))
-    return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - axes_of(x)), to="varying") if axes else x, tree)
+    axes = varying_axes(tree, others)
+    return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - varying_axes(x)), to="varying") if axes else x, tree)
 
 
 def loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], state: Any, like: Values) -> Any:

@@ -66,7 +66,7 @@ def log_gamma_step(count: Array, shape: Array, log_x: Array) -> Array:
 
 
 def _log_overshoot(a: Array, log_x: Array) -> tuple[Array, Array, Array]:
-    """For T ~ Gamma(a): whether x is below the bulk; log E(x − T)₊ if so, or else log E(T − x)₊; and the digits lost."""
+    """For T ~ Gamma(a): whether x is below the bulk; log E(x − T)₊ if so, else log E(T − x)₊; the digits lost."""
     lower, factor = _factor(a, log_x)
     x = jnp.exp(log_x)
     # Over x^a e^−x / Γ(a+1), they are x − (a − x)(e^factor − 1) and a − (x − a) e^factor.

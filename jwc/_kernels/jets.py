@@ -174,7 +174,7 @@ def _log_sum(y: Any, a: Any, b: Any) -> tuple[dict, dict]:
 
 
 # From a function's value and arguments, to its first and second partial derivatives.
-_RULES: dict[Any, Callable[..., tuple[dict, dict]]] = {
+_RULES: dict[Any, Any] = {
     np.add: lambda *_: ({0: _ONE, 1: _ONE}, {}),
     np.subtract: lambda *_: ({0: _ONE, 1: -1.0}, {}),
     np.negative: lambda *_: ({0: -1.0}, {}),

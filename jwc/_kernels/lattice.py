@@ -19,7 +19,7 @@ _SPLIT = 24  # larger counts have a finer lattice of their own
 
 
 def _sums(inner: Jet, row: np.ndarray, x: np.ndarray, location: np.ndarray, r: float) -> Jet:
-    """log Σ exp(inner[row] + r d), with d = w − e^w + 1 and w = x − location, in (location, r, the inner's variables)."""
+    """log Σ exp(inner[row] + r (w − e^w + 1)), with w = x − location, in the location, r and the inner's variables."""
     centre = location.mean()
     x, location = x - centre, location - centre
     growth, shrink = np.exp(x), np.exp(-location)
@@ -47,12 +47,22 @@ def _sums(inner: Jet, row: np.ndarray, x: np.ndarray, location: np.ndarray, r: f
 
 
 def lattice_average(
-    log_f: Callable[..., Values], lo: np.ndarray, hi: np.ndarray, steepness: Values, spread: Values, count: np.ndarray, location: Values, *extras: Values
+    log_f: Callable[..., Values],
+    lo: np.ndarray,
+    hi: np.ndarray,
+    steepness: Values,
+    spread: Values,
+    count: np.ndarray,
+    location: Values,
+    *extras: Values,
 ) -> Values:
-    """log E[f(count, location + w, *extras)], for w between `lo` and `hi`. NaN where a lattice does not pay, or fails."""
+    """log E[f(count, location + w, *extras)], for w from `lo` to `hi`. NaN where a lattice fails or does not pay."""
     from scipy.special import gammaln, psi, zeta
 
-    order, shape = order_of(spread, location, *extras), np.broadcast_shapes(*map(np.shape, (spread, count, location, *extras)))
+    order, shape = (
+        order_of(spread, location, *extras),
+        np.broadcast_shapes(*map(np.shape, (spread, count, location, *extras))),
+    )
     kinds, which = distinct_values(*(np.asarray(still(x)) for x in (spread, steepness, *extras)))
     counts, places, lo, hi = (np.broadcast_to(x, shape).ravel() for x in (count, still(location), lo, hi))
     keys, group = distinct(np.broadcast_to(2 * which + (count >= _SPLIT), shape).ravel())
@@ -67,21 +77,28 @@ def lattice_average(
             plans.append((rows, row, x, r, step, np.broadcast_arrays(seen[:, None] + 0.0, x, *own)))
     if not plans:
         return np.full(shape, np.nan)
-    at_count, at_x, *at_extras = (np.concatenate(same, axis=None) for same in zip(*(plan[-1] for plan in plans), strict=True))
+    at_count, at_x, *at_extras = (
+        np.concatenate(same, axis=None) for same in zip(*(plan[-1] for plan in plans), strict=True)
+    )
     at_extras = [x[:1] if (x == x[0]).all() else x for x in at_extras]
-    inner, result, done = as_jet(log_f(at_count, at_x, *variables(at_extras, order))), Jet(np.full(len(group), np.nan), {}, {}, order), 0
+    inner = as_jet(log_f(at_count, at_x, *variables(at_extras, order)))
+    # Where the probability is 0, its derivatives have no weight.
+    if not (finite := np.isfinite(inner.value)).all():
+        inner = inner.with_parts(inner.value, lambda part: np.where(finite, part, 0))
+    result, done = Jet(np.full(len(group), np.nan), {}, {}, order), 0
     for rows, row, x, r, step, (grid, *_) in plans:
-        own = inner[done : done + grid.size].reshape(grid.shape)
+        points = inner[done : done + grid.size].reshape(grid.shape)
         done += grid.size
-        # Where the probability is 0, its derivatives have no weight.
-        if not np.isfinite(own.value).all():
-            own = own.with_parts(own.value, lambda part, finite=np.isfinite(own.value): np.where(finite, part, 0))
-        part = _sums(own, row, x, places[rows], r)
+        part = _sums(points, row, x, places[rows], r)
         # The density's constant.
         result.value[rows] = part.value + np.log(step) + r * np.log(r) - r - gammaln(r)
         if order:
-            part.slopes[1], part.bends[1, 1] = part.slopes[1] + np.log(r) - psi(r), part.bends[1, 1] + 1 / r - zeta(2, r)
-        for whole, parts in ((result.slopes, part.slopes), (result.bends, part.bends)):
+            part.slopes[1], part.bends[1, 1] = (
+                part.slopes[1] + np.log(r) - psi(r),
+                part.bends[1, 1] + 1 / r - zeta(2, r),
+            )
+        pairs: list[tuple[dict, dict]] = [(result.slopes, part.slopes), (result.bends, part.bends)]
+        for whole, parts in pairs:
             for key, values in parts.items():
                 (whole[key] if key in whole else whole.setdefault(key, np.zeros(len(group))))[rows] = values
     return compose(result.reshape(shape), [location, spread**-2, *extras])

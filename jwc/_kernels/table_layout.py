@@ -18,7 +18,8 @@ SHAPES = np.array(_NEAR_ZERO + _BELOW_ONE + _FROM_ONE)
 # A panel's polynomials take log(shape + shift). Near 0 they must follow Γ(cn + 1), which has a pole at c = −1/n.
 # A stationary window's follow 1/c as well.
 SHAPE_SHIFTS = {
-    kind: np.where(SHAPES[:-1] < below, 1e-5, 0.1) for kind, below in (("mass", 0.04), ("arrival", 0.04), ("stationary", 0.1))
+    kind: np.where(SHAPES[:-1] < below, 1e-5, 0.1)
+    for kind, below in (("mass", 0.04), ("arrival", 0.04), ("stationary", 0.1))
 }
 MAX_SHAPE = 100.001  # so that 100 is inside, however it was rounded
 MAX_COUNT = 100_000

@@ -61,7 +61,9 @@ def averaged(method: str, law: Frailty, count: Values, location: Values, *extras
     if (spread > 0).any():
         ends = (still(spread) * end for end in law.ends(method, still(spread), count, still(location), *others))
         steepness = law.steepness(*others)
-        found = lattice_average(partial(law.given_frailty, method), *ends, steepness, spread, count, location, *extras[:-1])
+        found = lattice_average(
+            partial(law.given_frailty, method), *ends, steepness, spread, count, location, *extras[:-1]
+        )
     found = patched(found, spread == 0, partial(_without_frailty, method, law), count, location, *extras)
     return patched(found, np.isnan(found) & ~np.isnan(location), row_by_row, count, location, *extras)
 

@@ -41,7 +41,7 @@ class Stationary(Wrapper):
 
     def loaded(self, jobs: Collection[Job], max_count: float | None, dtype: Any) -> Self:
         own: set[Job] = {"mass"} if {"tails", "sample"} & set(jobs) else set()
-        return Wrapper.loaded(self, own | {"moments"} & set(jobs), max_count, dtype)
+        return Wrapper.loaded(self, own | {job for job in jobs if job == "moments"}, max_count, dtype)
 
     def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
         return log_rate + log_time
@@ -136,6 +136,11 @@ class StationaryGamma(Stationary):
 
     def steepness(self, *extras: Values) -> Values:
         return namespace(extras[0]).maximum(extras[0], 1.0)
+
+    def log_arrival(self, count: Values, location: Values, *extras: Values) -> Values:
+        # A tail's integral reaches windows that would overflow, long after its integrand has vanished.
+        longest = 0.9 * np.log(np.finfo(location.dtype).max)
+        return Stationary.log_arrival(self, count, namespace(location).minimum(location, longest), *extras)
 
     def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
         return _LOG_GAMMA_MASS(None, count, self.fresh_location(location, *extras), *extras)

@@ -74,7 +74,7 @@ def marginal_effects(
     size = len(record.values) + (sum(map(len, record.absorbed.levels.values())) if record.absorbed else 0)
 
     def mean_at(name: str, values: object, weights: np.ndarray = share) -> np.ndarray:
-        """A weighted sum of the means, and then its gradient. A variable that is also the window or the offset moves that too."""
+        """A weighted sum of the means, then its gradient. A variable that is the window or offset moves that too."""
         moved = dict(columns)
         for role, key, function in (("time", "log_time", np.log), ("offset", "offset", np.positive)):
             if roles[role] == name:

@@ -27,6 +27,7 @@ def hazards(margins: Margins, average: bool) -> tuple[np.ndarray, np.ndarray]:
     extras = [links[name].argument(rows[:, place, None]) for place, name in enumerate(names, 1)]
     location = law.location(rows[:, :1], *variables([np.log(gaps)], 1), *extras)
     if isinstance(law, Stationary):
-        law, location = law.inner, law.fresh_location(location, *extras)
+        location = law.fresh_location(location, *extras)
+        law = law.inner
     # A gap outlasts t just when a window of length t, that starts with it, has no event.
     return gaps, -np.broadcast_to(law.log_none(location, *extras).slopes[0], location.shape) / gaps

@@ -93,8 +93,8 @@ def _level_columns(record: Record, frame: pd.DataFrame) -> dict[str, np.ndarray]
         found = np.append(find_labels("level", table.index, labels), -1)[numbers]
         if (new := (found < 0) & (numbers >= 0)).any():
             raise ValueError(
-                f"{row(frame.index, new.argmax())} has the level {shown(labels[numbers[new.argmax()]])} of {name}, which "
-                "the fit did not see. An absorbed factor has no effect for a new level."
+                f"{row(frame.index, new.argmax())} has the level {shown(labels[numbers[new.argmax()]])} of {name}, "
+                "which the fit did not see. An absorbed factor has no effect for a new level."
             )
         columns[f"level:{place}"] = np.where(found < 0, -1, found + first)
         sets.append(
@@ -103,8 +103,8 @@ def _level_columns(record: Record, frame: pd.DataFrame) -> dict[str, np.ndarray]
         first += len(table)
     if sets and (apart := np.ptp(sets, axis=0) > 0).any():
         raise ValueError(
-            f"{row(frame.index, apart.argmax())} joins absorbed levels that no chain of the fit's rows connects, so the "
-            "sum of their effects is unknown"
+            f"{row(frame.index, apart.argmax())} joins absorbed levels that no chain of the fit's rows connects, so "
+            "the sum of their effects is unknown"
         )
     return columns
 

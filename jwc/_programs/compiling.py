@@ -45,7 +45,8 @@ def _from_disk(key: str, leaves: list[Any]) -> tuple[Any, Any] | None:
         with suppress(Exception):
             device = default_device()
             with _without_loader_noise():
-                program = serialize_executable.deserialize_and_load(*pickle.loads(payload), device.client, [device])
+                code, inputs, outputs = pickle.loads(payload)
+                program = serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
             return program, jax.block_until_ready(program(*leaves))
     return None
 
@@ -62,7 +63,7 @@ def _compile(function: Callable[..., Any], static: tuple, tree: Any, leaves: lis
 def _signature(function: Callable[..., Any], static: tuple, arguments: tuple) -> tuple[Any, Any, list[Any]]:
     leaves, tree = jax.tree.flatten(arguments)
     layouts = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-    return (function, static, tree, layouts, current_plan(), jax.config.jax_default_device), tree, leaves
+    return (function, static, tree, layouts, current_plan(), jax.default_device.value), tree, leaves
 
 
 def is_loaded(function: Callable[..., Any], static: tuple, *arguments: Any) -> bool:

@@ -92,7 +92,7 @@ def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> 
     if threads == 1:
         yield from map(work, items)
         return
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
 
     def task(item: Any) -> T:
         with jax.enable_x64(True), jax.default_device(device):

@@ -1,7 +1,7 @@
 """Many rows that share a count and their extras, read from a polynomial in the location.
 
-The value and each derivative are interpolated on their own, so none is the derivative of an interpolant. Cells that hold
-few rows, or that fail their error check, are computed directly.
+The value and each derivative are interpolated on their own, so none is the derivative of an interpolant. Cells that
+hold few rows, or that fail their error check, are computed directly.
 """
 
 from collections.abc import Callable, Sequence

@@ -70,7 +70,7 @@ def _with_derivatives(kernel: Rowwise, order: int, fixed: Any, *arguments: Array
 
     if order == 0:
         return [[value] for value in values(*arguments)]
-    passes = _pairs(moving) if order == 2 else [(i,) for i in moving]
+    passes: Sequence[tuple[int, ...]] = _pairs(moving) if order == 2 else [(i,) for i in moving]
     if kernel.loops:
         # The compiler merges repeated arithmetic but not repeated loops, so all directions share one pass.
         stacked = jax.vmap(one_pass)(*np.eye(len(arguments))[np.transpose(passes)])

@@ -79,7 +79,8 @@ def few_clusters(sizes: list[int]) -> list[str]:
 
 def many_dummies(recipe: Recipe) -> list[str]:
     return [
-        f"The factor {name} makes {len(levels) - 1:,} dummies. absorb={name!r} gives the same fit in far less time and memory."
+        f"The factor {name} makes {len(levels) - 1:,} dummies. "
+        f"absorb={name!r} gives the same fit in far less time and memory."
         for name, levels in recipe.designs["rate"].levels.items()
         if len(levels) >= _MANY_DUMMIES
     ]
@@ -113,8 +114,8 @@ def absorbed_notes(recipe: Recipe, setup: Setup, nobs: float) -> list[str]:
     names = [p.name for p in recipe.model.base.parameters]
     if names and nobs < _ROWS_PER_EFFECT * structure.rank:
         notes.append(
-            f"There are only {nobs / structure.rank:.1f} rows for each absorbed effect, and the effects take up some of "
-            f"the counts' spread. The estimate of {' and '.join(names)} is therefore biased towards too little "
+            f"There are only {nobs / structure.rank:.1f} rows for each absorbed effect, and the effects take up some "
+            f"of the counts' spread. The estimate of {' and '.join(names)} is therefore biased towards too little "
             "dispersion, and errors are too small. A hazard coefficient shares the shape's bias; the poisson family "
             "with cluster= has none."
         )
@@ -142,17 +143,17 @@ def boundary_lines(record: Record) -> list[str]:
             )
         elif name == "r":
             lines.append(
-                f"{start} its log-series limit, whose errors these are. The rate falls in proportion to r there, so the "
-                f"intercept is shown for rate / r; params holds both at r = {record.params['r']:g}. The counts' tail is "
-                "as long as this family can make it: try the lognormal family too."
+                f"{start} its log-series limit, whose errors these are. The rate falls in proportion to r there, so "
+                f"the intercept is shown for rate / r; params holds both at r = {record.params['r']:g}. The counts' "
+                "tail is as long as this family can make it: try the lognormal family too."
             )
         else:
             scale = (
                 ""
                 if model.base.pivot is None
                 else (
-                    " The coefficients grow as 1/shape there. They are shown times the shape, which makes them those of the "
-                    "log-chance of one more event; params holds them at a tiny shape."
+                    " The coefficients grow as 1/shape there. They are shown times the shape, which makes them those "
+                    "of the log-chance of one more event; params holds them at a tiny shape."
                 )
             )
             lines.append(
@@ -180,7 +181,8 @@ def _shape_cause(model: Model, values: dict[str, float]) -> str | None:
     """If the shape was running away, why, and what to do."""
     shape, r = values.get("shape", 1), values.get("r", np.inf)
     if shape < 0.02:
-        return f"The shape tends to 0: the counts are more dispersed than these gaps can make them. Try {_other_families(model)}"
+        others = _other_families(model)
+        return f"The shape tends to 0: the counts are more dispersed than these gaps can make them. Try {others}"
     if shape < _REGULAR:
         return None
     # The spread that the frailty gives to the logarithm of the count.
@@ -191,8 +193,8 @@ def _shape_cause(model: Model, values: dict[str, float]) -> str | None:
         )
     return (
         "The counts vary as little as whole numbers can, given the covariates, so ever more regular gaps fit them ever "
-        'better and the shape grows without limit. Hold it, as with fixed={"shape": 10}, or use the poisson family with '
-        "robust errors"
+        'better and the shape grows without limit. Hold it, as with fixed={"shape": 10}, or use the poisson family '
+        "with robust errors"
     )
 
 
@@ -213,13 +215,16 @@ def explain(recipe: Recipe, problem: Problem, found: Optimum, rows: Rows) -> tup
     moved = abs(design @ (rate.basis.matrix @ flat[rate.theta])).max(axis=1) > 1e-3
     regressed = [name for name in model.regressed if any(other.startswith(f"{name}:") for other in names)]
     if moved.any() and (rows.columns["count"][moved] <= model.least_of_law).all():
-        cause = "Separation: the counts are all at their least in the rows that these columns pick out. Merge those levels with others, or drop their rows"
+        cause = (
+            "Separation: the counts are all at their least in the rows that these columns pick out. Merge those "
+            "levels with others, or drop their rows"
+        )
     elif regressed == ["zero"]:
         cause = "In some or all rows the zero part's probability tends to 0 or 1. Give it fewer terms, or leave it out"
     elif regressed:
         cause = (
-            f"In some or all rows the {regressed[0]} tends to a limit, 0 or infinity, which its logarithm cannot reach. "
-            f"Leave out {regressed[0]}=, so that the limit is a boundary, or try {_other_families(model)}"
+            f"In some or all rows the {regressed[0]} tends to a limit, 0 or infinity, which its logarithm cannot "
+            f"reach. Leave out {regressed[0]}=, so that the limit is a boundary, or try {_other_families(model)}"
         )
     else:
         cause = (

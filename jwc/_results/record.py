@@ -153,7 +153,7 @@ class Record:
             )
 
     def link_scale(self) -> tuple[np.ndarray, np.ndarray]:
-        """The estimates with each constant parameter on the scale of its link, and the reported ones' slopes in those."""
+        """The estimates with each constant parameter on its link's scale, and the reported ones' slopes in those."""
         values, slopes = self.values.copy(), np.ones(len(self.values))
         for part in self.recipe.parts():
             if part.design is None:

@@ -39,7 +39,7 @@ _PLAIN: dict[str, Any] = {
     "digest": int | None,
 }
 # What version 2 added, as a model of version 1 had it. The model's own new fields have defaults.
-_SINCE_VERSION_1 = {
+_SINCE_VERSION_1: dict[str, Any] = {
     "fixed": [],
     "weight_type": "frequency",
     "n_clusters": [],

@@ -8,7 +8,7 @@ import numpy as np
 
 from jwc._data.options import Options
 from jwc._estimation.absorbed import find_limits
-from jwc._estimation.coordinates import Coordinates
+from jwc._estimation.coordinates import Basis, Coordinates
 from jwc._estimation.levels import Structure, examine
 from jwc._estimation.problem import Problem
 from jwc._estimation.rows import Batches, Rows
@@ -20,7 +20,7 @@ from .record import Part, Recipe
 
 class Setup(NamedTuple):
     problem: Problem
-    # With absorbed effects: those that are infinite, how the others hang together, and the rate's columns that they hold.
+    # With absorbed effects: the infinite ones, how the others hang together, and the rate's columns that they hold.
     limits: np.ndarray | None = None
     structure: Structure | None = None
     constants: tuple[int, ...] = ()
@@ -36,7 +36,9 @@ def _held_value(part: Part, value: float) -> float:
 
 
 def _coordinates(recipe: Recipe, survey: Survey, fixed: Mapping[str, float], ridge: np.ndarray | None) -> Coordinates:
-    bases, held, start = [], {}, 0
+    bases: list[Basis | None] = []
+    held: dict[int, float] = {}
+    start = 0
     for part, factor, sample in zip(recipe.parts(), survey.factors, survey.sample.designs, strict=True):
         own = {j: fixed[name] for j, name in enumerate(recipe.names[part.place]) if name in fixed}
         if factor is None or sample is None:

@@ -67,7 +67,8 @@ def _facts(record: Record) -> str:
     facts += ["Method: the α series"] if model.method == "series" else []
     if record.weight_type == "sampling":
         facts.append(
-            f"Pseudo-log-likelihood under sampling weights: {record.llf:.3f}, to which AIC, BIC and likelihood-ratio tests do not apply"
+            f"Pseudo-log-likelihood under sampling weights: {record.llf:.3f}, "
+            "to which AIC, BIC and likelihood-ratio tests do not apply"
         )
     else:
         facts += [f"Log-likelihood: {record.llf:.3f}", f"AIC: {record.criterion(2):.2f}"]

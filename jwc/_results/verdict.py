@@ -74,10 +74,12 @@ def cautions(best: Record, fit_pvalue: float) -> str:
     """`fit_pvalue` is that of the best family's chi-square test, or NaN."""
     words, model = "", best.recipe.model
     if best.nobs < max(_SMALL[0], _SMALL[1] * best.n_params):
-        words += f" The sample is small, {best.nobs:,g} rows for {best.n_params} parameters, so these tests are weak and their p-values rough."
+        words += f" The sample is small, {best.nobs:,g} rows for {best.n_params} parameters,"
+        words += " so these tests are weak and their p-values rough."
     if fit_pvalue < 0.01:
         options = "see frequencies() for where" + ", and try inflation= or hurdle= if it is the zeros" * (
             not model.zeros and not model.min_count
         )
-        words += f" The best family, {model.base.name}, still fits the frequencies badly ({p_equals(fit_pvalue)}): {options}."
+        words += f" The best family, {model.base.name}, still fits the frequencies badly"
+        words += f" ({p_equals(fit_pvalue)}): {options}."
     return words

@@ -1,0 +1,53 @@
+"""Sales by store and week, with an effect for each."""
+
+import resource
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import jwc
+
+from .tools import Line, Skipped, count_events, race, require_near, timed
+
+_SLOPES = np.linspace(-0.15, 0.15, 5)
+_FORMULA = "y ~ x0 + x1 + x2 + x3 + x4"
+
+
+def sales(seed: int, stores: int) -> pd.DataFrame:
+    rng = np.random.default_rng(seed)
+    store, week = np.divmod(rng.permutation(100 * stores), 100)
+    frame = pd.DataFrame({f"x{j}": rng.standard_normal(len(store)) for j in range(5)})
+    log_rate = 1 + frame.to_numpy() @ _SLOPES + rng.normal(0, 0.3, stores)[store] + rng.normal(0, 0.2, 100)[week]
+    return frame.assign(store=store, week=week, y=count_events(rng, np.exp(log_rate), 1.3))
+
+
+def _ours(frame: pd.DataFrame) -> None:
+    fit = jwc.fit(_FORMULA, frame, absorb=["store", "week"])
+    require_near(fit, [*_SLOPES, 1.3], bias=0.02)  # 100 rows for each effect leave a bias of about 1%
+
+
+def million() -> Iterator[Line]:
+    _ours(sales(0, 10**4))
+    own_peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    try:
+        import pyfixest
+    except ImportError:
+        raise Skipped("pyfixest is not installed") from None
+
+    def theirs(frame: pd.DataFrame) -> None:
+        pyfixest.fepois(_FORMULA + " | store + week", frame, vcov="iid").se()
+
+    times = race(partial(sales, stores=10**4), _ours, theirs, repeats=3)
+    note = f"jwc alone {own_peak:.2f} GB; target 1.5 GB"
+    yield Line("1e6 rows, 10,000 stores and 100 weeks absorbed", times[0], "pyfixest `fepois`", times[1], 1.5, note)
+
+
+def ten_million() -> Iterator[Line]:
+    (small,) = race(partial(sales, stores=10**4), _ours, repeats=3)
+    large, _ = timed(partial(_ours, sales(0, 10**5)))
+    yield Line("1e7 rows, 100,000 stores and 100 weeks absorbed", large, "jwc on 1e6", small, 12)
+
+
+CASES = {"absorb-1e6": million, "absorb-1e7": ten_million}
