@@ -1,8 +1,8 @@
 """From a source of rows to a `Fit`."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np

@@ -21,6 +21,7 @@ from .methods import Draws, Rules
 # Up to this many results, a concrete call runs on the host and compiles nothing of its own. More are computed sooner
 # by a program made for them. A law that integrates takes a sixteenth as many.
 _HOST_SIZES: dict[Job, int] = {"mass": 2**18, "tails": 2**13, "moments": 2**14, "sample": -1}
+_HOST_COUNTS = 2**13
 
 
 def _on_shards(method: Callable, rules: Rules, law: Law, values: list[Array], argument: Any) -> tuple[Array, Array]:
@@ -63,9 +64,12 @@ def _compiled(
     return jnp.exp(value) if exponential else value, lost
 
 
-def _suits_host(job: Job, law: Law, arrays: list[Any]) -> bool:
+def _suits_host(job: Job, law: Law, arrays: list[Any], max_count: Any) -> bool:
     size = math.prod(np.broadcast_shapes(*map(np.shape, arrays)))
     if not 0 < size <= _HOST_SIZES[job] // (16 if law.integrates else 1) or is_traced(arrays):
+        return False
+    # The host lists a table's coefficients for each distinct count.
+    if min(size, max_count or 0) > _HOST_COUNTS:
         return False
     # Inside a caller's `jit` even constants are staged, and a failure must then be a NaN.
     return not is_traced(jax.device_put(0)) and all(len(x.devices()) == 1 for x in arrays if isinstance(x, Array))
@@ -76,7 +80,7 @@ def run(
 ) -> Any:
     """The result, or None if it is concrete and the law has failed."""
     dtype = jnp.promote_types(jnp.result_type(float, *values), jnp.float32)
-    if job == "sample" or not _suits_host(job, law, [*values, *([] if argument is None else [argument])]):
+    if job == "sample" or not _suits_host(job, law, [*values, *([] if argument is None else [argument])], max_count):
 
         def attempt(law: Law) -> tuple[Any, Any]:
             value, lost = _compiled(
