@@ -33,6 +33,6 @@ def analyse(formula: str, frame: pd.DataFrame) -> None:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", jwc.ConvergenceWarning)
+    warnings.simplefilter("ignore", jwc.FitWarning)
     real = sys.argv[1] == "fertility"
     analyse(*((FERTILITY, pd.read_csv(data_file("fertility.csv"))) if real else simulated()))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jwc._kernels.jets import Jet, variables
+from jwc._kernels.jets import Jet, stretched, variables
 from jwc._likelihoods.independent import Independent, Slopes, Terms
 from jwc._programs.host import refined
 
@@ -29,9 +29,7 @@ def row_terms(likelihood: Independent, chunk: Chunk, theta: np.ndarray, order: i
     if shift is not None:
         predictors[0] = predictors[0] + shift
     if len(theta) == 1:
-        predictors[0] = np.broadcast_to(
-            predictors[0], np.broadcast_shapes(predictors[0].shape, chunk.columns["count"].shape)
-        )
+        predictors[0] = stretched(predictors[0], np.broadcast_shapes(predictors[0].shape, chunk.columns["count"].shape))
     counted = chunk.columns["weight"] > 0
 
     def lost(terms: Terms) -> bool:
@@ -45,7 +43,7 @@ def row_terms(likelihood: Independent, chunk: Chunk, theta: np.ndarray, order: i
 
 def weighted(part: Any, weight: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """[lane, row]. A row of weight 0 adds nothing, whatever it holds."""
-    product = np.broadcast_to(part if weight.strides == (0,) and weight[0] == 1 else part * weight, shape)
+    product = stretched(part if weight.strides == (0,) and weight[0] == 1 else part * weight, shape)
     return product if np.isfinite(product.sum()) else np.where(weight > 0, product, 0)
 
 
@@ -102,11 +100,11 @@ def sums(terms: Terms, chunk: Chunk, lanes: int, with_hessian: bool) -> tuple[np
 
 def tie_weights(chunk: Chunk, lanes: int, lane: int, size: int) -> np.ndarray:
     """[term × unit, 1]"""
-    weights = np.broadcast_to(chunk.columns["weight"], (lanes, chunk.size))[lane, chunk.heads]
+    weights = stretched(chunk.columns["weight"], (lanes, chunk.size))[lane, chunk.heads]
     return np.tile(weights, size // len(weights))[:, None]
 
 
 def scores_of(rows: Jet, chunk: Chunk) -> np.ndarray:
     """[row, θ]: the gradient of each row's share of the log-likelihood, unweighted, in a single lane."""
-    slopes = (np.broadcast_to(rows.slopes.get(i, 0.0), (1, chunk.size)) for i in range(len(chunk.designs)))
+    slopes = (stretched(rows.slopes.get(i, 0.0), (1, chunk.size)) for i in range(len(chunk.designs)))
     return np.concatenate([s if x is None else s * x for s, x in zip(slopes, chunk.designs, strict=True)]).T

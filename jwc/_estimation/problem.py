@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jwc._kernels.hermite import SHORTEST
 from jwc._kernels.jets import Jet
 from jwc._likelihoods.independent import Independent
+from jwc._likelihoods.panel import Panel
 from jwc._plan import MANY_ROWS, current_plan
 from jwc._programs.host import refined
 
@@ -22,7 +24,7 @@ from .objective import Objective
 from .optimiser import LONG_RUN, Optimum, Settings, Status, begin, minimise_on_host
 from .processes import Gather, alone
 from .rows import Batches, Rows
-from .survey import Survey
+from .survey import SAMPLE, Survey
 
 # Of the loss. It leaves an error near 1e-5 standard errors at a thousand rows, which Newton's last step then squares.
 PRECISION = 5e-14
@@ -86,11 +88,15 @@ class Problem:
         """Whether a pass costs so much that a fit should start from a sample's optimum."""
         return self.survey.rows > MANY_ROWS or not isinstance(self.rows, Rows) or self.mesh is not None
 
-    @property
-    def run(self) -> int:
-        """The most L-BFGS steps between two Hessians. A pass from disk costs the same with a Hessian as without."""
-        dear = self.survey.rows > MANY_ROWS and isinstance(self.rows, Rows)
-        return LONG_RUN if (dear or self.coordinates.size > _WIDE) and not self.survey.sample.labels("level") else 1
+    def run(self, compiled: bool) -> int:
+        """The most L-BFGS steps between two Hessians.
+
+        The host has each row's second derivatives in any case, so there a Hessian's cost is in its columns. A pass from
+        disk costs the same with a Hessian as without.
+        """
+        size, many = self.coordinates.size, self.survey.rows > MANY_ROWS and isinstance(self.rows, Rows)
+        dear = size > _WIDE or (many and (compiled or size > _WIDE // 4))
+        return LONG_RUN if dear and not self.survey.sample.labels("level") else 1
 
     @property
     def can_compile(self) -> bool:
@@ -99,6 +105,9 @@ class Problem:
     @cached_property
     def objective(self) -> Objective:
         likelihood, plan = replace(self.coordinates.model.likelihood(), pivot=self.coordinates.pivot), current_plan()
+        # With several windows to each unit, the frailty's posterior is all but a gamma density.
+        if isinstance(likelihood, Panel) and likelihood.hermite and self.survey.shortest >= 4:
+            likelihood = replace(likelihood, hermite=SHORTEST)
         width, bases = plan.host_rows(likelihood.nodes_per_row, self.coordinates.size), self.coordinates.matrices
         threads = plan.cores if self.survey.rows > width else 1
         if isinstance(self.rows, Rows):
@@ -115,6 +124,8 @@ class Problem:
 
     def sample(self) -> "Problem":
         rows = self.survey.sample
+        if self.coordinates.model.units == "groups":  # each row is evaluated at many frailties
+            rows = rows.sample(max(SAMPLE // 4, 200 * self.coordinates.size, 200 * self.survey.longest))
         weight = float(rows.columns["weight"].sum())
         ridge = None if self.ridge is None else self.ridge * (weight / self.survey.weight)
         return Problem(self.coordinates, replace(self.survey, rows=len(rows), weight=weight), rows, ridge=ridge)
@@ -133,7 +144,7 @@ class Problem:
             return loss + (pull * theta).sum(axis=1) / 2, gradient + pull, hessian + self.ridge
 
         optimum = minimise_on_host(
-            evaluate, begin(start.theta, start.whitener, self.run), self.settings(start.free, precision)
+            evaluate, begin(start.theta, start.whitener, self.run(False)), self.settings(start.free, precision)
         )
         if profiled is None:
             return Found(optimum, list(start.effects))
@@ -157,7 +168,7 @@ class Problem:
             else:
                 assert devices is not None
                 each = zip(own.theta, own.whitener, (self.settings(free, precision) for free in own.free), strict=True)
-                optima = [devices.solve(self.run, likelihood, *one) for one in each]
+                optima = [devices.solve(self.run(True), likelihood, *one) for one in each]
                 result = Found(Optimum(*map(np.array, zip(*optima, strict=True))), list(own.effects))
             found[:] = [found[0].mended(lanes, result) if found else result]
             return found[0]

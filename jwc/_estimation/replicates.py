@@ -92,7 +92,7 @@ def _in_vmaps(
         changes = variation.for_packed(numbers, rows, packed.packed)
 
         def attempt(likelihood: Independent) -> Optimum:
-            return packed.solve_batch(problem.run, mesh, changes, likelihood, *point)
+            return packed.solve_batch(problem.run(True), mesh, changes, likelihood, *point)
 
         first = packed.likelihood(changes["count"].max() if "count" in changes else 0)
         return size, np.unique(numbers), refined(first, attempt, lambda found: needs_finer(found).any())[0]

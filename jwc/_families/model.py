@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jwc._kernels.hermite import SIZE
 from jwc._laws import tabulated
 from jwc._laws.base import Job, Law
 from jwc._laws.extra_zeros import ExtraZeros
@@ -123,7 +124,9 @@ class Model:
         links = tuple(link.argument for link in self.links)
         if self.units == "groups":
             # Extra zeros can give the frailty's posterior a second peak.
-            return Panel(law, links, shortest=1 << (min(shortest, 16).bit_length() - 1), hermite=not self.zeros)
+            return Panel(
+                law, links, shortest=1 << (min(shortest, 16).bit_length() - 1), hermite=SIZE * (not self.zeros)
+            )
         return (Pair if self.units == "pairs" else Independent)(law, links, self.pivot)
 
     @property

@@ -1,6 +1,7 @@
 """What lets one formula run in two ways: traced by JAX, or on the host with NumPy's arrays and jets."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from .jets import as_jet, combined, value_of, variables
+from .jets import as_jet, combined, stretched, value_of, variables
 
 Values = Any  # a JAX array, a NumPy array, or a `Jet`
 
@@ -93,7 +94,7 @@ def _any_lane_batched(size: int, batched: list[bool], flags: jax.Array) -> tuple
 
 def picked(x: Values, shape: tuple[int, ...], index: Any) -> Values:
     """On the host, some elements of `x` as broadcast to `shape`. A single number stays one."""
-    return x.reshape(()) if x.size == 1 else np.broadcast_to(x, shape)[index]
+    return x.reshape(()) if x.size == 1 else stretched(x, shape)[index]
 
 
 def patched(base: Any, condition: Values, function: Callable[..., Any], *arguments: Values) -> Any:
@@ -104,17 +105,18 @@ def patched(base: Any, condition: Values, function: Callable[..., Any], *argumen
     olds = base if isinstance(base, tuple) else (base,)
     shape = np.broadcast_shapes(*map(np.shape, (*olds, condition, *arguments)))
     xp = namespace(*olds, condition, *arguments)
-    olds, condition = tuple(xp.broadcast_to(old, shape) for old in olds), xp.broadcast_to(condition, shape)
+    to_shape = partial(stretched if xp is np else jnp.broadcast_to, shape=shape)
+    olds, condition = tuple(map(to_shape, olds)), to_shape(condition)
 
     def replace(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-        result = np.array(np.broadcast_to(old, shape), float)
+        result = np.array(stretched(old, shape), float)
         result[condition] = new
         return result
 
     def mended() -> tuple:
         if xp is np and condition.all():
             found = function(*arguments)
-            return tuple(np.broadcast_to(x, shape) for x in (found if isinstance(base, tuple) else (found,)))
+            return tuple(stretched(x, shape) for x in (found if isinstance(base, tuple) else (found,)))
         news = function(*(arguments if xp is jnp else (picked(x, shape, condition) for x in arguments)))
         pairs = zip(olds, news if isinstance(base, tuple) else (news,), strict=True)
         return tuple(jnp.where(condition, new, old) if xp is jnp else combined(replace, old, new) for old, new in pairs)

@@ -7,6 +7,7 @@ only the peak that it is centred on.
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,12 +18,19 @@ from .arrays import Values, leading, loop, namespace, slope_and_bend
 from .rowwise import Rowwise
 from .special import exp_remainder, log1p_ratio
 
-_SIZE = 20
-_NODES, _WEIGHTS = hermegauss(_SIZE)
-# The two highest orthonormal polynomials that the nodes resolve. The rule's error is the coefficient of twice their
-# degree, and so about the square of theirs.
-_HIGHEST = (hermevander(_NODES, _SIZE - 1) / np.sqrt([float(math.factorial(k)) for k in range(_SIZE)])).T[-2:]
-_RESOLVED = 4e-4
+SIZE, SHORTEST = 20, 10
+_RESOLVED = {SIZE: 4e-4, SHORTEST: 1e-4}
+
+
+@cache
+def _rule(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes, weights, and the two highest orthonormal polynomials that the nodes resolve.
+
+    The rule's error is the coefficient of twice their degree, and so about the square of theirs.
+    """
+    nodes, weights = hermegauss(size)
+    norms = np.sqrt([float(math.factorial(k)) for k in range(size)])
+    return nodes, weights, (hermevander(nodes, size - 1) / norms).T[-2:]
 
 
 def _peak(log_integrand: Callable[[Values], Values], spread: Values) -> tuple[Values, Values]:
@@ -58,16 +66,17 @@ def _from_temme(_: None, eta: Array) -> tuple[Array, Array]:
 _FROM_TEMME = Rowwise(_from_temme)
 
 
-def hermite_nodes(log_integrand: Callable[[Values], Values], spread: Values) -> tuple[Values, Values]:
+def hermite_nodes(log_integrand: Callable[[Values], Values], spread: Values, size: int = SIZE) -> tuple[Values, Values]:
     """[node, element of `spread`]: the places x, and the logarithms of their weights."""
     mode, curvature = _peak(log_integrand, spread)
-    width = curvature[None] ** -0.5
-    normal = leading(_NODES, spread) * width
+    (nodes, weights, _), width = _rule(size), curvature[None] ** -0.5
+    normal = leading(nodes, spread) * width
     ratio, jacobian = _FROM_TEMME(None, normal * spread[None])
-    log_weights = namespace(spread).log(width * jacobian) + leading(np.log(_WEIGHTS) + _NODES**2 / 2, spread)
+    log_weights = namespace(spread).log(width * jacobian) + leading(np.log(weights) + nodes**2 / 2, spread)
     return mode[None] + ratio * normal, log_weights
 
 
 def hermite_error(shares: Values) -> Values:
     """Below 1 where the rule is right to about 1e-8, given each node's share of the integral."""
-    return sum(abs((leading(polynomial, shares[0]) * shares).sum(axis=0)) for polynomial in _HIGHEST) / _RESOLVED
+    coefficients = ((leading(polynomial, shares[0]) * shares).sum(axis=0) for polynomial in _rule(len(shares))[2])
+    return sum(map(abs, coefficients)) / _RESOLVED[len(shares)]

@@ -53,7 +53,7 @@ class Jet(NDArrayOperatorsMixin):
         if ufunc in (np.maximum, np.minimum):
             return _where((ufunc(*values) == values[0]) | np.isnan(values[0]), *inputs)
         value = ufunc(*values)
-        if ufunc is np.multiply and any(np.ndim(x) == 0 and not isinstance(x, Jet) and x == 0 for x in inputs):
+        if ufunc is np.multiply and any(not isinstance(x, Jet) and np.ndim(x) == 0 and x == 0 for x in inputs):
             return value
         result = _chain(value, inputs, *_RULES[ufunc](value, *values))
         # Far out in an integrand's tail the value underflows while its logarithm's derivatives overflow.
@@ -65,7 +65,7 @@ class Jet(NDArrayOperatorsMixin):
         if function is np.where:
             return _where(*arguments)
         if function is np.broadcast_to:
-            return Jet(np.broadcast_to(self.value, arguments[1]), self.slopes, self.bends, self.order)
+            return Jet(stretched(self.value, arguments[1]), self.slopes, self.bends, self.order)
         if function in (np.shape, np.ndim, np.zeros_like, np.ones_like, np.full_like):
             return function(self.value, *arguments[1:], **options)
         return NotImplemented
@@ -81,6 +81,11 @@ def variables(values: Sequence[Any], order: int) -> list[Any]:
 
 def value_of(x: Any) -> Any:
     return x.value if isinstance(x, Jet) else x
+
+
+def stretched(x: Any, shape: tuple[int, ...]) -> Any:
+    """`np.broadcast_to`, which is slow even when it has nothing to do."""
+    return x if isinstance(x, Jet | np.ndarray) and x.shape == shape else np.broadcast_to(x, shape)
 
 
 def as_jet(x: Any) -> Jet:
@@ -99,7 +104,7 @@ def linear(function: Callable[[Any], Any], x: Any, moves_only: bool = False) -> 
     def of_part(part: Any) -> Any:
         if moves_only and np.ndim(part) == 0:
             return part
-        return function(part if np.shape(part) == x.shape else np.broadcast_to(part, x.shape))
+        return function(stretched(part, x.shape))
 
     return x.with_parts(function(x.value), of_part)
 
@@ -118,7 +123,7 @@ def combined(function: Callable[..., Any], *arguments: Any) -> Any:
 def _where(condition: Any, yes: Any, no: Any) -> Any:
     if condition.all() or not condition.any():
         shape = np.broadcast_shapes(condition.shape, np.shape(yes), np.shape(no))
-        return np.broadcast_to(yes if condition.all() else no, shape)
+        return stretched(yes if condition.all() else no, shape)
     return combined(lambda a, b: np.where(condition, a, b), yes, no)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .arrays import Values, distinct, distinct_values, still
-from .jets import Jet, as_jet, compose, order_of, variables
+from .jets import Jet, as_jet, compose, order_of, stretched, variables
 
 _STEP = 0.58  # of the integrand's width: at twice that, the rule's error on a normal density is 1e-6
 _AGREEMENT = 5e-6  # between the two half rules, so that the whole rule is right to about the square of that
@@ -64,8 +64,8 @@ def lattice_average(
         np.broadcast_shapes(*map(np.shape, (spread, count, location, *extras))),
     )
     kinds, which = distinct_values(*(np.asarray(still(x)) for x in (spread, steepness, *extras)))
-    counts, places, lo, hi = (np.broadcast_to(x, shape).ravel() for x in (count, still(location), lo, hi))
-    keys, group = distinct(np.broadcast_to(2 * which + (count >= _SPLIT), shape).ravel())
+    counts, places, lo, hi = (stretched(x, shape).ravel() for x in (count, still(location), lo, hi))
+    keys, group = distinct(stretched(2 * which + (count >= _SPLIT), shape).ravel())
     plans = []
     for number, key in enumerate(keys.tolist() if len(keys) * 4 <= len(group) else ()):
         rows, (own_spread, own_steepness, *own) = np.flatnonzero(group == number), kinds[:, key // 2]

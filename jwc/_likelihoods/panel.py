@@ -10,7 +10,7 @@ import numpy as np
 
 from jwc._kernels.arrays import Values, leading, log_sum, namespace, patched, still
 from jwc._kernels.frailty import bracket, bracket_below_one, log_frailty, narrow, positive_spread, stretch
-from jwc._kernels.hermite import hermite_error, hermite_nodes
+from jwc._kernels.hermite import SIZE, hermite_error, hermite_nodes
 from jwc._kernels.jets import Jet, as_jet, linear
 from jwc._laws.base import STATIC, pytree
 
@@ -44,16 +44,16 @@ class Panel(Independent):
 
     own_extras: ClassVar[int] = 1
     nodes_per_row: ClassVar[int] = 20
-    cheap_refinements: ClassVar[int] = 2
+    cheap_refinements: ClassVar[int] = 3
 
     shortest: int = field(default=1, metadata=STATIC)  # no unit has fewer rows
-    hermite: bool = field(default=False, metadata=STATIC)  # try the short rule first; it needs a single peak
+    hermite: int = field(default=0, metadata=STATIC)  # the nodes of a short rule to try first; it needs a single peak
     nodes: int = field(default=48, metadata=STATIC)  # of the trapezoid rule
     query: Query | None = field(default=None, metadata=STATIC)
 
     def finer(self) -> Self | None:
         if self.hermite:
-            return replace(self, hermite=False)
+            return replace(self, hermite=SIZE if self.hermite < SIZE else 0)
         return replace(self, nodes=3 * self.nodes) if self.nodes < _MOST_NODES else Independent.finer(self)
 
     def _log_terms(self, columns: Columns, location: Values, extras: Sequence[Values], w: Values) -> Values:
@@ -98,7 +98,7 @@ class Panel(Independent):
 
         spreads = xp.broadcast_to(fixed[1], location.shape)[..., units.heads]
         if self.hermite:
-            x, log_weights = hermite_nodes(log_integrand, spreads)
+            x, log_weights = hermite_nodes(log_integrand, spreads, self.hermite)
         else:
             power = units.add_up(xp.broadcast_to(columns["count"] * self.law.steepness(*fixed[2:]), location.shape))
             # A query's factor can exceed 1. It does not grow towards the left, and this margin covers its value.

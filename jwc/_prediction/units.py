@@ -29,7 +29,7 @@ def log_likelihoods(record: Record, rows: Rows, query: Query | None = None) -> n
     require_within_limit(record, rows.columns["count"].max(initial=0))
     model = record.recipe.model
     likelihood: Any = replace(model.likelihood(), pivot=None)
-    likelihood = replace(likelihood, query=query, hermite=False) if model.units == "groups" else likelihood
+    likelihood = replace(likelihood, query=query, hermite=0) if model.units == "groups" else likelihood
     values = np.empty(len(rows))
     for run in rows.slices(current_plan().host_rows(likelihood.nodes_per_row, 1)):
         part = rows[run]

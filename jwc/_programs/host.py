@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jwc._kernels.arrays import Values, picked
-from jwc._kernels.jets import Jet, as_jet, combined, compose, order_of, value_of, variables
+from jwc._kernels.jets import Jet, as_jet, combined, compose, order_of, stretched, value_of, variables
 from jwc._kernels.rowwise import QUICK, RUNNER, Rowwise
 
 from .interpolation import interpolated
@@ -28,7 +28,7 @@ def _run_composite(kernel: Rowwise, order: int, moving: list[bool], fixed: Any, 
         own = (x if moves else value_of(x) for x, moves in zip(variables(values, order), moving, strict=True))
         result = kernel.function(fixed, *own)
         shape = np.broadcast_shapes(*(x.shape for x in values))
-        return [np.broadcast_to(x, shape) for x in (result if isinstance(result, tuple) else [result])]
+        return [stretched(x, shape) for x in (result if isinstance(result, tuple) else [result])]
 
     shape, block = np.broadcast_shapes(*(x.shape for x in values)), _BLOCKS * kernel.block
     size = int(np.prod(shape))
@@ -38,9 +38,7 @@ def _run_composite(kernel: Rowwise, order: int, moving: list[bool], fixed: Any, 
     blocks = [of_block([picked(x, shape, np.unravel_index(run, shape)) for x in values]) for run in runs]
 
     def joined(*parts: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.broadcast_to(x, run.shape) for x, run in zip(parts, runs, strict=True)]).reshape(
-            shape
-        )
+        return np.concatenate([stretched(x, run.shape) for x, run in zip(parts, runs, strict=True)]).reshape(shape)
 
     return [as_jet(combined(joined, *same)) for same in zip(*blocks, strict=True)]
 

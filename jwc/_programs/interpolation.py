@@ -10,7 +10,7 @@ import numpy as np
 
 from jwc._kernels.arrays import distinct, distinct_values, picked
 from jwc._kernels.chebyshev import monomials_of, nodes, to_chebyshev
-from jwc._kernels.jets import Jet
+from jwc._kernels.jets import Jet, stretched
 
 _TERMS = 12
 _NODES, _TO_MONOMIALS = (1 + nodes(_TERMS)) / 2, monomials_of(_TERMS)
@@ -18,6 +18,7 @@ _TO_CHEBYSHEV = to_chebyshev(nodes(_TERMS)).T
 _WIDEST, _NARROWEST = 1.0, 0.1
 # On the last two coefficients, of a value and of a derivative. The error itself is tens of times smaller.
 _TOLERANCE, _DERIVATIVE_TOLERANCE = 2e-9, 3e-7
+_BLOCK = 4096
 _FARTHEST = 500  # a location beyond this is not interpolated
 # Microseconds: for a row, for a cell, and for a call.
 _ROW_COST, _CELL_COST, _CALL_COST = 0.05, 3, 300
@@ -36,6 +37,21 @@ def _stacked(jets: list[Jet], like: list[Jet], size: int) -> np.ndarray:
     return table
 
 
+def _evaluate(polynomials: np.ndarray, edges: np.ndarray, x: np.ndarray, into: np.ndarray) -> None:
+    """Each cell's [part, power] at its own run of `x`, a block at a time, so that the powers stay in the cache."""
+    cuts = np.union1d(edges, np.arange(0, edges[-1], _BLOCK))
+    cells, powers = np.searchsorted(edges, cuts, side="right") - 1, np.empty((_TERMS, min(_BLOCK, len(x))))
+    powers[0] = 1
+    for cell, start, stop in zip(cells.tolist(), cuts.tolist(), cuts[1:].tolist(), strict=False):
+        first = start % _BLOCK
+        if not first:
+            own = powers[:, : len(x) - start]
+            own[1] = x[start : start + _BLOCK]
+            for known in (1, 2, 4, 8):
+                np.multiply(own[1 : min(known + 1, _TERMS - known)], own[known], out=own[known + 1 : 2 * known + 1])
+        np.matmul(polynomials[cell], powers[:, first : first + stop - start], out=into[:, start:stop])
+
+
 def interpolated(
     direct: Direct, cost: float, place: int, values: Sequence[np.ndarray], width: float = _WIDEST
 ) -> list[Jet]:
@@ -50,7 +66,7 @@ def interpolated(
     extras, which = distinct_values(*values[place + 1 :])
     spans = counts.max() + 1, int(panel.max() - lowest) + 1
     keys, cell = distinct(
-        np.broadcast_to((which * spans[0] + counts) * spans[1] + (panel - lowest).astype(int), shape).ravel()
+        stretched((which * spans[0] + counts) * spans[1] + (panel - lowest).astype(int), shape).ravel()
     )
     sizes, starts = np.bincount(cell), lowest + keys % spans[1]
     dense = np.flatnonzero((sizes > 1.5 * _TERMS) & (starts * width < _FARTHEST - width))
@@ -68,7 +84,7 @@ def interpolated(
         return [picked(x, shape, np.unravel_index(rows, shape)) for x in values]
 
     points = [
-        rest if rest.ndim == 0 else np.concatenate([np.broadcast_to(x, (len(dense), _TERMS)).ravel(), rest])
+        rest if rest.ndim == 0 else np.concatenate([stretched(x, (len(dense), _TERMS)).ravel(), rest])
         for x, rest in zip(at_nodes, of_rows(order[edges[-1] :]), strict=True)
     ]
     jets = direct(points)
@@ -82,13 +98,8 @@ def interpolated(
     polynomials = series @ _TO_MONOMIALS
     polynomials[..., 0] += middle
 
-    powers = np.empty((_TERMS, edges[-1]))
-    powers[0], powers[1] = 1, np.broadcast_to(2 * (position - panel) - 1, shape).ravel()[order[: edges[-1]]]
-    for power in range(2, _TERMS):
-        np.multiply(powers[power - 1], powers[1], out=powers[power])
     table = np.empty((len(found), size))
-    for polynomial, start, stop in zip(polynomials, edges.tolist(), edges[1:].tolist(), strict=False):
-        np.matmul(polynomial, powers[:, start:stop], out=table[:, start:stop])
+    _evaluate(polynomials, edges, stretched(2 * (position - panel) - 1, shape).ravel()[order], table)
     table[:, edges[-1] :] = found[:, len(dense) * _TERMS :]
     if not resolved.all():
         again = np.flatnonzero(np.repeat(~resolved, sizes[dense]))

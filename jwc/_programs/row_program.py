@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jwc._kernels.arrays import distinct_values
-from jwc._kernels.jets import Jet
+from jwc._kernels.jets import Jet, stretched
 from jwc._kernels.rowwise import SLOTS, Rowwise
 from jwc._plan import current_plan
 
@@ -132,16 +132,14 @@ def _run(kernel: Rowwise, order: int, fixed: Any, rows: Sequence[np.ndarray], sc
 def run_kernel(kernel: Rowwise, order: int, fixed: Any, values: Sequence[np.ndarray]) -> list[Jet]:
     """Each of the kernel's results, as a jet whose variables are its arguments."""
     shape = np.broadcast_shapes(*(x.shape for x in values))
-    rows = [x.reshape(()) if x.size == 1 else np.broadcast_to(x, shape).reshape(-1) for x in values[: kernel.scalars]]
+    rows = [x.reshape(()) if x.size == 1 else stretched(x, shape).reshape(-1) for x in values[: kernel.scalars]]
     if kernel.scalars is None:
         found = _run(kernel, order, fixed, rows, np.zeros(0))
     else:
         scalars, which = distinct_values(*values[kernel.scalars :])
-        which, parts = np.broadcast_to(which, shape).reshape(-1), []
+        which, parts = stretched(which, shape).reshape(-1), []
         for number, own in enumerate(np.ascontiguousarray(scalars.T, float)):
-            parts.append(
-                _run(kernel, order, fixed, [np.broadcast_to(x, which.shape)[which == number] for x in rows], own)
-            )
+            parts.append(_run(kernel, order, fixed, [stretched(x, which.shape)[which == number] for x in rows], own))
         found = np.empty((len(parts[0]), min(part.shape[1] for part in parts), len(which)))
         for number, part in enumerate(parts):
             found[..., which == number] = part[:, : found.shape[1]]
