@@ -45,11 +45,11 @@ def ten_million() -> Iterator[Line]:
 
 def sizes() -> Iterator[Line]:
     """Just under and just over each number of rows at which the code changes its way."""
-    for power in (12, 14, 15, 16, 17, 18):
+    for rows in (2**15, 2**16, 3 * 2**15, 2**18):
         under, over = (
-            race(partial(regression, rows=2**power + step), partial(_ours, "weibull"), repeats=3)[0] for step in (-9, 9)
+            race(partial(regression, rows=rows + step), partial(_ours, "weibull"), repeats=3)[0] for step in (-9, 9)
         )
-        yield Line(f"{2**power + 9:,} rows × 10, `weibull`", over, f"jwc on {2**power - 9:,}", under, None)
+        yield Line(f"{rows + 9:,} rows × 10, `weibull`", over, f"jwc on {rows - 9:,}", under, None)
 
 
 def bootstrap_memory() -> Iterator[Line]:

@@ -42,10 +42,7 @@ def side_by_side(data: pd.DataFrame, replicates: int) -> None:
     columns = {}
     for model, right in ((4, "1"), (5, COVARIATES)):
         columns[f"[{model}] table"] = column(f"children ~ {right}", data, "weibull", replicates)
-        try:
-            columns[f"[{model}] series"] = column(f"children ~ {right}", data, "weibull", replicates, "series")
-        except ValueError as error:
-            print(f"Model {model} by the series is refused: {error}\n")
+        columns[f"[{model}] series"] = column(f"children ~ {right}", data, "weibull", replicates, "series")
     show("Models 4 and 5 by the default method and by the paper's series, with the same seed", columns)
 
 

@@ -56,7 +56,7 @@ def test_a_file_as_a_spreadsheet_saves_it(run, tmp_path):
     assert result["params"] == pytest.approx(fitted("poisson")[1].params.to_dict())
 
 
-def test_model_options_reach_the_fit(run, file):
+def test_model_options_reach_the_fit(run, file, capsys):
     out = run(
         "fit", file, FORMULA, "--censored", 3, "--family", "poisson", "--offset", "x", "--cluster", "id", "--json"
     )[1]
@@ -120,7 +120,7 @@ def test_demo(run):
     assert all(figure in out for figure in ("-2186.776", "1.1161", f"{1243 * np.exp(-2963 / 1243):.1f}"))
 
 
-def test_the_flags_of_the_model_reach_the_fit(run, file):
+def test_the_flags_of_the_model_reach_the_fit(run, file, capsys):
     flags = "--stationary --time t --absorb g --fixed shape=2 --weights t --weight-type sampling --max-count 15"
     status, out, _ = run("fit", file, "y ~ x", *flags.split(), "--cluster", "id", "--cluster", "x", "--json")
     options = {"stationary": True, "time": "t", "absorb": "g", "fixed": {"shape": 2}, "weights": "t", "max_count": 15}
@@ -128,7 +128,9 @@ def test_the_flags_of_the_model_reach_the_fit(run, file):
     result = json.loads(out)
     assert status == 0
     assert (result["params"]["x"], result["bse"]["x"]) == pytest.approx((fit.params["x"], fit.bse["x"]))
-    assert "--stationary" in run("fit", file, FORMULA, "--exposure", "t")[2]
+    with pytest.raises(SystemExit):
+        run("fit", file, FORMULA, "--exposure", "t")
+    assert "use --time, with --stationary" in capsys.readouterr().err
 
 
 def test_hypotheses_and_ratios(run, file, tmp_path):
@@ -137,4 +139,4 @@ def test_hypotheses_and_ratios(run, file, tmp_path):
     fit = jwc.fit(FORMULA, pd.read_csv(file))
     assert status == 0
     assert str(fit.wald_test("g")) in out
-    assert str(fit.lr_test(jwc.load(tmp_path / "small.json"))) in out
+    assert f"{2 * (fit.llf - jwc.load(tmp_path / 'small.json').llf):.2f} on 2" in out

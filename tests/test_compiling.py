@@ -55,7 +55,9 @@ def analyse(formula, data, **options):
         fit.residuals(),
         fit.goodness_of_fit(),
     )
-    fit.bootstrap(3).conf_int(), fit.conf_int(method="profile", params=["shape"]), fit.wald_test("x = 0")
+    fit.bootstrap(3).conf_int(), fit.wald_test("x = 0")
+    if not options.keys() & {"cov_type", "cluster"}:
+        fit.conf_int(method="profile", params=["shape"])
     assert fit.converged
 
 

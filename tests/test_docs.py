@@ -3,7 +3,6 @@
 import doctest
 import re
 import sys
-from functools import partialmethod
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +33,7 @@ def test_the_reference_names_everything_public():
     assert [name for name in names if not name.startswith("_") and not re.search(rf"\b{name}\b", text)] == []
 
 
-@pytest.mark.parametrize("thing", [jwc.WeibullCount, jwc.RenewalCount, jwc.GapLaw])
+@pytest.mark.parametrize("thing", [jwc.WeibullCount, jwc.RenewalCount, jwc.StationaryCount, jwc.GapLaw])
 def test_docstring_examples(thing):
     import jax
 
@@ -72,8 +71,6 @@ def test_the_football_example_finds_the_stronger_team(tmp_path, capsys):
 def test_the_papers_tables(shared, monkeypatch, capsys):
     from examples import paper
 
-    # One at a time, replicates use the fits' own programs.
-    monkeypatch.setattr(jwc.Fit, "bootstrap", partialmethod(jwc.Fit.bootstrap, chunk_size=1))
     monkeypatch.setattr(sys, "argv", ["paper.py", str(shared / "data" / "fertility.csv"), "--replicates", "4"])
     paper.main()
     out = capsys.readouterr().out

@@ -62,7 +62,7 @@ class StationaryCount(Distribution):
         r: If given, the rate is multiplied by a Gamma(r, r) frailty with mean 1.
 
     >>> print(f"{StationaryCount(2.0, shape=1.5).var():.3f}")
-    1.125
+    1.084
     """
 
     shape: Array

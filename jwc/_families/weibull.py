@@ -47,6 +47,6 @@ _FRESH = Family(
     (SHAPE,),
     lambda *summary: [weibull_start(*summary)],
     nests={"poisson": {"shape": 1}},
-    series=SeriesLaw(),
+    series=SeriesLaw(in_fit=True),
 )
 WEIBULL = with_stationary(_FRESH, StationaryWeibull())

@@ -51,7 +51,7 @@ _FRESH = Family(
     _starts,
     nests={"weibull": {"r": np.inf}, "negbin": {"shape": 1}},
     conditional=WeibullLaw(),
-    series=SeriesLaw(),
+    series=SeriesLaw(in_fit=True),
 )
 WEIBULL_GAMMA = with_stationary(
     _FRESH, StationaryFrailty(StationaryWeibull()), conditional=StationaryWeibull(), starts=_stationary_starts

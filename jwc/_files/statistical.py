@@ -74,7 +74,7 @@ def _parse(data: bytes, encoding: str | None, **options: Any) -> tuple[pd.DataFr
     encoding = "macintosh" if encoding == "mac_roman" else encoding
     try:
         return read(io.BytesIO(data), encoding=encoding, **options)
-    except (readstat.ReadstatError, readstat.PyreadstatError, UnicodeError) as error:
+    except (readstat.ReadstatError, readstat.pyreadstat.PyreadstatError, UnicodeError) as error:
         raise ValueError(
             f"The {kind} file cannot be read ({printable(error)}). It is damaged or cut short, or needs another "
             "--encoding."

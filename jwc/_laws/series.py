@@ -37,7 +37,8 @@ def _sums(law: "SeriesLaw", at_least: bool, count: Array, log_z: Array, shape: A
 
 
 def _log_mass(law: "SeriesLaw", count: Array, *arguments: Array) -> Array:
-    return _vouched(*_sums(law, False, count, *arguments))
+    value, error = _sums(law, False, count, *arguments)
+    return _vouched(value, error / jnp.maximum(1, abs(value)) if law.in_fit else error)
 
 
 def _log_tails(law: "SeriesLaw", count: Array, *arguments: Array) -> tuple[Array, Array]:
@@ -68,6 +69,7 @@ class SeriesLaw(Law):
     """The extras are the shape, and then 1/√r if there is a frailty."""
 
     terms: int = field(default=64, metadata=STATIC)
+    in_fit: bool = field(default=False, metadata=STATIC)  # a fit needs the digits of log P, and not those of P
 
     scalar_extras = True
     refusal = (
