@@ -114,6 +114,9 @@ def likelihood() -> Iterator[Line]:
             )
             each, one = race(partial(inputs, 10**5), runners["each"], runners["one"], repeats=11)
             yield Line(f"a shape for each of 1e5 rows, {name}", each, "jwc with one shape", one, 10)
+            for rows in (2**14, 2**18) if double else ():
+                under, over = (race(partial(inputs, rows + step), runners["one"], repeats=31)[0] for step in (-9, 9))
+                yield Line(f"`logpmf` and gradient, {rows + 9:,} rows", over, f"jwc on {rows - 9:,}", under, None)
 
 
 def small_fits() -> Iterator[Line]:

@@ -154,7 +154,7 @@ def test_a_replicate_lacks_only_what_it_cannot_estimate():
 
 @pytest.mark.parametrize("explicit", [False, True])
 def test_distributions_on_the_callers_mesh(explicit):
-    rows, split = 8200, PartitionSpec("rows")
+    rows, split = 33_000, PartitionSpec("rows")
     rate, count, key = np.linspace(0.5, 3, rows), np.arange(rows) % 5, jax.random.key(0)
     mesh = jax.make_mesh((2,), ("rows",)) if explicit else jax.sharding.Mesh(jax.devices(), ("rows",))
 

@@ -12,7 +12,7 @@ from jwc._kernels.jets import Jet
 from jwc._likelihoods.independent import Independent
 from jwc._likelihoods.panel import Panel
 from jwc._plan import MANY_ROWS, current_plan
-from jwc._programs.host import refined
+from jwc._programs.host import one_blas_thread, refined
 
 from . import chunks
 from .absorbed import Effects, Profiled, levels_of, with_effects
@@ -143,9 +143,10 @@ class Problem:
             pull = theta @ self.ridge
             return loss + (pull * theta).sum(axis=1) / 2, gradient + pull, hessian + self.ridge
 
-        optimum = minimise_on_host(
-            evaluate, begin(start.theta, start.whitener, self.run(False)), self.settings(start.free, precision)
-        )
+        # Small products take longer to share out than to do.
+        with one_blas_thread(self.coordinates.size <= _WIDE):
+            state = begin(start.theta, start.whitener, self.run(False))
+            optimum = minimise_on_host(evaluate, state, self.settings(start.free, precision))
         if profiled is None:
             return Found(optimum, list(start.effects))
         return Found(

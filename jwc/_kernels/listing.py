@@ -34,6 +34,12 @@ def _cell(kind: Kind, shape_panel: int, cell: int) -> np.ndarray:
     return dense.swapaxes(2, 3).reshape(-1, LARGE.panels * _TERMS)
 
 
+@lru_cache(32)
+def _small_cells(kind: Kind, shape_panel: int) -> np.ndarray:
+    """[power of shape, count × rate panel × power of rate]"""
+    return np.concatenate([_cell.__wrapped__(kind, shape_panel, count) for count in range(FEW)], axis=1)
+
+
 @lru_cache(64)
 def _frames(kind: Kind, shape_panel: int, counts: range | tuple[int, ...]) -> np.ndarray:
     return frames(kind, slice(shape_panel, shape_panel + 1), np.array(counts, float))[0]
@@ -54,6 +60,14 @@ def _list(kind: Kind, count: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray,
         known = range(FEW if top < FEW else LISTED) if top < LISTED else tuple(np.unique(count[own]).tolist())
         row = count[own] if top < LISTED else np.searchsorted(known, count[own])
         fields[own, :, :_FIELDS] = basis[own] @ _frames(kind, panel, known)[row].swapaxes(1, 2)
+        # Where each shape comes with most of the small counts, one product serves them all.
+        small = own[count[own] < FEW]
+        new_shape = np.diff(shape[small], prepend=np.nan) != 0
+        if len(small) and new_shape.sum() * (span := count[small].max() + 1) <= 3 * len(small):
+            powers = basis[small[new_shape], :, : SMALL.terms[1]].reshape(-1, SMALL.terms[1])
+            product = powers @ _small_cells(kind, panel)[:, : span * coefficients.shape[2]]
+            product = product.reshape(-1, _ORDERS, span, coefficients.shape[2])
+            coefficients[small], own = product[np.cumsum(new_shape) - 1, :, count[small]], own[count[own] >= FEW]
         for index in set(cell[own].tolist()):
             slots = own[cell[own] == index]
             powers = basis[slots, :, : (SMALL if index < FEW else LARGE).terms[1]]
@@ -100,7 +114,7 @@ def _listed_lookup(kind: Kind, count: Values, log_z: Values, shape: Values) -> V
     return result
 
 
-_LISTED_LOOKUP = Rowwise(_listed_lookup, block=UNSPLIT, composite=True, cost=0.2)
+_LISTED_LOOKUP = Rowwise(_listed_lookup, block=UNSPLIT, composite=True, cost=0.5)
 
 
 def weibull_lookup(kind: Kind, table: Table | None, count: Values, log_z: Values, shape: Values) -> Values:

@@ -20,9 +20,9 @@ from .chebyshev import monomials_of, nodes, to_chebyshev
 from .rowwise import take
 from .special import horner
 
-# With fewer rows, compiling a second path costs more than some hundreds of calls would save.
-_LEAST_ROWS = 2**18
-_ROWS_PER_CELL, _MOST_CELLS = 256, 2**14
+# With fewer rows, making the grid costs about what it saves.
+_LEAST_ROWS = 2**14
+_ROWS_PER_CELL, _LEAST_CELLS, _MOST_CELLS = 256, 512, 2**14
 # The terms of a cell's polynomial, and limits on the last of them: in the value, and in a derivative.
 _BUDGETS = {"float64": (8, 1e-10, 1e-8), "float32": (5, 1e-5, 1e-4)}
 
@@ -33,7 +33,7 @@ def from_grid(direct: Callable[..., Any], count: Array, rate: Array, *others: Ar
     size, dtype = math.prod(rows), rate.dtype
     if size < _LEAST_ROWS or rate.size == 1 or any(x.size > 1 for x in others) or current_plan().accelerated:
         return direct(count, rate, *others)
-    cells, (terms, *limits) = min(size // _ROWS_PER_CELL, _MOST_CELLS), _BUDGETS[dtype.name]
+    cells, (terms, *limits) = min(max(size // _ROWS_PER_CELL, _LEAST_CELLS), _MOST_CELLS), _BUDGETS[dtype.name]
     whole = (count >= 0) & (count < cells) & (count == jnp.floor(count))
     top = jnp.where(whole, count.astype(jnp.int32), cells).max()
     panels = jnp.maximum(cells // (top + 1), 1)

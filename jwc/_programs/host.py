@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import copy_context
 from functools import cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
@@ -85,6 +85,10 @@ def _blas() -> Any:
     return ThreadpoolController()
 
 
+def one_blas_thread(wanted: bool = True) -> AbstractContextManager:
+    return _blas().limit(limits=1, user_api="blas") if wanted else nullcontext()
+
+
 def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
     """`map`, on several cores. It reads only a few items ahead."""
     if threads == 1:
@@ -98,17 +102,16 @@ def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> 
 
     pool, pending = ThreadPoolExecutor(threads), deque[Future]()
     # Each thread's matrix products would otherwise compete for all the cores.
-    limit = _blas().limit(limits=1, user_api="blas")
-    try:
-        for item in items:
-            pending.append(pool.submit(copy_context().run, task, item))
-            if len(pending) > 2 * threads:
+    with one_blas_thread():
+        try:
+            for item in items:
+                pending.append(pool.submit(copy_context().run, task, item))
+                if len(pending) > 2 * threads:
+                    yield pending.popleft().result()
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
-        limit.restore_original_limits()
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def refined(form: Any, attempt: Callable[[Any], T], failed: Callable[[T], Any], most: int = 99) -> tuple[T, Any]:
