@@ -21,7 +21,7 @@ ROWS, STARTS = 300, 12
 @jax.value_and_grad
 def _inflated_loss(theta: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
     odds = theta[2] + theta[3] * x
-    law = jwc.WeibullCount(jnp.exp(theta[0] + theta[1] * x), theta[4], max_count=31)
+    law = jwc.WeibullCount(jnp.exp(theta[0] + theta[1] * x), theta[4])
     log_mass = law.logpmf(y)
     return (jax.nn.softplus(odds) - jnp.where(y == 0, jnp.logaddexp(odds, log_mass), log_mass)).sum()
 

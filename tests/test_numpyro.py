@@ -5,6 +5,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
+from scipy import special
 
 import jwc
 from jwc._cli.demo import WOMEN
@@ -71,3 +72,13 @@ def test_the_adapters_are_numpyro_distributions():
     )
     got = jwc.numpyro.WeibullCount(2.0, 1.5, validate_args=False).log_prob(np.array([-1, 0.5, 3]))
     np.testing.assert_allclose(got, [-np.inf, -np.inf, weibull_logpmf(3, 2.0, 1.5)], rtol=1e-5)
+
+
+def test_the_stationary_adapter_passes_through_jit():
+    d = jwc.numpyro.StationaryCount(np.array([1.0, 3.0]), time=2.0, concentration=2.0)
+    np.testing.assert_allclose(d.mean, [2, 6], rtol=1e-6)
+    # With Rayleigh gaps, the chance of no event is erfc(m √π / 2).
+    got = jax.jit(lambda d: d.log_prob(0))(d)
+    np.testing.assert_allclose(got, np.log(special.erfc(np.array([2, 6]) * np.pi**0.5 / 2)), rtol=1e-5)
+    with pytest.raises(ValueError, match=r"concentration|shape"):
+        jwc.numpyro.StationaryCount(1.0, concentration=500.0, validate_args=True)

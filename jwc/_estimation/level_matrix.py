@@ -1,6 +1,7 @@
 """The Hessian in absorbed effects: one row for each level of each factor, and sparse."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any
@@ -61,9 +62,12 @@ class LevelMatrix:
 
         It is singular, since a constant can move from one factor to another, and the solution is then one of many.
         """
-        upper = self.upper()
-        lower, diagonal = upper.T, self.diagonal[:, None]
-        whole = diagonal + 2 * upper.diagonal()[:, None] if (upper.row == upper.col).any() else diagonal
+        entries, diagonal = copy(self.upper()), self.diagonal[:, None]
+        whole = diagonal + 2 * entries.diagonal()[:, None] if (entries.row == entries.col).any() else diagonal
+        # Products by rows read memory in order. They allow repeated entries, so SciPy need not sort and merge them.
+        entries.has_canonical_format = True
+        upper = entries.tocsr()
+        lower = upper.T
         if (whole < 0).any():
             return None
         inverse = np.divide(1, whole, out=np.zeros_like(whole), where=whole > 0)

@@ -3,9 +3,10 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from functools import cache, partial, wraps
+from threading import Lock
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -20,6 +21,7 @@ from .row_program import run_kernel
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_limiting = Lock()
 _BLOCKS = 16  # a composite's block is this many times longer here, where each operation has Python's overhead
 
 
@@ -85,8 +87,14 @@ def _blas() -> Any:
     return ThreadpoolController()
 
 
-def one_blas_thread(wanted: bool = True) -> AbstractContextManager:
-    return _blas().limit(limits=1, user_api="blas") if wanted else nullcontext()
+@contextmanager
+def one_blas_thread(wanted: bool = True) -> Iterator[None]:
+    """The limit is the whole process's, so only one thread at a time sets it and puts it back."""
+    with ExitStack() as stack:
+        if wanted and _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            stack.enter_context(_blas().limit(limits=1, user_api="blas"))
+        yield
 
 
 def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:

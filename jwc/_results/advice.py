@@ -17,7 +17,7 @@ from .setup import Setup
 
 FEW_CLUSTERS = 10
 _MANY_DUMMIES = 200
-_ROWS_PER_EFFECT = 50  # with fewer, the shape's bias passes about 1%: see docs/scale.md
+_ROWS_PER_EFFECT = 50  # with fewer, the shape's bias passes about 1.5%: see docs/scale.md
 _HEAVY_WEIGHTS = 3  # the mean from which fractional weights look like a survey's
 _REGULAR = 5  # a shape above this is on its way to constant gaps, in a fit that has found no maximum
 _REASONS = {
