@@ -37,10 +37,19 @@ def peaks(sets: int = 200) -> None:
         fit = jwc.fit("y ~ x", {"x": x, "y": y}, inflation="~ x")
         starts = rng.uniform([-0.5, 0, -8, -5, 0.5], [1, 0.4, 1, 5, 2], (STARTS, 5))
         with jax.enable_x64(True):
-            best = max(-minimize(_inflated_loss, start, (x, y), jac=True, bounds=bounds).fun for start in starts)
-        ends.append({"converged": fit.converged, "short by": best - fit.llf})
+            climbs = [minimize(_inflated_loss, start, (x, y), jac=True, bounds=bounds) for start in starts]
+        best = min(climbs, key=lambda climb: climb.fun)
+        ends.append(
+            {
+                "converged": fit.converged,
+                "short by": -best.fun - fit.llf,
+                "best start separates the zeros": abs(best.x[2:4]).max() > 59,
+                "summary tells of it": "another start" in " ".join(str(fit.summary()).split()),
+            }
+        )
     table = pd.DataFrame(ends)
-    print(pd.crosstab(table["converged"], pd.cut(table["short by"], [-np.inf, -0.01, 0.01, 1.92, np.inf])))
+    table["short by"] = pd.cut(table["short by"], [-np.inf, 0.01, 1.92, np.inf])
+    print(table.value_counts().loc[lambda count: count > 0].sort_index())
 
 
 def bias(rows: int = 60_000, sets: int = 5) -> None:
