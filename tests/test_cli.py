@@ -138,5 +138,6 @@ def test_hypotheses_and_ratios(run, file, tmp_path):
     status, out, _ = run("fit", file, FORMULA, "--wald", "g", "--lr-test", tmp_path / "small.json", "--ratios")
     fit = jwc.fit(FORMULA, pd.read_csv(file))
     assert status == 0
+    out = " ".join(out.split())  # where lines break depends on the length of the path
     assert str(fit.wald_test("g")) in out
     assert f"{2 * (fit.llf - jwc.load(tmp_path / 'small.json').llf):.2f} on 2" in out
