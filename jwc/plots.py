@@ -23,17 +23,13 @@ from ._api.fit import Fit
 from ._checks import normal_quantile, warn
 from ._data.array_design import ArrayDesign
 from ._distributions.counts import Poisson, WeibullCount
-from ._formulas.columns import column, numbers
-from ._formulas.factors import Categorical
 from ._formulas.messages import unknown
 from ._inference.bootstrap import Bootstrap
 from ._prediction import residuals as diagnostics
-from ._prediction.effects import _variables
 from ._prediction.hazard import hazards
-from ._prediction.margins import predictors_of
-from ._prediction.new_data import new_rows
+from ._prediction.typical import absorbed_columns, kinds_of, points_along, typical_row
 from ._programs.host import hosted
-from ._results.record import AN_ARRAY, Recipe, Record
+from ._results.record import Record
 from ._results.summary import model_name
 from ._text import printable
 
@@ -139,92 +135,9 @@ def hazard(fit: Fit, data: Any = None, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _middle(values: np.ndarray, weights: np.ndarray) -> int:
-    """The place of the weighted median. Unlike a mean it is some row's value, and so suits a dummy too."""
-    order = np.argsort(values, kind="stable")
-    return order[np.cumsum(weights[order]).searchsorted(weights.sum() / 2)]
-
-
-def _of_kind(values: np.ndarray, kind: str) -> Any:
-    """The inverse of `numbers`."""
-    if kind == "number":
-        return values
-    spans = pd.to_timedelta(np.round(values * 86400e3).astype(np.int64), unit="ms")
-    return spans + pd.Timestamp(0).as_unit("ms") if kind == "date" else spans
-
-
-def _kinds(recipe: Recipe) -> dict[str, str]:
-    """Of each covariate. A number that is used as a factor is a label."""
-    kinds = dict.fromkeys(recipe.variables, "number")
-    for design in recipe.designs.values():
-        kinds |= {} if isinstance(design, ArrayDesign) else design.kinds
-    return kinds | {name: "label" for design in recipe.designs.values() for name in design.levels}
-
-
-def _lost(record: Record) -> np.ndarray:
-    """Which of the rate's columns the absorbed effects hold. Predictions take their coefficients as 0."""
-    names = record.recipe.names[next(record.recipe.parts()).place]
-    return np.array([record.absorbed is not None and record.aliases.get(name) == {} for name in names])
-
-
-def _typical(fit: Fit, data: Any) -> tuple[pd.DataFrame, dict[str, Any], dict[str, float]]:
-    """The usable rows' covariates; typical values of those and of absorbed factors; a typical window and offset."""
-    record, recipe = fit._record, fit._record.recipe
-    if data is None:
-        own = fit._fitted.rows("an effect plot without data=")
-        rows, frame = own.rows, _variables(record, own)
-    else:
-        # Windows and offsets that came as arrays cannot be found in new data.
-        defaults = (value if recipe.roles[role] is AN_ARRAY else None for role, value in (("time", 1), ("offset", 0)))
-        rows, frame = new_rows(record, data, *defaults)
-    predictors = predictors_of(record, rows)
-    known = np.isfinite(predictors["rate"] + rows.columns["log_time"] + rows.columns["offset"])
-    usable = known & frame.notna().all(axis=1).to_numpy()
-    if not usable.any():
-        raise ValueError("no row is usable: each has a missing value, an empty window, or a level that was set aside")
-    rows, frame, held = rows[usable], frame[usable].reset_index(drop=True), {}
-    weights = rows.columns["weight"]
-    for name, kind in _kinds(recipe).items():
-        if kind != "label":
-            values = numbers(column(frame, name), kind)
-            held[name] = _of_kind(values[[_middle(values, weights)]], kind)[0]
-        else:
-            places, labels = pd.factorize(frame[name])
-            held[name] = labels[np.bincount(places, weights).argmax()]
-    if record.absorbed:
-        # The levels are those of one row, since the sum of effects that never meet may be unknown.
-        effects = pd.concat([table["effect"] for table in record.absorbed.levels.values()])
-        middle = _middle(effects.to_numpy()[np.array(rows.labels("level"))].sum(axis=0), weights)
-        labels = np.concatenate([table.index.to_numpy(object) for table in record.absorbed.levels.values()])
-        held |= {name: labels[own[middle]] for name, own in zip(recipe.absorb, rows.labels("level"), strict=True)}
-        # So are the covariates that those levels determine.
-        lost, terms = _lost(record), recipe.designs["rate"].terms
-        held |= {name: frame[name][middle] for name in recipe.variables if name in terms and lost[terms[name]].all()}
-    window = {"time": np.exp(rows.columns["log_time"]), "offset": rows.columns["offset"]}
-    return frame, held, {role: x[_middle(x, weights)] for role, x in window.items() if recipe.roles[role] is not None}
-
-
-def _points(recipe: Recipe, frame: pd.DataFrame, variable: str) -> tuple[Any, bool]:
-    """Where to predict, and whether those are levels, with nothing between them."""
-    kind, designs = _kinds(recipe)[variable], recipe.designs.values()
-    if kind == "label":
-        known = [design.levels[variable] for design in designs if variable in design.levels]
-        return list(known[0] if known else pd.factorize(frame[variable], sort=True)[1]), True
-    values = np.unique(numbers(column(frame, variable), kind))
-    if len(values) == 1:
-        raise ValueError(f"{variable!r} has one value in these rows, so there is no range to draw it over")
-    if kind == "number" and values.tolist() == [0, 1]:
-        return list(values), True
-    factors = [x for design in designs if not isinstance(design, ArrayDesign) for x in design.factors]
-    if any(isinstance(x, Categorical) and variable in x.expression.variables for x in factors):
-        # As in C(np.minimum(k, 3)), a value between those seen may have no level.
-        return _of_kind(values[np.unique(np.linspace(0, len(values) - 1, _CURVE).astype(int))], kind), False
-    return _of_kind(np.linspace(values[0], values[-1], _CURVE), kind), False
-
-
 def _means(fit: Fit, grid: pd.DataFrame, window: dict[str, Any], alpha: float) -> pd.DataFrame:
     record, recipe, data = fit._record, fit._record.recipe, grid
-    if record.absorbed and np.ptp(recipe.designs["rate"].matrix(grid)[:, _lost(record)], axis=0).any():
+    if record.absorbed and np.ptp(recipe.designs["rate"].matrix(grid)[:, absorbed_columns(record)], axis=0).any():
         raise ValueError("this covariate is absorbed by the effects, or aliased, so its own effect is unknown")
     if isinstance(recipe.designs["rate"], ArrayDesign):
         data = {name: design.matrix(grid) for name, design in recipe.designs.items()}
@@ -252,14 +165,14 @@ def effect(fit: Fit, variable: str, data: Any = None, alpha: float = 0.05, ax: A
     factors at their commonest levels, and absorbed factors at the levels of the row with the median effect. If the fit
     had an array for the window or the offset, `data` cannot supply it, and it is held at 1 or 0.
     """
-    recipe, kinds = fit._record.recipe, _kinds(fit._record.recipe)
+    recipe, kinds = fit._record.recipe, kinds_of(fit._record.recipe)
     normal_quantile(alpha)
     if isinstance(variable, str) and variable in recipe.absorb:
         raise ValueError(f"{variable!r} is absorbed, and not a covariate: its levels' effects are in fit.effects")
     if not isinstance(variable, str) or variable not in kinds:
         raise unknown(str(variable), list(kinds), "covariate")
-    frame, held, window = _typical(fit, data)
-    points, levels = _points(recipe, frame, variable)
+    frame, held, window = typical_row(fit._fitted, data)
+    points, levels = points_along(recipe, frame, variable)
     moving = [variable]
     if isinstance(recipe.designs["rate"], ArrayDesign):
         # One covariate has a name in each matrix that holds it.

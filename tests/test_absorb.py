@@ -90,3 +90,15 @@ def test_from_disk_and_from_arrays(tmp_path):
 def test_hundreds_of_dummies_suggest_absorb():
     with pytest.warns(jwc.FitWarning, match="absorb='level'"):
         jwc.fit("y ~ C(level)", DATA.assign(y=DATA["y"] + 1, level=DATA.index % 200), "poisson")
+
+
+def test_a_likelihood_ratio_test_needs_the_smaller_fits_columns():
+    data = DATA.assign(z=RNG.normal(size=600), size=DATA["store"] ** 2, double=2 * DATA["x"] + DATA["store"])
+    large, dummies = jwc.fit("y ~ x", data, absorb=["store", "g"]), jwc.fit(DUMMIES, data)
+    for formula in ("y ~ size + g", "y ~ double"):
+        small = jwc.fit(formula, data)
+        assert large.lr_test(small) == pytest.approx(dummies.lr_test(small), rel=1e-6)
+    for small in (jwc.fit("y ~ z", data), jwc.fit("y ~ z", data, absorb="g"), jwc.fit("y ~ x", data.assign(x=data.z))):
+        for fit in (large, dummies):
+            with pytest.raises(ValueError, match="not nested"):
+                fit.lr_test(small)

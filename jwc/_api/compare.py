@@ -11,6 +11,7 @@ from jwc._checks import normal_quantile, warn
 from jwc._families import FAMILIES, PAPER, find_family
 from jwc._families.gap_laws import GapLaw
 from jwc._inference import hypotheses
+from jwc._inference.nesting import restrictions
 from jwc._pickles import pickled
 from jwc._progress import progress_bar
 from jwc._results.report import Report, p_value
@@ -87,7 +88,7 @@ class Comparison(pd.DataFrame):
 
 
 def _nest(one: Fit, other: Fit) -> bool:
-    return any(hypotheses.restrictions(a._fitted, b._fitted) is not None for a, b in ((one, other), (other, one)))
+    return any(restrictions(a._fitted, b._fitted) is not None for a, b in ((one, other), (other, one)))
 
 
 def vuong(one: Fit, other: Fit, data: Any = None) -> hypotheses.Test:
@@ -125,7 +126,7 @@ def _nested_tests(fits: dict[str, Fit]) -> pd.DataFrame:
     rows = []
     for name, large in fits.items():
         for null, values in large._record.recipe.model.base.nests.items():
-            if null in fits and hypotheses.restrictions(fits[null]._fitted, large._fitted) is not None:
+            if null in fits and restrictions(fits[null]._fitted, large._fitted) is not None:
                 statistic, df, pvalue = hypotheses.likelihood_ratio(fits[null]._record, large._record, dict(values))
                 statistic, pvalue = (statistic, pvalue) if fits[null].converged else (np.nan, np.nan)
                 restriction = ", ".join(f"{key} = {value:g}" for key, value in values.items())

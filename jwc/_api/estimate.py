@@ -47,6 +47,9 @@ class _Passes:
             )
             self.labels = all_labels(options.gather(own))
 
+    def labels_of(self, role: str) -> list[pd.Index]:
+        return [own for key, own in self.labels.items() if key.startswith(f"{role}:")]
+
     def __call__(self) -> Iterator[Rows]:
         self.made, self.missing = self.made + 1, 0
         with progress_bar(f"Pass {self.made} over the rows", self.source.total, self.progress) as advance:
@@ -97,9 +100,7 @@ def _record(recipe: Recipe, options: Options, setup: Setup, point: Point, passes
     whole, values, loss = problem.survey, problem.coordinates.report(found.theta), float(found.loss)
     absorbed, weight, rows = None, whole.weight, whole.rows
     if setup.structure is not None:
-        absorbed = _absorbed(
-            recipe, setup, point, values, [own for key, own in passes.labels.items() if "level" in key]
-        )
+        absorbed = _absorbed(recipe, setup, point, values, passes.labels_of("level"))
         values[[*setup.constants, *setup.absorbed]] = 0
         # Under a hurdle, or at the top of their range, rows that were set aside still inform the zero part.
         if not model.zeros or (model.zeros == "inflated" and setup.limits is not None and setup.limits.max() < 1):
@@ -125,7 +126,7 @@ def _record(recipe: Recipe, options: Options, setup: Setup, point: Point, passes
         notes=[],
         fixed=[name for name in recipe.names if name in options.fixed],
         weight_type=options.weight_type or "frequency",
-        n_clusters=[len(own) for key, own in passes.labels.items() if "cluster" in key],
+        n_clusters=list(map(len, passes.labels_of("cluster"))),
         digest=sum(options.gather(passes.digest)) % 2**52,
         absorbed=absorbed,
     )
@@ -150,11 +151,11 @@ def estimate(source: Source, options: Options, formulas: dict[str, str]) -> Fit:
         raise no_rows(source.total, passes.missing)
     whole, here = merge(surveys), not source.streamed and gather is alone
     advice.refuse_hopeless(recipe, whole, options.fixed, options.ridge is not None)
-    if any(len(own) < 2 for key, own in passes.labels.items() if "cluster" in key):
+    if any(len(own) < 2 for own in passes.labels_of("cluster")):
         raise ValueError("cluster has only one label, and a cluster-robust covariance needs many")
     # Equal rows are merged, unless they are to be counted one by one.
     merged = collapse(rows)[0] if here and options.weight_type != "sampling" and not roles.absorb else rows
-    setup = set_up(recipe, whole, merged, options, [len(own) for key, own in passes.labels.items() if "level" in key])
+    setup = set_up(recipe, whole, merged, options, list(map(len, passes.labels_of("level"))))
     if merged is not rows:
         setup = setup._replace(problem=replace(setup.problem, survey=whole.of(merged)))
     problem = setup.problem

@@ -27,7 +27,7 @@ from jwc._prediction.margins import Margins
 from jwc._prediction.new_data import new_rows, observed_rows, role_source
 from jwc._prediction.residuals import frequencies, residuals
 from jwc._prediction.units import forecast, joint, log_likelihoods, posterior, unit_codes
-from jwc._programs.host import on_the_host
+from jwc._programs.host import hosted
 from jwc._results import saving
 from jwc._results.record import two_sided
 from jwc._results.report import Report
@@ -48,10 +48,9 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
                 "jwc has no exposure=: pass it as time=. To have it scale the mean count in every family, as it does "
                 "in a Poisson regression, fit with stationary=True"
             )
-        with on_the_host():
-            return function(*arguments, **options)
+        return function(*arguments, **options)
 
-    return wrapped
+    return hosted(wrapped)
 
 
 class Fit:
@@ -174,21 +173,7 @@ class Fit:
 
     def lr_test(self, smaller: "Fit") -> hypotheses.Test:
         """A likelihood-ratio test of a model that this one nests. It allows for a boundary, such as r = inf."""
-        hypotheses.require_comparable(smaller._fitted, self._fitted)
-        values = hypotheses.restrictions(smaller._fitted, self._fitted)
-        if values is None:
-            backwards = hypotheses.restrictions(self._fitted, smaller._fitted) is not None
-            advice = "call lr_test on the larger" if backwards else "use jwc.vuong"
-            raise ValueError(f"the other fit is not nested in this one: {advice}")
-        if not smaller.converged or not self.converged:
-            raise ValueError("a likelihood-ratio test needs two converged fits")
-        if self.llf < smaller.llf - 1e-4 - 1e-9 * abs(self.llf):
-            raise ValueError(
-                "the smaller model fits better, so it is not nested in this one: do their windows or offsets differ?"
-            )
-        if {self.cov_type, smaller.cov_type} != {"nonrobust"}:
-            warn("a likelihood-ratio test takes the model as right and the rows as independent: wald_test does not")
-        return hypotheses.likelihood_ratio(smaller._record, self._record, values)
+        return hypotheses.lr_test(self._fitted, smaller._fitted)
 
     @entry_point
     def loglikeobs(self, data: Any = None) -> pd.Series:

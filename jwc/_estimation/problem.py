@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jwc._kernels.hermite import SHORTEST
 from jwc._kernels.jets import Jet
 from jwc._likelihoods.independent import Independent
-from jwc._likelihoods.panel import Panel
 from jwc._plan import MANY_ROWS, current_plan
 from jwc._programs.host import one_blas_thread, refined
 
@@ -104,10 +102,8 @@ class Problem:
 
     @cached_property
     def objective(self) -> Objective:
-        likelihood, plan = replace(self.coordinates.model.likelihood(), pivot=self.coordinates.pivot), current_plan()
-        # With several windows to each unit, the frailty's posterior is all but a gamma density.
-        if isinstance(likelihood, Panel) and likelihood.hermite and self.survey.shortest >= 4:
-            likelihood = replace(likelihood, hermite=SHORTEST)
+        likelihood, plan = self.coordinates.model.likelihood(self.survey.shortest), current_plan()
+        likelihood = replace(likelihood, pivot=self.coordinates.pivot)
         width, bases = plan.host_rows(likelihood.nodes_per_row, self.coordinates.size), self.coordinates.matrices
         threads = plan.cores if self.survey.rows > width else 1
         if isinstance(self.rows, Rows):

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jwc._kernels.hermite import SIZE
+from jwc._kernels.hermite import SHORTEST, SIZE
 from jwc._laws import tabulated
 from jwc._laws.base import Job, Law
 from jwc._laws.extra_zeros import ExtraZeros
@@ -120,12 +120,12 @@ class Model:
         """The law of one row, for the host or for JAX's `jobs`. Its extras are the family's, then the zero part's."""
         return self._wrapped(self.base.law).loaded(jobs, None, float)
 
-    def _combined(self, law: Law, shortest: int = 1) -> Independent:
+    def _combined(self, law: Law, shortest: int = 1, nodes: int = SIZE) -> Independent:
         links = tuple(link.argument for link in self.links)
         if self.units == "groups":
             # Extra zeros can give the frailty's posterior a second peak.
             return Panel(
-                law, links, shortest=1 << (min(shortest, 16).bit_length() - 1), hermite=SIZE * (not self.zeros)
+                law, links, shortest=1 << (min(shortest, 16).bit_length() - 1), hermite=nodes * (not self.zeros)
             )
         return (Pair if self.units == "pairs" else Independent)(law, links, self.pivot)
 
@@ -133,9 +133,11 @@ class Model:
     def _row_law(self) -> Law:
         return self.base.conditional or self.base.law if self.units == "groups" else self.base.law
 
-    def likelihood(self) -> Independent:
-        """For the host."""
-        return self._combined(self._wrapped(self._row_law).loaded((), None, float))
+    def likelihood(self, shortest: int = 1) -> Independent:
+        """For the host, and units of no fewer than `shortest` rows."""
+        # With several windows to each unit, the frailty's posterior is all but a gamma density.
+        nodes = SHORTEST if shortest >= 4 else SIZE
+        return self._combined(self._wrapped(self._row_law).loaded((), None, float), shortest, nodes)
 
     def traced_likelihood(
         self, max_count: float | None, rows: int = 0, distinct: int = 1, shortest: int = 1, dtype: Any = float

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jwc._families import FAMILIES
+from jwc._checks import warn
 from jwc._pickles import pickled
 from jwc._results.record import Record, two_sided
 from jwc._results.report import p_equals
 from jwc._results.training import Fitted
+
+from .nesting import restrictions
 
 NO_LIKELIHOOD = (
     "sampling weights give no likelihood, so AIC and tests that compare likelihoods do not apply: use wald_test"
@@ -137,62 +139,21 @@ def require_comparable(one: Fitted, other: Fitted) -> None:
         )
 
 
-def _restriction(small: str, large: Record) -> dict[str, float] | None:
-    """The values at which the larger fit's family becomes the other."""
-
-    def search(name: str, nests: Any) -> dict[str, float] | None:
-        found = ((values, search(inner, FAMILIES[inner].nests)) for inner, values in nests.items())
-        return {} if name == small else next((dict(values) | rest for values, rest in found if rest is not None), None)
-
-    family = large.recipe.model.base
-    return search(family.name, family.nests)
-
-
-def _spans(large: Fitted, small: Fitted) -> bool:
-    """Whether the larger fit's designs can make every column of the smaller's."""
-    big, little = large.record, small.record
-    for place, part in enumerate(little.recipe.parts()):
-        free = [name for name in little.recipe.names[part.place] if name not in (*little.fixed, *little.aliases)]
-        if (
-            part.design is None
-            or set(free) <= set(big.recipe.names)
-            or (big.absorbed and part.name == "rate" and free == ["Intercept"])
-        ):
-            continue
-        if part.name not in big.recipe.designs or not (large.training and small.training):
-            return False
-        mine = small.training.rows.designs[place][small.training.order]  # type: ignore[index]
-        theirs = large.training.rows.designs[[p.name for p in big.recipe.parts()].index(part.name)][
-            large.training.order
-        ]  # type: ignore[index]
-        mine, theirs = (x[:: 1 + len(x) // 20_000] / np.maximum(abs(x).max(axis=0), 1e-300) for x in (mine, theirs))
-        if (
-            not (big.absorbed and part.name == "rate")
-            and abs(mine - theirs @ np.linalg.lstsq(theirs, mine)[0]).max() > 1e-6
-        ):
-            return False
-    return set(little.recipe.absorb) <= {*big.recipe.absorb, *big.recipe.variables}
-
-
-def restrictions(small: Fitted, large: Fitted) -> dict[str, float] | None:
-    """The values of its own parameters at which the larger model holds the smaller. None if it does not."""
-    little, big = small.record, large.record
-    a, b = little.recipe.model, big.recipe.model
-    values, exponential = _restriction(a.base.name, big), a.base.ratio == "rate ratio"
-    if values is None or (a.min_count, a.max_count) != (b.min_count, b.max_count) or little.n_params >= big.n_params:
-        return None
-    # An offset to the hazard is not one to the speed, and a frailty in each row is not a group's.
-    same_offset = little.recipe.roles["offset"] is None or exponential or a.base.ratio == b.base.ratio
-    same_units = a.units == b.units or (a.units is None and (b.units == "pairs" or a.base.conditional is None))
-    same_zeros = a.zeros == b.zeros or (a.zeros, b.zeros) == (None, "inflated")
-    values = (
-        values
-        | {name: little.params[name] for name in little.fixed}
-        | ({"zero": -math.inf} if a.zeros != b.zeros else {})
-    )
-    held = all(values.get(name, None if name in little.index else 0) == big.params[name] for name in big.fixed)
-    nested = same_offset and same_units and same_zeros and held and (exponential or a.stationary == b.stationary)
-    return {name: x for name, x in values.items() if name not in big.fixed} if nested and _spans(large, small) else None
+def lr_test(larger: Fitted, smaller: Fitted) -> Test:
+    require_comparable(smaller, larger)
+    small, large, values = smaller.record, larger.record, restrictions(smaller, larger)
+    if values is None:
+        advice = "use jwc.vuong" if restrictions(larger, smaller) is None else "call lr_test on the larger"
+        raise ValueError(f"the other fit is not nested in this one: {advice}")
+    if not small.converged or not large.converged:
+        raise ValueError("a likelihood-ratio test needs two converged fits")
+    if large.llf < small.llf - 1e-4 - 1e-9 * abs(large.llf):
+        raise ValueError(
+            "the smaller model fits better, so it is not nested in this one: do their windows or offsets differ?"
+        )
+    if {large.cov_type, small.cov_type} != {"nonrobust"}:
+        warn("a likelihood-ratio test takes the model as right and the rows as independent: wald_test does not")
+    return likelihood_ratio(small, large, values)
 
 
 def likelihood_ratio(small: Record, large: Record, values: dict[str, float]) -> Test:

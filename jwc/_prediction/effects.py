@@ -21,7 +21,7 @@ _SHRINKS = 9
 _STRAIGHT = 1e-5
 
 
-def _variables(record: Record, training: Training) -> pd.DataFrame:
+def variables_of(record: Record, training: Training) -> pd.DataFrame:
     if training.frame is not None:
         return training.frame[record.recipe.variables]
     parts = zip(record.recipe.parts(), training.rows.designs, strict=True)
@@ -64,7 +64,7 @@ def marginal_effects(
     record: Record, training: Training, covariance: np.ndarray, dummy: bool, alpha: float
 ) -> pd.DataFrame:
     """`covariance` is as in `Margins`. If it leaves out absorbed effects, there are no errors."""
-    z, frame, columns = normal_quantile(alpha), _variables(record, training), training.rows.columns
+    z, frame, columns = normal_quantile(alpha), variables_of(record, training), training.rows.columns
     share, roles = columns["weight"] / columns["weight"].sum(), record.recipe.roles
     levels = {name: values for design in record.recipe.designs.values() for name, values in design.levels.items()}
 
