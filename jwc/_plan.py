@@ -40,6 +40,15 @@ class Plan:
         """Replicates that the host drives together, for `size` parameters."""
         return max(1, min(256, _HOST_VALUES // (2 * rows * nodes_per_row), 2**21 // (size * max(rows, size))))
 
+    def run_rows(self, rows: int, size: int) -> int:
+        """In one chunk that is sorted into runs. Each has a fixed cost, so there is one for each core if they fit."""
+        most, least = max(2**21 // size, 2048), _HOST_VALUES // 4
+        return max(-(-rows // (self.cores * -(-rows // (self.cores * most)))), min(least, most))
+
+    def run_lanes(self, rows: int, size: int) -> int:
+        """`host_lanes`, for rows that are sorted into runs."""
+        return max(1, min(40, 3 * 2**20 // max(rows, size * size)))
+
     @staticmethod
     def _row_bytes(nodes_per_row: int, size: int) -> int:
         """What one row of one lane needs while its Hessian is taken: a few arrays for each parameter and node."""

@@ -7,13 +7,17 @@ import numpy as np
 
 from jwc._programs.host import in_threads
 
-from .rows import Batches, Rows
+from .rows import Batches, Rows, picked
+from .runs import sort_into_runs
+
+_AT_ONCE = 4096  # rows, which stay in the cache
 
 
 class Chunk(NamedTuple):
     place: slice | np.ndarray  # of its rows, among this process's
     columns: dict[str, np.ndarray]  # an offset or a log-time that is all 0 is one number
     designs: tuple[np.ndarray | None, ...]  # each [column, row]
+    runs: np.ndarray | None = None  # if the rows are sorted into runs: where each begins, and the last one ends
 
     @property
     def size(self) -> int:
@@ -24,38 +28,64 @@ class Chunk(NamedTuple):
         """The first row of each unit."""
         return Rows(self.columns, ()).unit_starts()
 
+    def part(self, rows: slice | np.ndarray) -> "Chunk":
+        """Of a chunk that is sorted into runs."""
+        assert isinstance(self.place, np.ndarray)
+        columns = {name: x[..., rows] if x.ndim else x for name, x in self.columns.items()}
+        return Chunk(self.place[rows], columns, tuple(None if x is None else x[:, rows] for x in self.designs))
+
 
 Pass = Callable[[], Iterator[Chunk]]
 # For some lanes and a chunk, the columns in which those lanes differ from the data: each [lane, row].
 Changes = Callable[[np.ndarray, Chunk], dict[str, np.ndarray]]
+# Each row's location, at a θ near to those that will be tried.
+Locate = Callable[[Rows], np.ndarray]
 
 
 def unchanged(lanes: np.ndarray, chunk: Chunk) -> dict[str, np.ndarray]:
     return {}
 
 
-def _chunk(rows: Rows, bases: Sequence[np.ndarray | None], place: slice | np.ndarray) -> Chunk:
+def _in_basis(design: np.ndarray, basis: np.ndarray, order: np.ndarray | None) -> np.ndarray:
+    """[column, row]"""
+    result = np.empty((basis.shape[1], design.shape[0]))
+    for start in range(0, design.shape[0], _AT_ONCE):
+        own = slice(start, start + _AT_ONCE)
+        result[:, own] = basis.T @ picked(design, own if order is None else order[own]).T
+    return result
+
+
+def _chunk(rows: Rows, bases: Sequence[np.ndarray | None], place: slice | np.ndarray, locate: Locate | None) -> Chunk:
     zero = {name: np.zeros(()) for name in ("offset", "log_time") if not rows.columns[name].any()}
+    columns = {name: column for name, column in rows.columns.items() if name not in zero}
+    order, runs = (locate and sort_into_runs(columns, locate(rows.with_columns(**zero)))) or (None, None)
+    if order is not None:
+        assert isinstance(place, slice)
+        columns, place = {name: picked(column, order) for name, column in columns.items()}, place.start + order
     pairs = zip(rows.designs, bases, strict=True)
-    return Chunk(place, rows.columns | zero, tuple(None if x is None or b is None else b.T @ x.T for x, b in pairs))
+    designs = tuple(None if x is None or basis is None else _in_basis(x, basis, order) for x, basis in pairs)
+    return Chunk(place, columns | zero, designs, runs)
 
 
-def held(rows: Rows, bases: Sequence[np.ndarray | None], width: int, threads: int = 1, by_count: bool = False) -> Pass:
+def held(
+    rows: Rows, bases: Sequence[np.ndarray | None], width: int, locate: Locate | None, threads: int, by_count: bool
+) -> Pass:
     """Chunks that stay in memory. Interpolation is done for each count in a chunk, so it can pay to sort `by_count`."""
     places: list = list(rows.slices(width))
-    if by_count and len(places) > 1:
+    if by_count and len(places) > 1 and locate is None:
         order = np.argsort(np.minimum(rows.columns["count"], 2**15 - 1).astype(np.int16), kind="stable")
         places = [order[run] for run in places]
-    chunks = list(in_threads(lambda place: _chunk(rows[place], bases, place), places, min(threads, len(places) or 1)))
+    threads = min(threads, len(places) or 1)
+    chunks = list(in_threads(lambda place: _chunk(rows[place], bases, place, locate), places, threads))
     return lambda: iter(chunks)
 
 
-def streamed(batches: Batches, bases: Sequence[np.ndarray | None], width: int) -> Pass:
+def streamed(batches: Batches, bases: Sequence[np.ndarray | None], width: int, locate: Locate | None) -> Pass:
     def one_pass() -> Iterator[Chunk]:
         start = 0
         for rows in batches():
             for run in rows.slices(width):
-                yield _chunk(rows[run], bases, slice(start + run.start, start + run.stop))
+                yield _chunk(rows[run], bases, slice(start + run.start, start + run.stop), locate)
             start += len(rows)
 
     return one_pass

@@ -65,7 +65,7 @@ def _fit(run: int, axis: str | None, likelihood: Independent, chunks: Chunks, us
         return sums if axis is None else lax.psum(sums, axis)
 
     theta, whitener, settings = start
-    return minimise_compiled(evaluate, begin(theta, whitener, run), settings)
+    return minimise_compiled(evaluate, begin(theta, whitener * (run > 1), run), settings)
 
 
 def _batch(run: int, changes: dict[str, Array], likelihood: Independent, chunks: Chunks, *rest: Any) -> Optimum:

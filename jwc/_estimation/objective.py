@@ -10,7 +10,7 @@ from jwc._likelihoods.independent import Independent, Terms
 from jwc._plan import current_plan
 from jwc._programs.host import in_threads
 
-from .chain_rule import row_terms, sums
+from .chain_rule import Totals, no_totals, row_terms, run_sums, sums
 from .chunks import Changes, Chunk, Pass, unchanged
 from .processes import Gather, alone, summed
 
@@ -26,27 +26,38 @@ class Objective:
     changes: Changes = unchanged
     # The rows' terms at the point where all replicates start, by chunk. Their first step is then a matrix product.
     remembered: tuple[np.ndarray, dict[int, Terms]] | None = field(default=None, repr=False)
+    devices: tuple[Any, ...] = ()  # that take the chunks in turn
 
-    def over_chunks(self, work: Callable[[Chunk, slice], T], lanes: np.ndarray, size: int) -> Iterator[tuple[slice, T]]:
-        """One pass. `work` takes a chunk as a few of the lanes see it, and their place among `lanes`."""
+    def over_chunks(
+        self, work: Callable[[Chunk, slice], T], lanes: np.ndarray, size: int, in_runs: bool = False
+    ) -> Iterator[tuple[slice, T]]:
+        """One pass. `work` takes a chunk as a few of the lanes see it, and their place among `lanes`.
+
+        Work that is done `in_runs` holds little for each row, and so can take more lanes at once.
+        """
         plan = current_plan()
 
         def tasks() -> Iterator[tuple[Chunk, slice]]:
             for chunk in self.chunks():
-                step = plan.host_lanes(chunk.size, self.likelihood.nodes_per_row, size)
+                if in_runs and chunk.runs is not None:
+                    step = plan.run_lanes(chunk.size, size)
+                else:
+                    step = plan.host_lanes(chunk.size, self.likelihood.nodes_per_row, size)
                 yield from ((chunk, slice(start, start + step)) for start in range(0, len(lanes), step))
 
         def run(task: tuple[Chunk, slice]) -> tuple[slice, T]:
             chunk, some = task
             return some, work(chunk._replace(columns=chunk.columns | self.changes(lanes[some], chunk)), some)
 
-        return in_threads(run, tasks(), self.threads)
+        return in_threads(run, tasks(), self.threads, self.devices)
 
     def __call__(self, theta: np.ndarray, with_hessian: bool, lanes: np.ndarray) -> tuple[Any, ...]:
         same = (theta == theta[0]).all()
         known = self.remembered[1] if self.remembered and same and (theta[0] == self.remembered[0]).all() else None
 
-        def work(chunk: Chunk, some: slice) -> tuple[np.ndarray, ...]:
+        def work(chunk: Chunk, some: slice) -> Totals:
+            if known is None and chunk.runs is not None:
+                return run_sums(self.likelihood, chunk, theta[some], with_hessian)
             terms = None if known is None else known.get(id(chunk.designs))
             if terms is None:
                 terms = row_terms(self.likelihood, chunk, theta[:1] if same else theta[some])
@@ -54,9 +65,9 @@ class Objective:
                     known[id(chunk.designs)] = terms
             return sums(terms, chunk, len(lanes[some]), with_hessian)
 
-        def totals() -> list[np.ndarray]:
-            found = [np.zeros((len(lanes), *theta.shape[1:] * rank)) for rank in range(3)]
-            for some, parts in self.over_chunks(work, lanes, theta.shape[1]):
+        def totals() -> Totals:
+            found = no_totals(*theta.shape)
+            for some, parts in self.over_chunks(work, lanes, theta.shape[1], in_runs=True):
                 for total, part in zip(found, parts, strict=True):
                     total[some] -= part
             return found

@@ -29,15 +29,17 @@ RUNNING = -1
 _NOISE = 1e-10, 3e-6  # of the loss: interpolation and rounding may raise it by this much in a good step
 _LEAST_CURVATURE = 50, 5  # roundings of the largest; a direction with less is flat
 _ARMIJO = 1e-4  # the share of the promised gain that a step must deliver
-_SHRINK = 4  # of a rejected step
-_MOST_REJECTIONS = 13  # in a row: the step is then 1e-8 of Newton's
+_SHRINK, _GROW = 3, 2.5  # the reach, from the length of a step that was rejected, or accepted
+_MOST_REJECTIONS = 17  # in a row: the step is then 1e-8 of Newton's
 _MOST_NANS = 40  # a fit that meets so many is pressing against the edge of its law's domain
-_REACH = 1.5, 0.5  # no coordinate moves by more than the first, plus the second times the largest coordinate
+# Each is a length, plus a share of the largest coordinate: for any step, for the first, and for one from a saddle.
+_LONGEST, _FIRST_REACH, _SADDLE_REACH = (1.5, 0.5), (0.4, 0.15), (0.15, 0.05)
 _SHORT_STEP = 1e-3  # at an optimum the step vanishes with the gain, and along an asymptote it does not
 _ROUGH_STEP = 30  # times the root of the precision: the step that a rough fit may have left
 _FLAT_HESSIANS = 12  # with nothing to gain and steps still long: enough for a quartic optimum to show itself
-_NEARLY_LEVEL = 1e4  # tolerances: so near to a saddle, the way off it is too slow to wait for
-_NUDGE = 0.03  # off a saddle, such as a boundary that the data reject
+_NUDGE = 0.03  # the least step off a saddle, such as a boundary that the data reject
+_NUDGES = 3  # each shorter than the last; if none gains, the saddle is only noise in the Hessian
+_CLOSING, _SAME_POINT = 0.1, 0.01  # lanes with less than this to gain, and so near in each coordinate, have met
 _SLOW_NEWTON = 10  # a run's first step is expected to leave this times gain² / scale
 
 
@@ -84,6 +86,8 @@ class State(NamedTuple):
     slopes: Values  # and their gradients
     run: Values  # steps accepted since the whitener was made
     exact: Values  # whether it was made at `theta`
+    reach: Values  # the longest step to take along any axis of the Hessian
+    nudged: Values  # whether the step leaves a saddle that is level
     rejections: Values
     flat_hessians: Values
     nans: Values
@@ -99,9 +103,10 @@ def begin(theta: Values, whitener: Values, longest_run: int) -> State:
     xp, lanes = namespace(theta), theta.shape[:-1]
     zero, none, never = xp.zeros_like(theta), xp.zeros(lanes, np.int32), xp.full(lanes, np.inf, theta.dtype)
     history = xp.zeros((*lanes, longest_run, theta.shape[-1]), theta.dtype)
-    wants_hessian = ~whitener.any(axis=(-2, -1)) | (longest_run == 1)
+    wants_hessian = ~whitener.any(axis=(-2, -1))
     point = theta, never, zero, whitener, none + RUNNING
-    return State(*point, zero, zero, wants_hessian, never, history, history, none, none > 0, none, none, none, none)
+    run = history, history, none, none > 0
+    return State(*point, zero, zero, wants_hessian, never, *run, never, none > 0, none, none, none, none)
 
 
 def _lbfgs(places: Array, slopes: Array, last: Array) -> Array:
@@ -148,7 +153,6 @@ class _Curvature(NamedTuple):
     whitener: Values
     singular: Values
     saddle: Values
-    weakest: Values  # the direction of least curvature
     firm: Values  # which whitened coordinates are clearly curved
 
 
@@ -162,83 +166,105 @@ def _curvature(hessian: Values, settings: Settings) -> _Curvature:
     least = _LEAST_CURVATURE[bool(eps > 1e-10)] * eps * largest
     whitener = _product(free, axes) * xp.maximum(abs(values), least)[..., None, :] ** -0.5
     singular, saddle = (values < least)[..., 0], (values < -(eps**0.5) * largest)[..., 0]
-    return _Curvature(whitener, singular, saddle, axes[..., 0], values > eps**0.5 * largest)
+    return _Curvature(whitener, singular, saddle, values > eps**0.5 * largest)
+
+
+def _pick(condition: Values, yes: Values, no: Values) -> Values:
+    """For each lane."""
+    rank = max(getattr(yes, "ndim", 0), getattr(no, "ndim", 0))
+    return namespace(condition).where(condition[(..., *[None] * (rank - condition.ndim))], yes, no)
+
+
+def _step(whitener: Values, move: Values) -> Values:
+    return _product(whitener, move[..., None])[..., 0]
+
+
+def _reach(state: State, accepted: Values, saddle: Values, size: Values) -> Values:
+    xp = namespace(size)
+    last = (abs(state.move) * abs(state.whitener).max(axis=-2)).max(axis=-1)
+    reach = xp.where(state.rejections > 0, _GROW * last, xp.maximum(state.reach, _GROW * last))
+    reach = xp.where(xp.isinf(state.loss), _FIRST_REACH[0] + _FIRST_REACH[1] * size, reach)
+    reach = xp.where(saddle, xp.minimum(reach, _SADDLE_REACH[0] + _SADDLE_REACH[1] * size), reach)
+    return xp.where(accepted, xp.maximum(reach, _NUDGE), last / _SHRINK)
+
+
+def _within(reach: Values, whitener: Values, move: Values, saddle: Values) -> Values:
+    """Newton's move, cut short along each axis of the Hessian by itself.
+
+    In a curved valley the axis along it overshoots, while the others rightly lead back to its floor.
+    """
+    xp = namespace(move)
+    units = xp.maximum(abs(whitener).max(axis=-2), 1e-30)
+    least = _NUDGE * (saddle[..., None] & (xp.arange(move.shape[-1]) == 0))
+    return xp.copysign(xp.minimum(xp.maximum(abs(move) * units, least), reach[..., None]) / units, move)
+
+
+def _remember(state: State, slope: Values, accepted: Values, run: Values) -> tuple[Values, Values]:
+    """The places and slopes of a run, with those of the point just accepted."""
+    xp, steps = namespace(slope), np.arange(state.places.shape[-2])
+    if len(steps) == 1:
+        return state.places, slope[..., None, :]
+    slot = (steps == run[..., None])[..., None] & accepted[..., None, None]
+    place = _pick(run == 0, 0, (state.places * (steps == state.run[..., None])[..., None]).sum(axis=-2) + state.move)
+    return xp.where(slot, place[..., None, :], state.places), xp.where(slot, slope[..., None, :], state.slopes)
 
 
 def advance(state: State, loss: Values, gradient: Values, hessian: Values, settings: Settings) -> State:
     """The next state, given the loss and its derivatives at `theta + step`. A Hessian is read only if wanted."""
-    xp, eps = namespace(loss), np.finfo(loss.dtype).eps
-
-    def pick(condition: Values, yes: Values, no: Values) -> Values:
-        return xp.where(
-            condition.reshape(*condition.shape, *[1] * (max(np.ndim(yes), np.ndim(no)) - condition.ndim)), yes, no
-        )
-
-    first = xp.isinf(state.loss)
+    xp, eps = namespace(loss), float(np.finfo(loss.dtype).eps)
     finite = xp.isfinite(loss + gradient.sum(axis=-1) + xp.where(state.wants_hessian, hessian.sum(axis=(-2, -1)), 0))
-    promised = _ARMIJO * (state.gradient * state.step).sum(axis=-1)
-    accepted = finite & (loss <= state.loss + promised + _NOISE[bool(eps > 1e-10)] * abs(state.loss))
+    promised, noise = _ARMIJO * (state.gradient * state.step).sum(axis=-1), _NOISE[eps > 1e-10]
+    doubted = state.nudged & (state.rejections > 0)
+    slack = noise * xp.where(doubted, -abs(state.loss), abs(state.loss))
+    accepted = finite & (loss <= state.loss + promised + slack)
     judged, nans = accepted & state.wants_hessian, state.nans + (~finite & ~xp.isinf(loss))
-    theta, loss = pick(accepted, state.theta + state.step, state.theta), pick(accepted, loss, state.loss)
-    gradient = pick(accepted, gradient, state.gradient)
-    curvature = _curvature(pick(judged, hessian, settings.free), settings)
-    whitener = pick(judged, curvature.whitener, state.whitener)
+    theta, loss = _pick(accepted, state.theta + state.step, state.theta), _pick(accepted, loss, state.loss)
+    gradient = _pick(accepted, gradient, state.gradient)
+    curvature = _curvature(_pick(judged, hessian, settings.free), settings)
+    whitener, saddle = _pick(judged, curvature.whitener, state.whitener), judged & curvature.saddle
     slope = _whiten(whitener, gradient)
     gain, tolerance = (slope * slope).sum(axis=-1), settings.precision * (abs(loss) + settings.scale)
 
     # The step: L-BFGS from an accepted point, and a shorter try after a rejected one.
-    longest_run, restart = state.places.shape[-2], judged | first
-    run = xp.where(restart, 0, state.run + accepted)
-    slot = (xp.arange(longest_run) == run[..., None])[..., None] & accepted[..., None, None]
-    place = pick(
-        restart,
-        0,
-        (state.places * (xp.arange(longest_run) == state.run[..., None])[..., None]).sum(axis=-2) + state.move,
-    )
-    places, slopes = (
-        xp.where(slot, place[..., None, :], state.places),
-        xp.where(slot, slope[..., None, :], state.slopes),
-    )
-    move = -_direction(places, slopes, xp.where(accepted, run, 0))
-    newton = _product(whitener, move[..., None])[..., 0]
-    length = abs(newton).max(axis=-1)
-    move *= xp.minimum(1, (_REACH[0] + _REACH[1] * abs(theta).max(axis=-1)) / xp.maximum(length, 1e-30))[..., None]
+    restart = judged | xp.isinf(state.loss)
+    run, size = xp.where(restart, 0, state.run + accepted), abs(theta).max(axis=-1)
+    places, slopes = _remember(state, slope, accepted, run)
+    move = _pick(accepted, -_direction(places, slopes, run * accepted), state.move)
+    length, reach = abs(_step(whitener, move)).max(axis=-1), _reach(state, accepted, saddle, size)
+    move = _pick(run == 0, _within(reach, whitener, move, saddle), _pick(accepted, move, move / _SHRINK))
+    move /= xp.maximum(abs(_step(whitener, move)).max(axis=-1) / (_LONGEST[0] + _LONGEST[1] * size), 1)[..., None]
     rejections = xp.where(accepted, 0, state.rejections + 1)
     exact, stuck = xp.where(accepted, judged, state.exact), rejections >= _MOST_REJECTIONS
     # A run ends where it stands if it has met no curvature, can find no step, or has nothing left to gain.
     curved = restart | (((gradient - state.gradient) * state.step).sum(axis=-1) > 0)
     halted = ~exact & (stuck | (accepted & (~curved | (gain < tolerance))))
-    move = pick(halted, 0, pick(accepted, move, state.move / _SHRINK))
+    move = _pick(halted, 0, move)
     # Otherwise it ends at the next point, if that is expected to be the optimum.
     expected = gain * gain / xp.where(restart, settings.scale / _SLOW_NEWTON, state.gain)
-    wants_hessian = halted | xp.where(accepted, (run + 1 >= longest_run) | (expected < tolerance), state.wants_hessian)
+    last_of_run = (run + 1 >= places.shape[-2]) | (expected < tolerance) | saddle
+    wants_hessian = halted | xp.where(accepted, last_of_run, state.wants_hessian)
 
     level = judged & (gain < tolerance)
     flat_hessians = xp.where(judged, xp.where(level, state.flat_hessians + 1, 0), state.flat_hessians)
-    settled = (
-        level
-        & ~curvature.singular
-        & (length < xp.maximum(max(_SHORT_STEP, 30 * eps**0.5), _ROUGH_STEP * settings.precision**0.5))
-    )
-    flat = level & ~curvature.saddle & (curvature.singular | (flat_hessians >= _FLAT_HESSIANS))
+    short = length < xp.maximum(max(_SHORT_STEP, 30 * eps**0.5), _ROUGH_STEP * settings.precision**0.5)
+    settled = level & ~curvature.singular & short
+    flat = level & ~saddle & (curvature.singular | (flat_hessians >= _FLAT_HESSIANS))
     status = xp.full_like(state.status, RUNNING)
     for ended, ending in (  # a later entry overrides an earlier one
         (state.evaluations + 1 >= settings.evaluations, Status.OUT_OF_STEPS),
         ((stuck & exact) | (nans > _MOST_NANS), Status.STALLED),
         (flat | (judged & ((abs(theta) > settings.bound) & settings.free.any(axis=-1)).any(axis=-1)), Status.UNBOUNDED),
-        (settled, Status.CONVERGED),
+        (settled | (state.nudged & finite & (rejections >= _NUDGES)), Status.CONVERGED),
         (~finite & ~state.step.any(axis=-1), Status.NOT_FINITE),
     ):
         status = xp.where(ended, np.int32(ending), status)
 
     # Newton's last step squares the error, in the directions that have a curvature.
-    last = pick(settled, slope, pick(flat, xp.where(curvature.firm, slope, 0), 0))
-    theta, loss = theta - _product(whitener, last[..., None])[..., 0], loss - (last * last).sum(axis=-1) / 2
-    nudged = judged & curvature.saddle & (gain < _NEARLY_LEVEL * tolerance) & (status == RUNNING)
-    step = pick(nudged, _NUDGE * curvature.weakest, _product(whitener, move[..., None])[..., 0])
-    point = theta, xp.where(nudged, np.inf, loss), gradient, whitener, status
-    tallies = xp.where(halted, 0, rejections), flat_hessians, nans, state.evaluations + 1
-    return State(*point, step, move, wants_hessian | nudged, gain, places, slopes, run, exact, *tallies)
+    last = xp.where(settled[..., None] | (flat[..., None] & curvature.firm), slope, 0)
+    point = theta - _step(whitener, last), loss - (last * last).sum(axis=-1) / 2, gradient, whitener, status
+    nudged = xp.where(accepted, saddle & (gain < xp.maximum(tolerance, 10 * noise * abs(loss))), state.nudged)
+    plan = _step(whitener, move), move, wants_hessian, gain, places, slopes, run, exact, reach, nudged
+    return State(*point, *plan, xp.where(halted, 0, rejections), flat_hessians, nans, state.evaluations + 1)
 
 
 def minimise_compiled(evaluate: Callable[[Array, Array], tuple], state: State, settings: Settings) -> Optimum:
@@ -251,15 +277,31 @@ def minimise_compiled(evaluate: Callable[[Array, Array], tuple], state: State, s
     return lax.while_loop(lambda state: state.status == RUNNING, step, state).optimum
 
 
-def minimise_on_host(evaluate: Callable[..., tuple], state: State, settings: Settings) -> Optimum:
-    """Lanes of fits in step, each leaving when it is done. `evaluate` is also told which lanes those are."""
+def _leaders(state: State) -> np.ndarray:
+    """For each lane, the best of those that are about to reach the same optimum."""
+    ahead, closing = state.theta + state.step, state.exact & (state.gain < _CLOSING) & (state.rejections == 0)
+    same = closing & closing[:, None] & (abs(ahead - ahead[:, None]).max(axis=-1) < _SAME_POINT)
+    return np.where(closing, np.where(same, state.gain, np.inf).argmin(axis=1), np.arange(len(ahead)))
+
+
+def minimise_on_host(evaluate: Callable[..., tuple], state: State, settings: Settings, alike: bool = False) -> Optimum:
+    """Lanes of fits in step, each leaving when it is done. `evaluate` is also told which lanes those are.
+
+    Lanes that are `alike` differ only in their starts, and go on as one when they meet.
+    """
     lanes, result = np.arange(len(state.theta)), Optimum(*map(np.array, state.optimum))
+    follows = lanes.copy()
     while len(lanes):
         loss, gradient, hessian = evaluate(state.theta + state.step, state.wants_hessian.any(), lanes)
         state = advance(state, loss, gradient, hessian, settings._replace(free=settings.free[lanes]))
         done = state.status != RUNNING
+        if alike and len(lanes) > 1:
+            leaders = lanes[_leaders(state)]
+            follows[lanes], done = leaders, done | (leaders != lanes)
+            while (follows != follows[follows]).any():
+                follows = follows[follows]
         if done.any():
             for whole, part in zip(result, state.optimum, strict=True):
                 whole[lanes[done]] = part[done]
             lanes, state = lanes[~done], State(*(field[~done] for field in state))
-    return result
+    return Optimum(*(field[follows] for field in result))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from jwc._programs.host import one_blas_thread, refined
 from . import chunks
 from .absorbed import Effects, Profiled, levels_of, with_effects
 from .chain_rule import row_terms, scores_of
-from .chunks import Chunk
+from .chunks import Chunk, unchanged
 from .compiled import CompiledRows
 from .coordinates import NEAR_FLOOR, Coordinates
 from .objective import Objective
@@ -26,6 +26,7 @@ from .survey import SAMPLE, Survey
 
 # Of the loss. It leaves an error near 1e-5 standard errors at a thousand rows, which Newton's last step then squares.
 PRECISION = 5e-14
+_RUNS_PAY = 3000  # rows, of all lanes together, for a law that is quick to compute
 _WIDE = 100  # with more parameters than this, a Hessian is dear whatever the number of rows
 
 
@@ -80,6 +81,7 @@ class Problem:
     gather: Gather = alone
     mesh: Any = None
     ridge: np.ndarray | None = None  # the loss also holds θ' ridge θ / 2
+    guide: np.ndarray | None = None  # a θ near to those that will be tried, by which rows are sorted into runs
 
     @property
     def large(self) -> bool:
@@ -97,19 +99,46 @@ class Problem:
         return LONG_RUN if dear and not self.survey.sample.labels("level") else 1
 
     @property
+    def trusts_whitener(self) -> bool:
+        """Whether a first step takes the Hessian of a nearby optimum, in place of its own.
+
+        Their difference is about size² / rows. But just off a frailty's curved ridge, a Hessian misleads.
+        """
+        close = self.survey.rows > 3000 * self.coordinates.size**2 or self.coordinates.model.base.law.integrates
+        return self.run(False) > 1 or (close and self.guide is not None)
+
+    @property
     def can_compile(self) -> bool:
         return isinstance(self.rows, Rows) and self.ridge is None and not self.rows.labels("level")
+
+    def near(self, theta: np.ndarray, lanes: int = 1) -> "Problem":
+        """The same problem, made quicker around `theta` if its rows differ only in their counts and locations."""
+        model, bases = self.coordinates.model, self.coordinates.bases
+        alike = not (model.units or any(bases[1:]) or self.survey.sample.labels("level"))
+        pays = self.survey.rows * lanes > _RUNS_PAY or model.base.law.integrates
+        return replace(self, guide=theta) if alike and pays else self
+
+    def _locations(self, likelihood: Independent, rows: Rows) -> np.ndarray:
+        rate, design = self.coordinates.blocks[0], rows.designs[0]
+        assert self.guide is not None and rate.basis is not None and design is not None
+        extras = likelihood.extras(list(self.guide[rate.theta.stop :]))
+        return likelihood.location(rows.columns, design @ (rate.basis.matrix @ self.guide[rate.theta]), extras)
 
     @cached_property
     def objective(self) -> Objective:
         likelihood, plan = self.coordinates.model.likelihood(self.survey.shortest), current_plan()
-        likelihood = replace(likelihood, pivot=self.coordinates.pivot)
-        width, bases = plan.host_rows(likelihood.nodes_per_row, self.coordinates.size), self.coordinates.matrices
-        threads = plan.cores if self.survey.rows > width else 1
-        if isinstance(self.rows, Rows):
-            by_count = likelihood.law.integrates and "first" not in self.rows.columns
-            return Objective(likelihood, chunks.held(self.rows, bases, width, threads, by_count), self.gather, threads)
-        return Objective(likelihood, chunks.streamed(self.rows, bases, width), self.gather, plan.cores)
+        likelihood, size = replace(likelihood, pivot=self.coordinates.pivot), self.coordinates.size
+        locate = None if self.guide is None else partial(self._locations, likelihood)
+        rows, bases = self.survey.rows, self.coordinates.matrices
+        width = plan.run_rows(rows, size) if locate else plan.host_rows(likelihood.nodes_per_row, size)
+        devices = () if self.mesh is None else tuple(self.mesh.local_devices)
+        width = min(width, -(-rows // max(len(devices), 1)))
+        if not isinstance(self.rows, Rows):
+            passes = chunks.streamed(self.rows, bases, width, locate)
+            return Objective(likelihood, passes, self.gather, plan.cores, devices=devices)
+        threads, by_count = plan.cores if rows > width else 1, likelihood.law.integrates
+        passes = chunks.held(self.rows, bases, width, locate, threads, by_count and "first" not in self.rows.columns)
+        return Objective(likelihood, passes, self.gather, threads, devices=devices)
 
     @cached_property
     def _on_devices(self) -> CompiledRows | None:
@@ -132,6 +161,8 @@ class Problem:
     def _on_host(self, objective: Objective, start: Start, precision: float) -> Found:
         profiled = None if start.effects[0] is None else Profiled(objective, start.effects, start.free, precision)
 
+        alike = objective.changes is unchanged and profiled is None and (start.free == start.free[0]).all()
+
         def evaluate(theta: np.ndarray, with_hessian: bool, lanes: np.ndarray) -> tuple[np.ndarray, ...]:
             loss, gradient, hessian = (profiled or objective)(theta, with_hessian, lanes)
             if self.ridge is None:
@@ -141,8 +172,8 @@ class Problem:
 
         # Small products take longer to share out than to do.
         with one_blas_thread(self.coordinates.size <= _WIDE):
-            state = begin(start.theta, start.whitener, self.run(False))
-            optimum = minimise_on_host(evaluate, state, self.settings(start.free, precision))
+            state = begin(start.theta, start.whitener * self.trusts_whitener, self.run(False))
+            optimum = minimise_on_host(evaluate, state, self.settings(start.free, precision), alike)
         if profiled is None:
             return Found(optimum, list(start.effects))
         return Found(
@@ -227,5 +258,7 @@ class Problem:
 
 def of_lanes(objective: Objective, lanes: np.ndarray, forget: bool = True) -> Objective:
     """For some of an objective's lanes, numbered from 0."""
+    if objective.changes is unchanged:
+        return objective
     remembered = None if forget else objective.remembered
     return replace(objective, changes=lambda some, chunk: objective.changes(lanes[some], chunk), remembered=remembered)

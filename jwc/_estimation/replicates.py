@@ -23,6 +23,7 @@ from .variations import Variation
 _PRECISION = 1e-8
 _OFF_BOUNDARY = 0.15
 _LANES_IN_A_PASS = 128  # when a pass reads from disk, or waits for other processes
+_CHUNKS_OF_WEIGHTS = 8  # a batch holds the weights of all rows, and may give them this many times a chunk's room
 _LEVEL_VALUES = 2**24  # that the lanes of such a pass may hold, if there are absorbed effects
 
 
@@ -43,17 +44,22 @@ def _start(problem: Problem, full: Point, lanes: int) -> Start:
 
 
 def _on_host(
-    problem: Problem, full: Point, variation: Variation, replicates: int, batch: int | None
+    problem: Problem, full: Point, variation: Variation, replicates: int, batch: int | None, mesh: Any
 ) -> Iterator[Found]:
-    """In memory, each core takes a batch of its own. Otherwise one pass serves a whole batch, on all cores."""
-    plan, objective, size, model = (
-        current_plan(),
-        problem.objective,
-        problem.coordinates.size,
-        problem.coordinates.model,
-    )
+    """In memory, each core or device takes a batch of its own. Otherwise one pass serves a whole batch, on them all."""
+    problem = problem if variation.changes_counts else problem.near(full.optimum.theta, replicates)
+    plan, objective, coordinates = current_plan(), problem.objective, problem.coordinates
+    model, rows, devices = coordinates.model, problem.survey.rows, () if mesh is None else tuple(mesh.local_devices)
     here = isinstance(problem.rows, Rows) and problem.gather is alone
-    lanes = plan.host_lanes(problem.survey.rows, objective.likelihood.nodes_per_row, size) if here else _LANES_IN_A_PASS
+    if not here:
+        lanes = _LANES_IN_A_PASS
+    elif next(objective.chunks()).runs is None:
+        lanes = plan.host_lanes(rows, objective.likelihood.nodes_per_row, coordinates.size)
+    else:
+        lanes = plan.run_lanes(rows // _CHUNKS_OF_WEIGHTS, coordinates.size)
+    if here:  # so that no core is left idle at the end
+        workers = max(plan.cores, len(devices))
+        lanes = -(-replicates // (workers * -(-replicates // (workers * lanes))))
     if full.effects is not None:
         lanes = max(
             1, min(lanes, _LEVEL_VALUES // (full.effects.response.size + min(problem.survey.rows, _LEVEL_VALUES // 8)))
@@ -62,7 +68,11 @@ def _on_host(
 
     def fit(numbers: np.ndarray) -> Found:
         changes, start = variation.for_chunks(numbers), _start(problem, full, len(numbers))
-        own = replace(objective, changes=changes, threads=1 if here else objective.threads)
+        own = (
+            replace(objective, changes=changes, threads=1)
+            if here
+            else replace(objective, changes=changes, devices=devices)
+        )
         own = replace(own, remembered=None if variation.changes_counts else remembered)
         if full.effects is not None:
             limits = find_limits(
@@ -72,7 +82,7 @@ def _on_host(
         return problem.solve(start, _PRECISION, own)
 
     batches = np.split(np.arange(replicates), range(batch or lanes, replicates, batch or lanes))
-    return in_threads(fit, batches, plan.cores if here else 1)
+    return in_threads(fit, batches, plan.cores, devices) if here else map(fit, batches)
 
 
 def _in_vmaps(
@@ -125,7 +135,7 @@ def fit_replicates(
     if wanted and problem.can_compile and problem.gather is alone:
         batches = _in_vmaps(problem, full, variation, replicates, batch, mesh)
     else:
-        batches = _on_host(problem, full, variation, replicates, batch)
+        batches = _on_host(problem, full, variation, replicates, batch, mesh)
     parts, reported = [], problem.coordinates.blocks[-1].reported.stop
     for found in batches:
         theta, loss, whitener, status, _ = found.optimum

@@ -7,6 +7,17 @@ from typing import Any
 import numpy as np
 
 
+def picked(values: np.ndarray, index: Any) -> np.ndarray:
+    """`values[index]`, by the quickest way for its layout in memory."""
+    if not (isinstance(values, np.ndarray) and isinstance(index, np.ndarray) and index.dtype.kind == "i"):
+        return values[index]
+    if values.flags.c_contiguous:
+        return values.take(index, axis=0)
+    if values.strides == (0,):
+        return np.broadcast_to(values[:1], index.shape)
+    return values.T.take(index, axis=1).T if values.flags.f_contiguous else values[index]
+
+
 @dataclass(frozen=True)
 class Rows:
     """Columns, and a design for each parameter that has one.
@@ -21,8 +32,8 @@ class Rows:
         return self.columns["weight"].shape[-1]
 
     def __getitem__(self, index: Any) -> "Rows":
-        columns = {name: column[index] for name, column in self.columns.items()}
-        return Rows(columns, tuple(None if design is None else design[index] for design in self.designs))
+        columns = {name: picked(column, index) for name, column in self.columns.items()}
+        return Rows(columns, tuple(None if design is None else picked(design, index) for design in self.designs))
 
     def with_columns(self, **columns: np.ndarray) -> "Rows":
         return Rows(self.columns | columns, self.designs)

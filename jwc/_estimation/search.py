@@ -124,11 +124,13 @@ def search(problem: Problem, limits: np.ndarray | None = None) -> tuple[Point, O
     """
     # Processes must take the same decisions, whatever their processors' rounding.
     starts = problem.gather(beginnings(problem, limits))[0]
+    steepest = max((start.theta for start in starts), key=problem.coordinates.rate_spread)
     if problem.large and limits is None:
-        sample = problem.sample()
-        climbs = _on_all_rows(problem, sample, problem.gather(_first_climbs(sample, starts, _ROUGH))[0])
+        sample = problem.sample().near(steepest)
+        rough = problem.gather(_first_climbs(sample, starts, _ROUGH))[0]
+        climbs = _on_all_rows(problem.near(rough[0].end.theta), sample, rough)
     else:
-        climbs = _first_climbs(problem, starts, PRECISION)
+        climbs = _first_climbs(problem.near(steepest), starts, PRECISION)
     _, best, effects, _ = min(climbs, key=_rank)
     higher = [climb.end for climb in climbs if climb.end.loss < best.loss - 1e-3 - 1e-9 * abs(best.loss)]
     theta = problem.coordinates.snapped(best.theta)

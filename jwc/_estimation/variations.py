@@ -17,7 +17,7 @@ from jwc._programs.row_program import aligned_zeros
 
 from .chunks import Changes, Chunk
 from .packing import Packed, lay_out
-from .rows import Rows
+from .rows import Rows, picked
 
 _LARGEST_INVERTED = 500.0  # mean: e^−mean must not underflow, and beyond it the count is all but normal
 
@@ -29,8 +29,11 @@ class Drawn:
 
     def for_chunks(self, replicates: np.ndarray) -> Changes:
         drawn = [self.columns_of(replicate) for replicate in replicates]
-        columns = {name: np.stack([one[name] for one in drawn]) for name in drawn[0]}
-        return lambda lanes, chunk: {name: column[:, chunk.place][lanes] for name, column in columns.items()}
+
+        def column(name: str, lanes: np.ndarray, chunk: Chunk) -> np.ndarray:
+            return np.array([picked(drawn[lane][name], chunk.place) for lane in lanes.tolist()])
+
+        return lambda lanes, chunk: {name: column(name, lanes, chunk) for name in drawn[0]}
 
     def for_packed(self, replicates: np.ndarray, rows: Rows, packed: Packed) -> dict[str, Any]:
         changes: dict[str, np.ndarray] = {}

@@ -10,7 +10,7 @@ from jwc._laws.weibull import WeibullLaw
 from jwc._laws.weibull_gamma import WeibullGammaLaw
 
 from .base import FRAILTY, Family, Start, guess_r, with_stationary
-from .weibull import SHAPE, gap_variation, gaps_in_window, weibull_start
+from .weibull import SHAPE, cautious_shape, gap_variation, gaps_in_window, weibull_start
 
 
 def _on_ridge(mean: np.ndarray, log_time: np.ndarray, dispersion: float, shape: float) -> Start:
@@ -27,10 +27,9 @@ def _on_ridge(mean: np.ndarray, log_time: np.ndarray, dispersion: float, shape: 
 
 def _starts(mean: np.ndarray, log_time: np.ndarray, dispersion: float) -> list[Start]:
     """Regular gaps and much frailty disperse counts as irregular gaps alone do, and that ridge often has two peaks."""
-    plain = weibull_start(mean, log_time, dispersion)
-    shape = plain.values["shape"]
+    plain, shape = weibull_start(mean, log_time, dispersion), cautious_shape(mean, dispersion)
     return [
-        Start(plain.log_rate, {"shape": shape, "r": np.inf}, held=("r",)),
+        Start(plain.log_rate, {**plain.values, "r": np.inf}, held=("r",)),
         _on_ridge(mean, log_time, dispersion, min(4 * shape, 1.5 + 1.7 * shape)),
         Start(np.log(mean) - log_time, {"shape": 1, "r": guess_r(mean, dispersion)}, held=("shape",), spare=True),
     ]
@@ -41,6 +40,7 @@ def _stationary_starts(mean: np.ndarray, log_time: np.ndarray, dispersion: float
     plain, ridge, negbin = _starts(mean, log_time, dispersion)
     shape = max(ridge.values["shape"], 1.5)
     r = guess_r(mean, dispersion + (1 - gap_variation(shape)) * mean.mean() / (1 + mean.mean()))
+    plain = plain._replace(values={"shape": cautious_shape(mean, dispersion), "r": np.inf})
     return [plain, ridge._replace(values={"shape": shape, "r": r}), negbin]
 
 

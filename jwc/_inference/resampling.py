@@ -15,6 +15,8 @@ from jwc._prediction.margins import Margins
 from jwc._results.record import Record
 from jwc._results.training import Training
 
+_PICKS_AT_ONCE = 2**17
+
 
 class Resampler:
     """The weights of each replicate. A replicate's depend on the seed and its own number alone.
@@ -39,21 +41,24 @@ class Resampler:
         whole = (self.frequencies % 1 == 0).all() and self.total <= 4 * len(self.frequencies)
         # Picking copies is several times faster than a multinomial draw.
         self.copies = np.repeat(np.arange(len(self.frequencies)), self.frequencies.astype(int)) if whole else None
+        # Bytes stay in the cache, and a tally with a mean of 16 never reaches 256.
+        self.tally: Any = np.uint8 if self.frequencies.max() <= 16 else np.float64
 
     def __call__(self, replicate: int) -> dict[str, np.ndarray]:
         rng, draws = np.random.default_rng([self.seed, replicate]), round(self.total)
         if self.copies is None:
             drawn = rng.multinomial(draws, self.frequencies / self.total) * (self.total / draws)
         else:
-            picks = rng.integers(draws, size=draws)
-            picks = picks if draws == len(self.frequencies) else self.copies[picks]
-            drawn = np.bincount(picks, minlength=len(self.frequencies)).astype(float)
+            drawn = np.zeros(len(self.frequencies), self.tally)
+            for done in range(0, draws, _PICKS_AT_ONCE):
+                picks = rng.integers(draws, size=min(draws - done, _PICKS_AT_ONCE))
+                np.add.at(drawn, picks if draws == len(drawn) else self.copies[picks], self.tally(1))
         if self.clusters is not None:
             return {"weight": drawn[self.clusters] * self.rows.columns["weight"]}
-        return {"weight": drawn if self.sizes is None else np.repeat(drawn, self.sizes)}
+        return {"weight": drawn if self.sizes is None else np.repeat(drawn, self.sizes).astype(float)}
 
     def of_original_rows(self, replicate: int) -> np.ndarray:
-        weight, into = self(replicate)["weight"], self.merged_into
+        weight, into = self(replicate)["weight"].astype(float), self.merged_into
         if into is None:
             return weight
         # Equal rows were drawn as one. Each draw is now given to one of them.

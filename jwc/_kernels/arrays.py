@@ -28,6 +28,12 @@ def still(x: Values) -> Values:
     return value_of(x) if on_host(x) else lax.stop_gradient(x)
 
 
+def plus(x: Values, term: Values) -> Values:
+    """`x + term`. The host makes no pass over `x` to add plain zeros."""
+    nothing = isinstance(term, np.ndarray | np.generic) and term.size < x.size and not term.any()
+    return x if nothing and np.broadcast_shapes(term.shape, x.shape) == x.shape else x + term
+
+
 def broadcast(*values: Values) -> list[Values]:
     shape, xp = np.broadcast_shapes(*map(np.shape, values)), namespace(*values)
     return [xp.broadcast_to(x, shape) for x in values]

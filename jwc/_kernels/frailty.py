@@ -5,6 +5,7 @@ density of x tends to the standard normal as r → ∞, so everything here is sm
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,13 +14,14 @@ import numpy as np
 from jax import Array
 
 from .arrays import Values, broadcast, leading, log_sum, loop, namespace, on_host, patched, still
-from .hermite import hermite_error, hermite_nodes
+from .hermite import fixed_nodes, hermite_error, hermite_nodes
 from .quadrature import NODES, log_integral
 from .rowwise import QUICK, Rowwise
 from .special import HALF_LOG_TWO_PI, exp_remainder, stirling_error
 
 DEPTH = 27.0  # the integrand is dropped where it is e^-27 of its peak
 _KNEE = 6.0  # and sampled more thinly, on the left, where it is below e^-6
+_SLIGHT = 0.06  # with less spread, the integrand is often close to the density alone
 _HERMITE_MARGIN = 0.1  # of the short rule's usual limit, which makes its error a hundredth: about 1e-10
 
 
@@ -98,7 +100,7 @@ def log_average(
 ) -> Values:
     """log E[f], where `log_f(w, *parameters)` takes the frailty's logarithm, with an axis of nodes in front.
 
-    `ends(spread, *parameters)` brackets the integrand. The host may first try the short rule.
+    `ends(spread, *parameters)` brackets the integrand. The host may first try short rules.
     """
     xp = namespace(spread, *parameters)
 
@@ -119,16 +121,20 @@ def log_average(
 
         return log_integral(mapped, lo)
 
-    arguments = positive_spread(spread), *parameters
-    if not (xp is np and QUICK.get()):
-        return by_trapezoid(*arguments)
-    fixed = [still(a) for a in arguments]
-    x, log_weights = hermite_nodes(lambda x: log_integrand(x, *fixed), broadcast(*fixed)[0])
-    terms = log_integrand(x, *arguments) + log_weights
-    average = log_sum(terms)
-    return patched(
-        average, ~(hermite_error(np.exp(still(terms) - still(average))) < _HERMITE_MARGIN), by_trapezoid, *arguments
-    )
+    def by_short_rule(rule: Callable[..., tuple], otherwise: Callable[..., Values], *arguments: Values) -> Values:
+        fixed = [still(a) for a in arguments]
+        x, log_weights = rule(lambda x: log_integrand(x, *fixed), broadcast(*fixed)[0])
+        terms = log_integrand(x, *arguments) + log_weights
+        average = log_sum(terms)
+        resolved = hermite_error(np.exp(still(terms) - still(average))) < _HERMITE_MARGIN
+        return patched(average, ~resolved, otherwise, *arguments)
+
+    average: Callable[..., Values] = by_trapezoid
+    if xp is np and QUICK.get():
+        average = partial(by_short_rule, hermite_nodes, average)
+        if (abs(still(spread)) < _SLIGHT).all():
+            average = partial(by_short_rule, lambda _, like: fixed_nodes(like), average)
+    return average(positive_spread(spread), *parameters)
 
 
 def sample_log_frailty(key: Array, spread: Array, size: tuple[int, ...]) -> tuple[Array, Array]:

@@ -18,8 +18,8 @@ from .arrays import Values, leading, loop, namespace, slope_and_bend
 from .rowwise import Rowwise
 from .special import exp_remainder, log1p_ratio
 
-SIZE, SHORTEST = 20, 10
-_RESOLVED = {SIZE: 4e-4, SHORTEST: 1e-4}
+SIZE, _FIXED, SHORTEST = 20, 14, 10
+_RESOLVED = {SIZE: 4e-4, _FIXED: 2e-4, SHORTEST: 1e-4}
 
 
 @cache
@@ -64,6 +64,12 @@ def _from_temme(_: None, eta: Array) -> tuple[Array, Array]:
 
 
 _FROM_TEMME = Rowwise(_from_temme)
+
+
+def fixed_nodes(like: Values) -> tuple[Values, Values]:
+    """`hermite_nodes`, for an integrand that is nearly the standard normal density."""
+    nodes, weights, _ = _rule(_FIXED)
+    return leading(nodes, like), leading(np.log(weights) + nodes**2 / 2, like)
 
 
 def hermite_nodes(log_integrand: Callable[[Values], Values], spread: Values, size: int = SIZE) -> tuple[Values, Values]:

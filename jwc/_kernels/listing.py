@@ -79,7 +79,7 @@ def _list(kind: Kind, count: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray,
         [abs(shape - 1), np.where(count < FEW, SMALL.panels, LARGE.panels), count, events(kind, count)]
     ).T
     fields[:, 1, _FIELDS] = np.where(shape >= 1, 1, -1)
-    return fields, coefficients
+    return fields, coefficients.reshape(len(count), -1, _TERMS)
 
 
 def _read(listing: tuple[Array, Array], slot: Array, log_z: Array, shape: Array) -> Array:
@@ -114,7 +114,7 @@ def _listed_lookup(kind: Kind, count: Values, log_z: Values, shape: Values) -> V
     return result
 
 
-_LISTED_LOOKUP = Rowwise(_listed_lookup, block=UNSPLIT, composite=True, cost=0.5)
+_LISTED_LOOKUP = Rowwise(_listed_lookup, block=UNSPLIT, composite=True, cost=0.2)
 
 
 def weibull_lookup(kind: Kind, table: Table | None, count: Values, log_z: Values, shape: Values) -> Values:

@@ -6,7 +6,8 @@ blocks that stay in the processor's cache. Called with the host's arrays, it goe
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
@@ -30,6 +31,17 @@ SLOTS = 512
 RUNNER: ContextVar[Callable[["Rowwise", Any, Sequence[Values]], Any]] = ContextVar("runner")
 # Whether the host may take its quicker ways, which are right to about 1e-10 and not to rounding.
 QUICK: ContextVar[bool] = ContextVar("quick", default=False)
+INTERPOLATES: ContextVar[bool] = ContextVar("interpolates", default=True)  # one of those ways
+
+
+@contextmanager
+def at_nodes() -> Iterator[None]:
+    """Within this the host's rows are the nodes of a rule, which lie too thinly for interpolation to pay."""
+    token = INTERPOLATES.set(False)
+    try:
+        yield
+    finally:
+        INTERPOLATES.reset(token)
 
 
 @dataclass(frozen=True)
@@ -135,6 +147,7 @@ class Rowwise:
     scalars: int | None = None  # the arguments from this one on take one value for all rows
     # A composite is made of other such functions, and the host runs it without compiling it.
     composite: bool = False
+    host_factor: int = 16  # its block is this many times longer there, where each operation has Python's overhead
     # Microseconds a row, if the results are logarithms, smooth in the first argument that is not constant. The host
     # may then interpolate in that argument.
     cost: float = 0.0

@@ -47,25 +47,29 @@ def _without_frailty(method: str, law: Frailty, count: Values, location: Values,
     return compose(own, [location, *extras[:-1]]) + extras[-1] * extras[-1] * ((bend + slope * slope - slope) / 2)
 
 
-def averaged(method: str, law: Frailty, count: Values, location: Values, *extras: Values) -> Values:
+def _row_by_row(fixed: tuple[str, Frailty], count: Values, location: Values, *extras: Values) -> Values:
+    method, law = fixed
+
     def log_f(w: Values, count: Values, location: Values, *others: Values) -> Values:
         return law.given_frailty(method, count, location + w, *others)
 
-    def row_by_row(count: Values, location: Values, *extras: Values) -> Values:
-        return log_average(log_f, partial(law.ends, method), extras[-1], count, location, *extras[:-1])
+    return log_average(log_f, partial(law.ends, method), extras[-1], count, location, *extras[:-1])
 
-    if not (on_host(location) and QUICK.get()):
-        return row_by_row(count, location, *extras)
-    spread, *others = abs(extras[-1]), *map(still, extras[:-1])
-    found: Values = np.full((), np.nan)
-    if (spread > 0).any():
-        ends = (still(spread) * end for end in law.ends(method, still(spread), count, still(location), *others))
-        steepness = law.steepness(*others)
-        found = lattice_average(
-            partial(law.given_frailty, method), *ends, steepness, spread, count, location, *extras[:-1]
-        )
-    found = patched(found, spread == 0, partial(_without_frailty, method, law), count, location, *extras)
-    return patched(found, np.isnan(found) & ~np.isnan(location), row_by_row, count, location, *extras)
+
+_ROW_BY_ROW = Rowwise(_row_by_row, block=128, composite=True)
+
+
+def averaged(method: str, law: Frailty, count: Values, location: Values, *extras: Values) -> Values:
+    if not on_host(location):
+        return _row_by_row((method, law), count, location, *extras)
+    spread, found = abs(extras[-1]), np.full((), np.nan)
+    if QUICK.get():
+        if (spread > 0).any():
+            law_parts = partial(law.given_frailty, method), partial(law.ends, method), law.steepness
+            found = lattice_average(*law_parts, spread, count, location, *extras[:-1])
+        found = patched(found, spread == 0, partial(_without_frailty, method, law), count, location, *extras)
+    missing = np.isnan(found) & ~np.isnan(location)
+    return patched(found, missing, partial(_ROW_BY_ROW, (method, law)), count, location, *extras)
 
 
 def _log_mass(law: Frailty, count: Values, location: Values, *extras: Values) -> Values:
@@ -74,6 +78,6 @@ def _log_mass(law: Frailty, count: Values, location: Values, *extras: Values) ->
 
 
 _LOG_MASS, _LOG_ARRIVAL = (
-    Rowwise(function, block=128, loops=True, composite=True, cost=1.5)
+    Rowwise(function, block=128, loops=True, composite=True, host_factor=256, cost=1.5)
     for function in (_log_mass, partial(averaged, "log_arrival"))
 )

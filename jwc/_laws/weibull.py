@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jwc._kernels.arrays import Values, broadcast, loop, namespace
+from jwc._kernels.arrays import Values, broadcast, loop, namespace, on_host, plus
 from jwc._kernels.listing import weibull_lookup
 from jwc._kernels.moments import weibull_log_moments
 from jwc._kernels.surfaces import load_surface
@@ -41,6 +41,8 @@ def _count_gaps(key: Array, location: Array, shape: Array) -> Array:
 
 def unless(outside: Values, location: Values) -> Values:
     """`location`, or NaN where the parameters are `outside` the domain."""
+    if on_host(location, outside) and not outside.any():
+        return location
     return location + namespace(location).where(outside, np.nan, 0).astype(location.dtype)
 
 
@@ -63,7 +65,7 @@ class WeibullLaw(Law):
         return replace(self, mass=mass, arrival=arrival, moment_table=moments)
 
     def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
-        return unless(~(extras[0] <= MAX_SHAPE), log_rate + extras[0] * log_time)
+        return unless(~(extras[0] <= MAX_SHAPE), plus(log_rate, extras[0] * log_time))
 
     def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
         return weibull_lookup("mass", self.mass, count, location, extras[0])

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
-from jwc._kernels.arrays import Values, namespace, patched
+from jwc._kernels.arrays import Values, namespace, patched, plus
 from jwc._kernels.jets import Jet, as_jet
 from jwc._laws.base import STATIC, Law, pytree
 
@@ -45,13 +45,19 @@ class Independent:
         law = self.law.finer()
         return None if law is None else replace(self, law=law)
 
+    def extras(self, predictors: Sequence[Values]) -> list[Values]:
+        """From the predictors that follow the log-rate."""
+        return [link(predictor) for link, predictor in zip(self.links, predictors, strict=True)]
+
+    def location(self, columns: Columns, log_rate: Values, extras: Sequence[Values]) -> Values:
+        log_rate = log_rate if self.pivot is None else log_rate * coefficient_scale(self.pivot, extras[0])
+        return self.law.location(plus(log_rate, columns["offset"]), columns["log_time"], *extras)
+
     def arguments(self, columns: Columns, predictors: Sequence[Values]) -> tuple[Values, list[Values], list[Values]]:
         """The law's location and extras, and the extras that are the likelihood's own."""
-        extras = [link(predictor) for link, predictor in zip(self.links, predictors[1:], strict=True)]
-        log_rate = predictors[0] if self.pivot is None else predictors[0] * coefficient_scale(self.pivot, extras[0])
+        extras = self.extras(predictors[1:])
         split = len(extras) - self.own_extras
-        location = self.law.location(log_rate + columns["offset"], columns["log_time"], *extras[:split])
-        return location, extras[:split], extras[split:]
+        return self.location(columns, predictors[0], extras[:split]), extras[:split], extras[split:]
 
     def observe(self, columns: Columns, location: Values, extras: Sequence[Values]) -> Values:
         xp, count = namespace(location), columns["count"]

@@ -1,12 +1,14 @@
 """Laws and likelihoods on the host: their kernels run as compiled programs, and jets join the results."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from functools import cache, partial, wraps
-from threading import Lock
+from itertools import cycle
+from threading import Lock, local
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -14,15 +16,15 @@ import numpy as np
 
 from jwc._kernels.arrays import Values, picked
 from jwc._kernels.jets import Jet, as_jet, combined, compose, order_of, stretched, value_of, variables
-from jwc._kernels.rowwise import QUICK, RUNNER, Rowwise
+from jwc._kernels.rowwise import INTERPOLATES, QUICK, RUNNER, Rowwise
 
 from .interpolation import interpolated
 from .row_program import run_kernel
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_limiting = Lock()
-_BLOCKS = 16  # a composite's block is this many times longer here, where each operation has Python's overhead
+_limiting, _threads = Lock(), local()
+_MOST_KEPT = 2**22
 
 
 def _run_composite(kernel: Rowwise, order: int, moving: list[bool], fixed: Any, values: Sequence[Any]) -> list[Jet]:
@@ -32,7 +34,7 @@ def _run_composite(kernel: Rowwise, order: int, moving: list[bool], fixed: Any, 
         shape = np.broadcast_shapes(*(x.shape for x in values))
         return [stretched(x, shape) for x in (result if isinstance(result, tuple) else [result])]
 
-    shape, block = np.broadcast_shapes(*(x.shape for x in values)), _BLOCKS * kernel.block
+    shape, block = np.broadcast_shapes(*(x.shape for x in values)), kernel.host_factor * kernel.block
     size = int(np.prod(shape))
     if size <= block:
         return [as_jet(x) for x in of_block(values)]
@@ -51,9 +53,8 @@ def _run(kernel: Rowwise, fixed: Any, arguments: Sequence[Values]) -> Any:
         direct = partial(_run_composite, kernel, order, [isinstance(x, Jet) for x in arguments], fixed)
     else:
         direct = partial(run_kernel, kernel, order, fixed)
-    jets = (
-        interpolated(direct, kernel.cost, kernel.constants, values) if kernel.cost and QUICK.get() else direct(values)
-    )
+    interpolates = kernel.cost and QUICK.get() and INTERPOLATES.get()
+    jets = interpolated(direct, kernel.cost, kernel.constants, values) if interpolates else direct(values)
     results = [compose(jet, arguments) for jet in jets]
     return results[0] if len(results) == 1 else tuple(results)
 
@@ -97,14 +98,26 @@ def one_blas_thread(wanted: bool = True) -> Iterator[None]:
         yield
 
 
-def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
-    """`map`, on several cores. It reads only a few items ahead."""
-    if threads == 1:
+def scratch(name: str, *shape: int) -> np.ndarray:
+    """This thread's array of that name, to write over. Fresh memory would cost more than the arithmetic done in it."""
+    size, kept = math.prod(shape), vars(_threads)
+    if size > _MOST_KEPT:
+        return np.empty(shape)
+    if len(kept.get(name, ())) < size:
+        kept[name] = np.empty(size + size // 4)
+    return kept[name][:size].reshape(shape)
+
+
+def in_threads(
+    work: Callable[[Any], T], items: Iterable[Any], threads: int, devices: Sequence[Any] = ()
+) -> Iterator[T]:
+    """`map`, on several cores, with the kernels on each of the `devices` in turn. It reads only a few items ahead."""
+    threads = max(threads, len(devices))
+    if threads == 1 and not devices:
         yield from map(work, items)
         return
-    device = jax.default_device.value
 
-    def task(item: Any) -> T:
+    def task(item: Any, device: Any) -> T:
         with jax.enable_x64(True), jax.default_device(device):
             return work(item)
 
@@ -112,8 +125,8 @@ def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> 
     # Each thread's matrix products would otherwise compete for all the cores.
     with one_blas_thread():
         try:
-            for item in items:
-                pending.append(pool.submit(copy_context().run, task, item))
+            for item, device in zip(items, cycle(devices or [jax.default_device.value])):
+                pending.append(pool.submit(copy_context().run, task, item, device))
                 if len(pending) > 2 * threads:
                     yield pending.popleft().result()
             while pending:

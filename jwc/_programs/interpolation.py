@@ -13,11 +13,12 @@ from jwc._kernels.chebyshev import monomials_of, nodes, to_chebyshev
 from jwc._kernels.jets import Jet, stretched
 
 _TERMS = 12
-_NODES, _TO_MONOMIALS = (1 + nodes(_TERMS)) / 2, monomials_of(_TERMS)
-_TO_CHEBYSHEV = to_chebyshev(nodes(_TERMS)).T
+NODES = nodes(_TERMS)
+_TO_CHEBYSHEV, _TO_MONOMIALS = to_chebyshev(NODES).T, monomials_of(_TERMS)
 _WIDEST, _NARROWEST = 1.0, 0.1
 # On the last two coefficients, of a value and of a derivative. The error itself is tens of times smaller.
 _TOLERANCE, _DERIVATIVE_TOLERANCE = 2e-9, 3e-7
+_NEGLIGIBLE = 1e-10  # a value's first coefficient below this is the last to be kept
 _BLOCK = 4096
 _FARTHEST = 500  # a location beyond this is not interpolated
 # Microseconds: for a row, for a cell, and for a call.
@@ -26,15 +27,35 @@ _ROW_COST, _CELL_COST, _CALL_COST = 0.05, 3, 300
 Direct = Callable[[Sequence[np.ndarray]], list[Jet]]
 
 
-def _stacked(jets: list[Jet], like: list[Jet], size: int) -> np.ndarray:
-    """[part, row]: all the values, and then the derivatives that the jets in `like` have."""
+def parts_of(jets: list[Jet], like: list[Jet], shape: tuple[int, ...]) -> np.ndarray:
+    """[part, ...]: all the values, and then the derivatives that the jets in `like` have."""
     parts = [jet.value for jet in jets]
     for jet, model in zip(jets, like, strict=True):
         parts += [jet.slopes.get(i, 0.0) for i in model.slopes] + [jet.bends.get(ij, 0.0) for ij in model.bends]
-    table = np.empty((len(parts), size))
+    table = np.empty((len(parts), *shape))
     for row, part in zip(table, parts, strict=True):
         row[:] = part
     return table
+
+
+def polynomials_through(samples: np.ndarray, values: int) -> tuple[np.ndarray, np.ndarray]:
+    """From [..., part, node] to [..., part, power]; and which cells pass their check. The others' polynomials are 0.
+
+    The first parts are `values`, and the rest are derivatives. Powers that no value needs are left off.
+    """
+    # Taking out the constant first keeps its rounding from the other coefficients.
+    middle = samples[..., _TERMS // 2]
+    series = ((samples - middle[..., None]).reshape(-1, _TERMS) @ _TO_CHEBYSHEV).reshape(samples.shape)
+    # The least size that a part can have in its cell, or 1.
+    sizes, scale = abs(series), np.maximum(abs(middle + series[..., 0]) - abs(series[..., 1:]) @ np.ones(_TERMS - 1), 1)
+    limits = np.where(np.arange(samples.shape[-2]) < values, _TOLERANCE, _DERIVATIVE_TOLERANCE)
+    resolved = (sizes[..., -2] + sizes[..., -1] < limits * scale).all(axis=-1)
+    series[..., 0] += middle
+    series[~resolved] = 0
+    needed = (sizes[..., :values, :] > _NEGLIGIBLE * scale[..., :values, None])[resolved].any(axis=(0, 1))
+    terms = min(int(np.flatnonzero(needed).max(initial=2)) + 2, _TERMS)
+    polynomials = series.reshape(-1, _TERMS)[:, :terms] @ _TO_MONOMIALS[:terms, :terms]
+    return polynomials.reshape(*samples.shape[:-1], terms), resolved
 
 
 def _evaluate(polynomials: np.ndarray, edges: np.ndarray, x: np.ndarray, into: np.ndarray) -> None:
@@ -49,7 +70,9 @@ def _evaluate(polynomials: np.ndarray, edges: np.ndarray, x: np.ndarray, into: n
             own[1] = x[start : start + _BLOCK]
             for known in (1, 2, 4, 8):
                 np.multiply(own[1 : min(known + 1, _TERMS - known)], own[known], out=own[known + 1 : 2 * known + 1])
-        np.matmul(polynomials[cell], powers[:, first : first + stop - start], out=into[:, start:stop])
+        np.matmul(
+            polynomials[cell], powers[: polynomials.shape[-1], first : first + stop - start], out=into[:, start:stop]
+        )
 
 
 def interpolated(
@@ -78,7 +101,7 @@ def interpolated(
     rank[dense] = np.arange(len(dense))
     order, edges = np.argsort(rank[cell], kind="stable"), np.concatenate([[0], np.cumsum(sizes[dense])])
     kind, count = np.divmod(keys[dense] // spans[1], spans[0])
-    at_nodes = [*[count[:, None]] * place, (starts[dense, None] + _NODES) * width, *extras[:, kind, None]]
+    at_nodes = [*[count[:, None]] * place, (starts[dense, None] + (1 + NODES) / 2) * width, *extras[:, kind, None]]
 
     def of_rows(rows: np.ndarray) -> list[np.ndarray]:
         return [picked(x, shape, np.unravel_index(rows, shape)) for x in values]
@@ -88,23 +111,17 @@ def interpolated(
         for x, rest in zip(at_nodes, of_rows(order[edges[-1] :]), strict=True)
     ]
     jets = direct(points)
-    found = _stacked(jets, jets, len(points[place]))
+    found = parts_of(jets, jets, points[place].shape)
     samples = found[:, : len(dense) * _TERMS].reshape(len(found), -1, _TERMS).swapaxes(0, 1)
-    # Taking out the constant first keeps its rounding from the other coefficients.
-    middle = samples[..., _TERMS // 2]
-    series = (samples - middle[..., None]) @ _TO_CHEBYSHEV
-    limits = np.where(np.arange(len(found)) < len(jets), _TOLERANCE, _DERIVATIVE_TOLERANCE)
-    resolved = (abs(series[..., -2:]).sum(axis=-1) < limits * np.maximum(1, abs(samples).min(axis=-1))).all(axis=1)
-    polynomials = series @ _TO_MONOMIALS
-    polynomials[..., 0] += middle
+    polynomials, resolved = polynomials_through(samples, len(jets))
 
     table = np.empty((len(found), size))
     _evaluate(polynomials, edges, stretched(2 * (position - panel) - 1, shape).ravel()[order], table)
     table[:, edges[-1] :] = found[:, len(dense) * _TERMS :]
     if not resolved.all():
         again = np.flatnonzero(np.repeat(~resolved, sizes[dense]))
-        table[:, again] = _stacked(
-            interpolated(direct, cost, place, of_rows(order[again]), width / 3), jets, len(again)
+        table[:, again] = parts_of(
+            interpolated(direct, cost, place, of_rows(order[again]), width / 3), jets, again.shape
         )
     back = np.empty(size, int)
     back[order] = np.arange(size)
