@@ -34,7 +34,7 @@ class Plan:
 
     def host_rows(self, nodes_per_row: int, size: int) -> int:
         """In one chunk of a pass that the host drives."""
-        return min(_HOST_VALUES if nodes_per_row == 1 else 4 * _HOST_VALUES // nodes_per_row, max(2**21 // size, 2048))
+        return min(_HOST_VALUES if nodes_per_row == 1 else 10 * _HOST_VALUES // nodes_per_row, max(2**21 // size, 2048))
 
     def host_lanes(self, rows: int, nodes_per_row: int, size: int) -> int:
         """Replicates that the host drives together, for `size` parameters."""

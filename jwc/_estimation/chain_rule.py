@@ -137,9 +137,13 @@ def tied(slopes: Slopes, chunk: Chunk, lane: int) -> np.ndarray:
     result = np.zeros((len(slopes[0]) * len(heads), blocks[-1].stop))
     for i, slope in slopes.items():
         own, design = slope[:, lane % slope.shape[1]], chunk.designs[i]
-        result[:, blocks[i]] = (
-            np.add.reduceat(own, heads, axis=1).reshape(-1, 1) if design is None else unit_adder(own, heads) @ design.T
-        )
+        by_unit = own.shape[1] == len(heads)
+        if design is None:
+            result[:, blocks[i]] = (own if by_unit else np.add.reduceat(own, heads, axis=1)).reshape(-1, 1)
+        elif by_unit:
+            result[:, blocks[i]] = (own[..., None] * design.T[heads]).reshape(len(result), -1)
+        else:
+            result[:, blocks[i]] = unit_adder(own, heads) @ design.T
     return result
 
 
@@ -181,7 +185,7 @@ def sums(terms: Terms, chunk: Chunk, lanes: int, with_hessian: bool) -> Totals:
         second = first if terms.ties[1] is terms.ties[0] else tied(terms.ties[1], chunk, lane)
         own = tie_weights(chunk, lanes, lane, len(first))
         first, second = (x if own.all() else np.where(own > 0, x, 0) for x in (first, second))
-        product = first.T @ (own * second)
+        product = first.T @ (second if (own == 1).all() else own * second)
         totals[2][lane] += (product + product.T) / 2
     return totals
 

@@ -136,7 +136,8 @@ class Problem:
         if not isinstance(self.rows, Rows):
             passes = chunks.streamed(self.rows, bases, width, locate)
             return Objective(likelihood, passes, self.gather, plan.cores, devices=devices)
-        threads, by_count = plan.cores if rows > width else 1, likelihood.law.integrates
+        threads = plan.cores if rows > width or rows * likelihood.nodes_per_row > MANY_ROWS else 1
+        by_count = likelihood.law.integrates
         passes = chunks.held(self.rows, bases, width, locate, threads, by_count and "first" not in self.rows.columns)
         return Objective(likelihood, passes, self.gather, threads, devices=devices)
 

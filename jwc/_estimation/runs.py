@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jwc._kernels.arrays import distinct
+from jwc._kernels.interpolants import NODES, parts_of, polynomials_through
 from jwc._kernels.jets import Jet, as_jet, variables
 from jwc._kernels.rowwise import at_nodes
 from jwc._likelihoods.independent import Independent
 from jwc._programs.host import scratch
-from jwc._programs.interpolation import NODES, parts_of, polynomials_through
 
 _WIDEST, _NARROWEST = 1.0, 0.25  # of a run, in the location
 _ROWS_PER_WIDTH = 2**15  # with more rows, runs are narrower, and their polynomials shorter
@@ -33,7 +33,7 @@ def sort_into_runs(columns: dict[str, np.ndarray], location: np.ndarray) -> tupl
     if not span * (kind.max() + 1) < 2**53:
         return None
     keys, run = distinct((kind * span + panel - lowest).astype(int))
-    if 2 * len(NODES) * len(keys) > len(location):
+    if len(keys) > min(len(location) / (2 * len(NODES)), 2**16):
         return None
     return np.argsort(run.astype(np.uint16), kind="stable"), np.concatenate([[0], np.cumsum(np.bincount(run))])
 

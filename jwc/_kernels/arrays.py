@@ -151,9 +151,10 @@ def distinct_values(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if all(x.size == 1 for x in arrays):
         return np.array([x.item() for x in arrays]).reshape(-1, 1), np.zeros((), int)
     table, which = np.broadcast_arrays(*arrays), np.zeros((), int)
-    for x in arrays:
-        values, inverse = np.unique(x, return_inverse=True)
+    for x in (x for x in arrays if x.size > 1):
+        whole = x.size > 1024 and ((x >= 0) & (x < 2**31) & (x == np.floor(x))).all()
+        values, inverse = distinct(x.astype(int)) if whole else np.unique(x, return_inverse=True)
         kinds, which = distinct(which * len(values) + inverse.reshape(x.shape))
-    first = np.empty(len(kinds), int)
+    first, which = np.empty(len(kinds), int), stretched(which, table[0].shape)
     first[which.ravel()] = np.arange(which.size)
     return np.array([x.ravel()[first] for x in table]), which

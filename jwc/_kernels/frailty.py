@@ -15,6 +15,7 @@ from jax import Array
 
 from .arrays import Values, broadcast, leading, log_sum, loop, namespace, on_host, patched, still
 from .hermite import fixed_nodes, hermite_error, hermite_nodes
+from .jets import Jet, compose
 from .quadrature import NODES, log_integral
 from .rowwise import QUICK, Rowwise
 from .special import HALF_LOG_TWO_PI, exp_remainder, stirling_error
@@ -39,7 +40,17 @@ _DENSITY = Rowwise(_log_density, constants=0)
 
 def log_frailty(x: Values, spread: Values) -> Values:
     """The log-density of x."""
-    return (_DENSITY if on_host(x, spread) else _log_density)(None, x, spread)
+    if not on_host(x, spread):
+        return _log_density(None, x, spread)
+    if (still(spread) < _SLIGHT).any():  # the plain formula cancels
+        return _DENSITY(None, x, spread)
+    from scipy.special import gammaln, psi, zeta
+
+    w, r = spread * x, spread**-2
+    own = still(r)
+    slope, bend = np.log(own) - 0.5 / own - psi(own), 1 / own + 0.5 / own**2 - zeta(2, own)
+    at_zero = Jet((own - 0.5) * np.log(own) - own - gammaln(own), {0: slope}, {(0, 0): bend}, 2)
+    return r * (w - np.expm1(w)) + compose(at_zero, [r])
 
 
 def bracket(spread: Values, least_power: Values, most_power: Values, log_least: Values, log_most: Values) -> tuple:

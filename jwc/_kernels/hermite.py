@@ -7,19 +7,20 @@ only the peak that it is centred on.
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.polynomial.hermite_e import hermegauss, hermevander
 
-from .arrays import Values, leading, loop, namespace, slope_and_bend
+from .arrays import Values, leading, loop, namespace, on_host, patched, slope_and_bend
 from .rowwise import Rowwise
-from .special import exp_remainder, log1p_ratio
+from .special import exp_remainder, horner, log1p_ratio
 
 SIZE, _FIXED, SHORTEST = 20, 14, 10
 _RESOLVED = {SIZE: 4e-4, _FIXED: 2e-4, SHORTEST: 1e-4}
+_SERIES, _SERIES_REACH = [1, -1 / 6, 1 / 36, -1 / 270, 1 / 4320, 1 / 17010, -139 / 5443200, 1 / 204120], 2.0
 
 
 @cache
@@ -66,6 +67,14 @@ def _from_temme(_: None, eta: Array) -> tuple[Array, Array]:
 _FROM_TEMME = Rowwise(_from_temme)
 
 
+def _mapped(eta: Values) -> tuple[Values, Values]:
+    """`_from_temme`. The host takes its series where that is close: with its own Jacobian, any smooth map is exact."""
+    if not on_host(eta):
+        return _FROM_TEMME(None, eta)
+    series = horner(_SERIES, eta), horner([(k + 1) * term for k, term in enumerate(_SERIES)], eta)
+    return patched(series, abs(eta[-1]) > _SERIES_REACH, partial(_FROM_TEMME, None), eta)
+
+
 def fixed_nodes(like: Values) -> tuple[Values, Values]:
     """`hermite_nodes`, for an integrand that is nearly the standard normal density."""
     nodes, weights, _ = _rule(_FIXED)
@@ -77,7 +86,7 @@ def hermite_nodes(log_integrand: Callable[[Values], Values], spread: Values, siz
     mode, curvature = _peak(log_integrand, spread)
     (nodes, weights, _), width = _rule(size), curvature[None] ** -0.5
     normal = leading(nodes, spread) * width
-    ratio, jacobian = _FROM_TEMME(None, normal * spread[None])
+    ratio, jacobian = _mapped(normal * spread[None])
     log_weights = namespace(spread).log(width * jacobian) + leading(np.log(weights) + nodes**2 / 2, spread)
     return mode[None] + ratio * normal, log_weights
 

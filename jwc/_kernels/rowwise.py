@@ -29,6 +29,8 @@ UNSPLIT = 2**40
 SLOTS = 512
 # Runs a `Rowwise` function on the host's arrays and jets. `jwc._programs` provides it.
 RUNNER: ContextVar[Callable[["Rowwise", Any, Sequence[Values]], Any]] = ContextVar("runner")
+# Makes the `Curves` of `jwc._programs`, for a function that the host wants at many locations in each row.
+CURVES: ContextVar[Callable[..., Callable[..., Values]]] = ContextVar("curves")
 # Whether the host may take its quicker ways, which are right to about 1e-10 and not to rounding.
 QUICK: ContextVar[bool] = ContextVar("quick", default=False)
 INTERPOLATES: ContextVar[bool] = ContextVar("interpolates", default=True)  # one of those ways

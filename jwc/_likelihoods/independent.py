@@ -17,7 +17,7 @@ class Terms(NamedTuple):
 
     rows: Jet
     # Where a unit's rows are tied, the Hessian also holds Σ U V' made symmetric. U and V are sums over the unit, of
-    # slopes that have an axis of terms in front.
+    # slopes that have an axis of terms in front. Any but the log-rate's may be summed already.
     ties: tuple[Slopes, Slopes] | None = None
 
 

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import field, replace
+from functools import partial
 from typing import ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jwc._kernels.arrays import Values, leading, log_sum, namespace, patched, still
+from jwc._kernels.arrays import Values, leading, log_sum, namespace, on_host, patched, still
 from jwc._kernels.frailty import bracket, bracket_below_one, log_frailty, narrow, positive_spread, stretch
 from jwc._kernels.hermite import SIZE, hermite_error, hermite_nodes
-from jwc._kernels.jets import Jet, as_jet, linear
+from jwc._kernels.jets import as_jet, compose, linear, order_of, stretched, variables
+from jwc._kernels.rowwise import CURVES, QUICK
 from jwc._laws.base import STATIC, pytree
 
 from .independent import Columns, Independent, Terms
@@ -19,19 +21,18 @@ from .independent import Columns, Independent, Terms
 Query = Literal["frailty", "frailty squared", "mean", "square"]
 _AGREEMENT = 1e-4  # between the two half rules, so that the whole rule is right to about 1e-8
 _MOST_NODES = 1000
+_CURVES_PAY = 1000  # rows, of all lanes together
 
 
 class _Units(NamedTuple):
-    of_row: Values
     heads: Values  # each one's first row
     add_up: Callable[[Values], Values]  # from [..., row] to [..., unit]
+    spread_out: Callable[[Values], Values]  # and back
 
 
-class _Integral(NamedTuple):
-    log_value: Values  # of each unit, or NaN
-    shares: Values  # [node, ..., unit]
-    rows: Values  # [node, ..., row]: the log-likelihood given the frailty
-    density: Values  # [node, ..., unit]
+class _Nodes(NamedTuple):
+    x: Values  # [node, ..., unit]: the standardised log-frailty
+    log_weights: Values
 
 
 @pytree
@@ -56,84 +57,134 @@ class Panel(Independent):
             return replace(self, hermite=SIZE if self.hermite < SIZE else 0)
         return replace(self, nodes=3 * self.nodes) if self.nodes < _MOST_NODES else Independent.finer(self)
 
-    def _log_terms(self, columns: Columns, location: Values, extras: Sequence[Values], w: Values) -> Values:
+    def _given_frailty(self, columns: Columns, location: Values, extras: Sequence[Values]) -> Callable[..., Values]:
+        """The rows' log-likelihood, as a function of their location with the frailty, and of the extras."""
+        names = [name for name in ("count", "censored", "certain") if name in columns]
+
+        def observe(location: Values, *rest: Values) -> Values:
+            return self.observe(dict(zip(names, rest[len(extras) :], strict=True)), location, rest[: len(extras)])
+
+        labels = [columns[name] for name in names]
         if self.query is None:
-            return self.observe(columns, location + w, extras)
-        asked = columns["query"] > 0
-        seen = self.observe({**columns, "count": np.where(asked, 0, columns["count"])}, location + w, extras)
-        if self.query.startswith("frailty"):
-            return np.where(asked, w if self.query == "frailty" else 2 * w, seen)
+            if on_host(location) and QUICK.get() and location.size >= _CURVES_PAY:
+                return CURVES.get()(observe, [still(x) for x in extras], labels)
+            return lambda *arguments: observe(*arguments, *labels)
+        query, asked = self.query, columns["query"] > 0
 
         def log_moment(*arguments: Values) -> Values:
             mean = self.law.mean(*arguments)
-            return np.log(mean if self.query == "mean" else self.law.moments(*arguments)[1] + mean * mean)
+            return np.log(mean if query == "mean" else self.law.moments(*arguments)[1] + mean * mean)
 
-        return patched(seen, asked, log_moment, location + w, *extras)
+        def with_query(shifted: Values, *extras: Values) -> Values:
+            seen = observe(shifted, *extras, np.where(asked, 0, labels[0]), *labels[1:])
+            if query.startswith("frailty"):
+                return np.where(asked, (shifted - still(location)) * (1 if query == "frailty" else 2), seen)
+            return patched(seen, asked, log_moment, shifted, *extras)
+
+        return with_query
 
     def _units(self, columns: Columns) -> _Units:
         first = columns["first"] > 0
         if isinstance(first, np.ndarray):
             heads = np.flatnonzero(first)
-            return _Units(np.cumsum(first) - 1, heads, lambda x: linear(lambda y: np.add.reduceat(y, heads, -1), x))
+            add_up = partial(np.add.reduceat, indices=heads, axis=-1)
+            repeat = partial(np.repeat, repeats=np.diff(heads, append=len(first)), axis=-1)
+            return _Units(heads, partial(linear, add_up), partial(linear, repeat, moves_only=True))
         unit, units, real = jnp.cumsum(first) - 1, len(first) // self.shortest, columns["weight"] > 0
 
-        def add_up(values: Values) -> Values:
+        def add_real(values: Values) -> Values:
             return jax.ops.segment_sum(jnp.where(real, values, 0).T, unit, units, indices_are_sorted=True).T
 
-        return _Units(unit, jnp.nonzero(first, size=units)[0], add_up)
+        return _Units(jnp.nonzero(first, size=units)[0], add_real, lambda values: values[..., unit])
 
-    def _integral(self, columns: Columns, units: _Units, predictors: Sequence[Values]) -> _Integral:
-        location, extras, (spread,) = self.arguments(columns, predictors)
-        xp, spread = namespace(location), positive_spread(spread)
-
-        def parts(x: Values, location: Values, spread: Values, *extras: Values) -> tuple[Values, Values]:
-            rows = self._log_terms(columns, location, extras, spread * x[..., units.of_row])
-            return rows, log_frailty(x, spread[..., units.heads] if spread.shape[-1:] > (1,) else spread)
-
-        fixed = [still(x) for x in (location, spread, *extras)]
+    def _nodes(self, columns: Columns, units: _Units, given: Callable[..., Values], *arguments: Values) -> _Nodes:
+        location, *extras, spread = map(still, arguments)
+        xp = namespace(location)
 
         def log_integrand(x: Values) -> Values:
-            rows, density = parts(x, *fixed)
-            return units.add_up(rows) + density
+            return units.add_up(given(location + units.spread_out(spread * x), *extras)) + log_frailty(x, spread)
 
-        spreads = xp.broadcast_to(fixed[1], location.shape)[..., units.heads]
+        spreads = xp.broadcast_to(spread, (*location.shape[:-1], len(units.heads)))
         if self.hermite:
-            x, log_weights = hermite_nodes(log_integrand, spreads, self.hermite)
-        else:
-            power = units.add_up(xp.broadcast_to(columns["count"] * self.law.steepness(*fixed[2:]), location.shape))
-            # A query's factor can exceed 1. It does not grow towards the left, and this margin covers its value.
-            lo = bracket_below_one(spreads, xp.minimum(log_integrand(0 * spreads[None])[0], 0) - 25 * bool(self.query))[
-                0
-            ]
-            ends = narrow(log_integrand, lo, bracket(spreads, 0.0, power, -np.inf, -np.inf)[1])
-            x, jacobian = stretch(leading((np.arange(self.nodes) + 0.5) / self.nodes, spreads), *ends)
-            log_weights = xp.log(jacobian / self.nodes)
-        rows, density = parts(x, location, spread, *extras)
-        # The host adds up derivatives later, since a unit's rows have predictors of their own.
-        values = (
-            units.add_up(still(rows)) + still(density) if xp is np else units.add_up(rows) + density
-        ) + log_weights
-        total = log_sum(values)
-        shares = xp.exp(still(values) - still(total))
+            return _Nodes(*hermite_nodes(log_integrand, spreads, self.hermite))
+        power = units.add_up(xp.broadcast_to(columns["count"] * self.law.steepness(*extras), location.shape))
+        # A query's factor can exceed 1. It does not grow towards the left, and this margin covers its value.
+        seen = xp.minimum(log_integrand(0 * spreads[None])[0], 0) - 25 * bool(self.query)
+        lo, hi = bracket_below_one(spreads, seen)[0], bracket(spreads, 0.0, power, -np.inf, -np.inf)[1]
+        share = leading((np.arange(self.nodes) + 0.5) / self.nodes, spreads)
+        x, jacobian = stretch(share, *narrow(log_integrand, lo, hi))
+        return _Nodes(x, xp.log(jacobian / self.nodes))
+
+    def _integral(self, terms: Values) -> tuple[Values, Values]:
+        """Each unit's log-likelihood or NaN, and each node's share of it."""
+        xp, total = namespace(terms), log_sum(terms)
+        shares = xp.exp(still(terms) - still(total))
         error = hermite_error(shares) if self.hermite else abs((shares[::2] - shares[1::2]).sum(axis=0)) / _AGREEMENT
-        return _Integral(xp.where(error < 1, total, np.nan), shares, rows, density)
+        return xp.where(error < 1, total, np.nan), shares
 
     def __call__(self, columns: Columns, predictors: Sequence[Values]) -> Values:
-        units = self._units(columns)
-        return jnp.where(columns["first"] > 0, self._integral(columns, units, predictors).log_value[units.of_row], 0)
+        units, (location, extras, (spread,)) = self._units(columns), self.arguments(columns, predictors)
+        given, spread = self._given_frailty(columns, location, extras), _of_units(positive_spread(spread), units)
+        x, log_weights = self._nodes(columns, units, given, location, *extras, spread)
+        rows = given(location + units.spread_out(spread * x), *extras)
+        total, _ = self._integral(units.add_up(rows) + log_frailty(x, spread) + log_weights)
+        return jnp.where(columns["first"] > 0, units.spread_out(total), 0)
 
     def terms(self, columns: Columns, predictors: Sequence[Values]) -> Terms:
-        """Derivatives are posterior means of those given the frailty, and the ties are their posterior covariance."""
-        units, first = self._units(columns), columns["first"] > 0
-        found = self._integral(columns, units, predictors)
-        given, shares = (
-            as_jet(found.rows + np.where(first, found.density[..., units.of_row], 0.0)),
-            found.shares[..., units.of_row],
-        )
-        value = np.where(first, found.log_value[..., units.of_row], 0.0)
-        rows: Jet = given.with_parts(
-            value, lambda part: np.einsum("i...,i...->...", shares, np.broadcast_to(part, shares.shape))
-        )
+        """Derivatives are posterior means of those given the frailty, and the ties are their posterior covariance.
+
+        They are taken in the location, the extras and the spread, and go to the predictors once they are averaged.
+        """
+        units, (location, extras, (spread,)) = self._units(columns), self.arguments(columns, predictors)
+        arguments, order = [location, *extras, positive_spread(spread)], order_of(*predictors)
+        given, spread = self._given_frailty(columns, location, extras), _of_units(still(arguments[-1]), units)
+        x, log_weights = self._nodes(columns, units, given, location, *extras, spread)
+        shifted = still(location) + units.spread_out(spread * x)
+        rows = as_jet(given(*variables([shifted, *map(still, extras)], order)))
+        density = as_jet(log_frailty(x, *variables([spread], order)))
+        total, shares = self._integral(units.add_up(rows.value) + density.value + log_weights)
+        value = np.zeros(shifted.shape[1:])
+        value[..., units.heads] = total
+        if not order:
+            return Terms(as_jet(value))
+
+        # The spread acts through the density, and through the location, which it moves by x.
+        last, weights = len(arguments) - 1, [units.spread_out(shares * x**power) for power in range(order + 1)]
+        means = rows.with_parts(value, partial(_mean, weights[0]))
+        means.slopes[last] = _mean(weights[1], rows.slopes[0])
+        means.slopes[last][..., units.heads] += _mean(shares, density.slopes[0])
+        if order == 1:
+            return Terms(compose(means, arguments))
+        means.bends |= {(last, i): _mean(weights[1], bend) for (i, j), bend in rows.bends.items() if j == 0}
+        means.bends[last, last] = _mean(weights[2], rows.bends[0, 0])
+        means.bends[last, last][..., units.heads] += _mean(shares, density.bends[0, 0])
+        # A predictor that is one number for a whole unit needs only the unit's sums.
+        sums = {i: units.add_up(slope) for i, slope in rows.slopes.items()}
+        sums[last], ties = x * sums[0] + density.slopes[0], dict[int, np.ndarray]()
+        for i, argument in enumerate(map(as_jet, arguments)):
+            for j, factor in argument.slopes.items():
+                if i == last or not (_varies(predictors[j]) or _varies(factor)):
+                    part = sums[i] * _of_units(factor, units)
+                else:
+                    part = rows.slopes[i] * factor
+                    part = part if _varies(predictors[j]) else units.add_up(part)
+                ties[j] = ties[j] + part if j in ties else part
         root = np.sqrt(shares)
-        spread = {i: root * (given.slopes[i] - slope) for i, slope in rows.slopes.items()}
-        return Terms(rows, (spread, spread) if rows.bends else None)
+        for part in ties.values():
+            by_unit = part.shape == shares.shape
+            part -= _mean(shares if by_unit else weights[0], part)
+            part *= root if by_unit else units.spread_out(root)
+        return Terms(compose(means, arguments), (ties, ties))
+
+
+def _varies(values: Values) -> bool:
+    """From row to row."""
+    return np.shape(values)[-1:] > (1,)
+
+
+def _of_units(values: Values, units: _Units) -> Values:
+    return values[..., units.heads] if _varies(values) else values
+
+
+def _mean(shares: np.ndarray, values: Values) -> np.ndarray:
+    return np.einsum("i...,i...->...", shares, stretched(values, shares.shape))

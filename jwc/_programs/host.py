@@ -16,8 +16,9 @@ import numpy as np
 
 from jwc._kernels.arrays import Values, picked
 from jwc._kernels.jets import Jet, as_jet, combined, compose, order_of, stretched, value_of, variables
-from jwc._kernels.rowwise import INTERPOLATES, QUICK, RUNNER, Rowwise
+from jwc._kernels.rowwise import CURVES, INTERPOLATES, QUICK, RUNNER, Rowwise
 
+from .curves import Curves
 from .interpolation import interpolated
 from .row_program import run_kernel
 
@@ -64,6 +65,7 @@ def on_the_host(quick: bool = True) -> Iterator[None]:
     """Within this, laws take NumPy's arrays and jets, in float64 whatever the caller's precision and mesh."""
     with ExitStack() as stack:
         stack.callback(RUNNER.reset, RUNNER.set(_run))
+        stack.callback(CURVES.reset, CURVES.set(Curves))
         stack.callback(QUICK.reset, QUICK.set(quick))
         stack.enter_context(jax.enable_x64(True))
         stack.enter_context(np.errstate(all="ignore"))
@@ -108,10 +110,17 @@ def scratch(name: str, *shape: int) -> np.ndarray:
     return kept[name][:size].reshape(shape)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """glibc hands memory back, to be faulted in again for each chunk, until it has seen a block this large freed."""
+    np.empty(31 * 2**20, np.uint8)
+
+
 def in_threads(
     work: Callable[[Any], T], items: Iterable[Any], threads: int, devices: Sequence[Any] = ()
 ) -> Iterator[T]:
     """`map`, on several cores, with the kernels on each of the `devices` in turn. It reads only a few items ahead."""
+    _keep_freed_memory()
     threads = max(threads, len(devices))
     if threads == 1 and not devices:
         yield from map(work, items)

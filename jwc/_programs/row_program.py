@@ -24,11 +24,14 @@ _ROOM_WITH_SCALARS = 2048
 _threads = threading.local()
 
 
-def aligned_zeros(*shape: int) -> np.ndarray:
+def _aligned(make: Callable[[int], np.ndarray], *shape: int) -> np.ndarray:
     """Aligned, so that a CPU device uses the memory as it is. Pages that are never written are never allocated."""
-    buffer = np.zeros(math.prod(shape) + 8)
+    buffer = make(math.prod(shape) + 8)
     start = -buffer.ctypes.data % 64 // 8
     return buffer[start : start + math.prod(shape)].reshape(shape)
+
+
+aligned_zeros, aligned_empty = partial(_aligned, np.zeros), partial(_aligned, np.empty)
 
 
 def _buffer(*shape: int) -> np.ndarray:
