@@ -11,6 +11,7 @@ import pytest
 import statsmodels.api as sm
 
 import jwc
+from jwc._programs.compiling import run_compiled
 
 from .data import FORMULA, assert_same_fit, design, fitted, simulate
 
@@ -123,3 +124,19 @@ def test_two_processes_each_with_its_own_rows(tmp_path):
         assert nobs == 1500
         assert "must be a whole number" in messages[0]
         assert "part7" in messages[1]
+
+
+def test_devices_take_the_chunks_of_absorbed_and_streamed_fits(tmp_path, monkeypatch):
+    data, seen = simulate(), set()
+    data.to_parquet(tmp_path / "rows.parquet")
+
+    def watched(*arguments):
+        seen.add(jax.default_device.value)
+        return run_compiled(*arguments)
+
+    monkeypatch.setattr("jwc._programs.row_program.run_compiled", watched)
+    for formula, source, options in ("y ~ x", data, {"absorb": "g"}), (FORMULA, tmp_path, {"batch_rows": 400}):
+        plain = jwc.fit(formula, source, **options)
+        seen.clear()
+        assert_same_fit(jwc.fit(formula, source, devices="all", **options), plain)
+        assert seen >= set(jax.local_devices())

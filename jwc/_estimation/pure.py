@@ -182,7 +182,8 @@ def solve(
         has_aux=True,
     )
     status = jnp.where(valid, lax.stop_gradient(status), Status.NOT_FINITE).astype(jnp.int32)
-    on_boundary = abs(theta) < jnp.array([0.0] * width + [link.snap * (1 if double else 10) for link in links], X.dtype)
+    snaps = [link.snap if double else min(10 * link.snap, 0.04) for link in links]
+    on_boundary = abs(theta) < jnp.array([0.0] * width + snaps, X.dtype)
     limits = jnp.array([0.0] * width + [float(link.boundary or 0) for link in links], X.dtype)
     params = jnp.where(on_boundary, limits, report(jnp.where(on_boundary, 1, theta)))
     return Solution(

@@ -58,7 +58,7 @@ def _sinh(x: Any) -> Any:
 
 IDENTITY = Link(_same, _same, _same, positive=False)
 LOG = Link(_exp, _exp, _log)
-WEIBULL_SHAPE = Link(_hyperbola, _hyperbola, lambda shape: (shape * (shape + 2)) ** 0.5, "0", snap=4e-3)
+WEIBULL_SHAPE = Link(_hyperbola, _hyperbola, lambda shape: (shape * (shape + 2)) ** 0.5, "0", snap=0.015)
 GAMMA_SHAPE = Link(_catenary, _catenary, _inverse_catenary, "0", snap=4e-3)
 SPREAD = Link(_same, lambda x: 1 / (x * x), lambda r: r**-0.5, "inf", snap=1e-4)
 # For counts truncated from below. It is logarithmic for small r, so that the valley towards r = 0 is straight.

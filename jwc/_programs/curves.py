@@ -22,25 +22,25 @@ from jwc._kernels.special import horner
 from .compiling import run_compiled
 from .row_program import aligned_empty
 
-_WIDTH, _PIECES = 0.75, 16  # of a cell, in the location
-_PIECE_TERMS = 5, 4  # for a value and for a derivative: they add errors near 1e-11 and 1e-9
+_WIDTH = 0.75  # of a cell, in the location
+_PIECES, _PIECE_TERMS = 16, 5  # they add an error of 4e-12 times the fifth derivative
 _MOST_CELLS, _ROOM = 2048, 2**14  # of the program: cells in its table, and locations in one call
 _MARGINS = 7.0, 3.0  # below and above the locations seen so far
 _ROWS_PER_CELL = 24  # with fewer, fitting costs more than it saves
 
 
 @cache
-def _to_pieces(terms: int) -> np.ndarray:
+def _to_pieces() -> np.ndarray:
     """[power in a cell, piece × power in the piece], where a piece runs from 0 to 1."""
-    own = (1 + nodes(terms)) / 2
+    own = (1 + nodes(_PIECE_TERMS)) / 2
     powers = polyvander(2 * (np.arange(_PIECES)[:, None] + own) / _PIECES - 1, TERMS - 1)
-    return np.linalg.solve(polyvander(own, terms - 1), powers).reshape(-1, TERMS).T
+    return np.linalg.solve(polyvander(own, _PIECE_TERMS - 1), powers).reshape(-1, TERMS).T
 
 
-def _table(polynomials: np.ndarray, terms: int) -> np.ndarray:
+def _table(polynomials: np.ndarray) -> np.ndarray:
     """[piece, power], from [cell, power]. The rest of it is never read."""
-    table, (cells, known) = aligned_empty(_MOST_CELLS * _PIECES, terms), polynomials.shape
-    np.matmul(polynomials, _to_pieces(terms)[:known], out=table[: cells * _PIECES].reshape(cells, -1))
+    table, (cells, known) = aligned_empty(_MOST_CELLS * _PIECES, _PIECE_TERMS), polynomials.shape
+    np.matmul(polynomials, _to_pieces()[:known], out=table[: cells * _PIECES].reshape(cells, -1))
     return table
 
 
@@ -67,9 +67,8 @@ class Curves:
             jet = as_jet(self._function(*variables([location, *own[: self._extras]], 2), *own[self._extras :]))
         polynomials, resolved = polynomials_through(parts_of([jet], [jet], location.shape).swapaxes(0, 1), 1)
         polynomials[~resolved, 0] = np.nan
-        value, *derivatives = polynomials.swapaxes(0, 1)
-        tables = (_table(part, _PIECE_TERMS[1]) for part in derivatives)
-        self._tables = jet.with_parts(_table(value, _PIECE_TERMS[0]), lambda _: next(tables))
+        tables = map(_table, polynomials.swapaxes(0, 1))
+        self._tables = jet.with_parts(next(tables), lambda _: next(tables))
         self._origin = (shift * _PIECES)[self._kind]
 
     def _cover(self, location: np.ndarray) -> bool:
