@@ -43,13 +43,24 @@ def ten_million() -> Iterator[Line]:
     )
 
 
+def _across(rows: int, family: str, unit: int = 1) -> Line:
+    def fit(side: int, data: tuple) -> None:
+        y, X, truth = data
+        size = rows + 8 * side
+        _ours(family, (y[:size], X[:size], truth), groups=np.arange(size) // unit if unit > 1 else None)
+
+    data = partial(regression, rows=rows + 8, r=4 if unit > 1 else None, unit=unit)
+    under, over = race(data, partial(fit, -1), partial(fit, 1), repeats=7)
+    name = f"{rows + 8:,} rows × 10, `{family}`" + (f", in units of {unit}" if unit > 1 else "")
+    return Line(name, over, f"jwc on {rows - 8:,}", under, None)
+
+
 def sizes() -> Iterator[Line]:
     """Just under and just over each number of rows at which the code changes its way."""
-    for rows in (2**15, 2**16, 3 * 2**15, 2**18):
-        under, over = (
-            race(partial(regression, rows=rows + step), partial(_ours, "weibull"), repeats=3)[0] for step in (-9, 9)
-        )
-        yield Line(f"{rows + 9:,} rows × 10, `weibull`", over, f"jwc on {rows - 9:,}", under, None)
+    for rows in (3000, 3 * 2**15, 2**21 // 12, 2 * (2**21 // 12), 432_000):
+        yield _across(rows, "weibull")
+    for rows in (1000, 2**14, 2**15):
+        yield _across(rows, "weibull-gamma", unit=4)
 
 
 def bootstrap_memory() -> Iterator[Line]:
@@ -78,7 +89,7 @@ def hundred_million() -> Iterator[Line]:
 def panel() -> Iterator[Line]:
     groups = np.arange(10**6) // 10
     runners = partial(_ours, "weibull-gamma", groups=groups), partial(_ours, "weibull-gamma")
-    ours, plain = race(partial(regression, rows=10**6, r=4, unit=10), *runners, repeats=1)
+    ours, plain = race(partial(regression, rows=10**6, r=4, unit=10), *runners, repeats=3)
     yield Line("1e5 units × 10 windows, `weibull-gamma`", ours, "jwc without groups", plain, 4)
 
 

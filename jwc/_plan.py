@@ -41,9 +41,9 @@ class Plan:
         return max(1, min(256, _HOST_VALUES // (2 * rows * nodes_per_row), 2**21 // (size * max(rows, size))))
 
     def run_rows(self, rows: int, size: int) -> int:
-        """In one chunk that is sorted into runs. Each has a fixed cost, so there is one for each core if they fit."""
-        most, least = max(2**21 // size, 2048), _HOST_VALUES // 4
-        return max(-(-rows // (self.cores * -(-rows // (self.cores * most)))), min(least, most))
+        """In one chunk that is sorted into runs. Each has a fixed cost, so they are as few as the cores can share."""
+        most = max(2**21 // size, 2048)
+        return rows if rows <= most else -(-rows // (self.cores * -(-rows // (self.cores * most))))
 
     def run_lanes(self, rows: int, size: int) -> int:
         """`host_lanes`, for rows that are sorted into runs."""

@@ -32,7 +32,9 @@ def predictors_of(chunk: Chunk, theta: np.ndarray) -> list[np.ndarray]:
     return [theta[:, block] if design is None else theta[:, block] @ design for block, design in blocks]
 
 
-def row_terms(likelihood: Independent, chunk: Chunk, theta: np.ndarray, order: int = 2, shift: Any = None) -> Terms:
+def row_terms(
+    likelihood: Independent, chunk: Chunk, theta: np.ndarray, order: int = 2, shift: Any = None, refine: bool = True
+) -> Terms:
     """`shift` is added to the log-rate. A row of weight 0 gives 0 in place of NaN."""
     predictors = predictors_of(chunk, theta)
     if shift is not None:
@@ -47,7 +49,7 @@ def row_terms(likelihood: Independent, chunk: Chunk, theta: np.ndarray, order: i
     def attempt(form: Independent) -> Terms:
         return form.terms(chunk.columns, variables(predictors, order))
 
-    return refined(likelihood, attempt, lost, likelihood.cheap_refinements)[0]
+    return refined(likelihood, attempt, lost, refine * likelihood.cheap_refinements)[0]
 
 
 def weighted(part: Any, weight: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -201,14 +203,34 @@ def run_sums(likelihood: Independent, chunk: Chunk, theta: np.ndarray, with_hess
         there = location.with_parts(location.value[:, own], partial(_in_block, own=own))
         rows = compose(polynomials.read(there.value, weight[..., own], own), [there, *others])
         _add(totals, rows, chunk.designs, own, with_hessian)
-    if len(some := np.flatnonzero(polynomials.failed.any(axis=1))):
-        failed = np.repeat(polynomials.failed[some], np.diff(chunk.runs), axis=1)
-        weight = stretched(weight, (lanes, chunk.size))[some] * failed
-        rest = chunk._replace(columns=chunk.columns | {"weight": weight}).part(np.flatnonzero(failed.any(axis=0)))
-        found = sums(row_terms(likelihood, rest, theta[some]), rest, len(some), with_hessian)
-        for total, part in zip(totals, found, strict=True):
-            total[some] += part
+    if not polynomials.failed.any():
+        return totals
+    failed = np.repeat(polynomials.failed, np.diff(chunk.runs), axis=1)
+    return _mended(totals, failed, chunk, theta, partial(row_sums, likelihood, with_hessian=with_hessian))
+
+
+def _mended(totals: Totals, failed: np.ndarray, chunk: Chunk, theta: np.ndarray, slower: Callable) -> Totals:
+    """With `slower(chunk, θ)` added for the [lane, row] that a quick way left out."""
+    some = np.flatnonzero(failed.any(axis=1))
+    columns = chunk.columns | {"weight": chunk.columns["weight"] * failed}
+    columns = {name: x[some] if x.ndim == 2 else x for name, x in columns.items()}
+    rest = chunk._replace(columns=columns).part(np.flatnonzero(failed.any(axis=0)))
+    for total, part in zip(totals, slower(rest, theta[some]), strict=True):
+        total[some] += part
     return totals
+
+
+def row_sums(likelihood: Independent, chunk: Chunk, theta: np.ndarray, with_hessian: bool, tried: int = 0) -> Totals:
+    """`sums`, from θ. Only the units that need it take a finer form."""
+    lanes, weight = len(theta), chunk.columns["weight"]
+    terms = row_terms(likelihood, chunk, theta[:1] if (theta == theta[0]).all() else theta, refine=False)
+    finer = likelihood.finer() if tried < likelihood.cheap_refinements else None
+    if finer is None or not (lost := np.isnan(terms.rows.value) & (weight > 0)).any():
+        return sums(terms, chunk, lanes, with_hessian)
+    heads = chunk.heads
+    failed = np.repeat(stretched(lost, (lanes, chunk.size))[:, heads], np.diff(heads, append=chunk.size), axis=1)
+    totals = sums(terms, chunk._replace(columns=chunk.columns | {"weight": weight * ~failed}), lanes, with_hessian)
+    return _mended(totals, failed, chunk, theta, partial(row_sums, finer, with_hessian=with_hessian, tried=tried + 1))
 
 
 def tie_weights(chunk: Chunk, lanes: int, lane: int, size: int) -> np.ndarray:

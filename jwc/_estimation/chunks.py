@@ -28,11 +28,10 @@ class Chunk(NamedTuple):
         """The first row of each unit."""
         return Rows(self.columns, ()).unit_starts()
 
-    def part(self, rows: slice | np.ndarray) -> "Chunk":
-        """Of a chunk that is sorted into runs."""
-        assert isinstance(self.place, np.ndarray)
+    def part(self, rows: np.ndarray) -> "Chunk":
+        place = self.place.start + rows if isinstance(self.place, slice) else self.place[rows]
         columns = {name: x[..., rows] if x.ndim else x for name, x in self.columns.items()}
-        return Chunk(self.place[rows], columns, tuple(None if x is None else x[:, rows] for x in self.designs))
+        return Chunk(place, columns, tuple(None if x is None else x[:, rows] for x in self.designs))
 
 
 Pass = Callable[[], Iterator[Chunk]]

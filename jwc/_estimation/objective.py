@@ -10,7 +10,7 @@ from jwc._likelihoods.independent import Independent, Terms
 from jwc._plan import current_plan
 from jwc._programs.host import in_threads
 
-from .chain_rule import Totals, no_totals, row_terms, run_sums, sums
+from .chain_rule import Totals, no_totals, row_sums, row_terms, run_sums, sums
 from .chunks import Changes, Chunk, Pass, unchanged
 from .processes import Gather, alone, summed
 
@@ -56,14 +56,11 @@ class Objective:
         known = self.remembered[1] if self.remembered and same and (theta[0] == self.remembered[0]).all() else None
 
         def work(chunk: Chunk, some: slice) -> Totals:
-            if known is None and chunk.runs is not None:
-                return run_sums(self.likelihood, chunk, theta[some], with_hessian)
-            terms = None if known is None else known.get(id(chunk.designs))
-            if terms is None:
-                terms = row_terms(self.likelihood, chunk, theta[:1] if same else theta[some])
-                if known is not None:
-                    known[id(chunk.designs)] = terms
-            return sums(terms, chunk, len(lanes[some]), with_hessian)
+            if known is None:
+                return (row_sums if chunk.runs is None else run_sums)(self.likelihood, chunk, theta[some], with_hessian)
+            if id(chunk.designs) not in known:
+                known[id(chunk.designs)] = row_terms(self.likelihood, chunk, theta[:1])
+            return sums(known[id(chunk.designs)], chunk, len(lanes[some]), with_hessian)
 
         def totals() -> Totals:
             found = no_totals(*theta.shape)

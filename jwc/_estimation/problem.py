@@ -86,7 +86,8 @@ class Problem:
     @property
     def large(self) -> bool:
         """Whether a pass costs so much that a fit should start from a sample's optimum."""
-        return self.survey.rows > MANY_ROWS or not isinstance(self.rows, Rows) or self.mesh is not None
+        many = SAMPLE // 2 if self.coordinates.model.units == "groups" else MANY_ROWS
+        return self.survey.rows > many or not isinstance(self.rows, Rows) or self.mesh is not None
 
     def run(self, compiled: bool) -> int:
         """The most L-BFGS steps between two Hessians.
