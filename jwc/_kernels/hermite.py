@@ -18,7 +18,7 @@ from .arrays import Values, leading, loop, namespace, on_host, patched, slope_an
 from .rowwise import Rowwise
 from .special import exp_remainder, horner, log1p_ratio
 
-SIZE, _FIXED, SHORTEST = 20, 14, 10
+SIZE, _FIXED, SHORTEST = 20, 14, 8
 _RESOLVED = {SIZE: 4e-4, _FIXED: 2e-4, SHORTEST: 1e-4}
 _SERIES, _SERIES_REACH = [1, -1 / 6, 1 / 36, -1 / 270, 1 / 4320, 1 / 17010, -139 / 5443200, 1 / 204120], 2.0
 
