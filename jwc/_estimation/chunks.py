@@ -47,6 +47,8 @@ def unchanged(lanes: np.ndarray, chunk: Chunk) -> dict[str, np.ndarray]:
 
 def _in_basis(design: np.ndarray, basis: np.ndarray, order: np.ndarray | None) -> np.ndarray:
     """[column, row]"""
+    if order is not None and isinstance(design, np.ndarray) and not design.flags.c_contiguous:
+        return _in_basis(design, basis, None).take(order, axis=1, mode="clip")  # its rows are slow to pick
     result = np.empty((basis.shape[1], design.shape[0]))
     for start in range(0, design.shape[0], _AT_ONCE):
         own = slice(start, start + _AT_ONCE)

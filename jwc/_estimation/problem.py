@@ -86,8 +86,19 @@ class Problem:
     @property
     def large(self) -> bool:
         """Whether a pass costs so much that a fit should start from a sample's optimum."""
-        many = SAMPLE // 2 if self.coordinates.model.units == "groups" else MANY_ROWS
+        model, many = self.coordinates.model, MANY_ROWS
+        if model.units == "groups":
+            many = SAMPLE // 2
+        elif self._alike and not (model.base.law.integrates or model.zeros or current_plan().accelerated):
+            many = 2 * MANY_ROWS if self.run(False) == 1 else many
         return self.survey.rows > many or not isinstance(self.rows, Rows) or self.mesh is not None
+
+    @property
+    def _alike(self) -> bool:
+        """Whether the rows differ only in their counts and locations."""
+        return not (
+            self.coordinates.model.units or any(self.coordinates.bases[1:]) or self.survey.sample.labels("level")
+        )
 
     def run(self, compiled: bool) -> int:
         """The most L-BFGS steps between two Hessians.
@@ -113,11 +124,10 @@ class Problem:
         return isinstance(self.rows, Rows) and self.ridge is None and not self.rows.labels("level")
 
     def near(self, theta: np.ndarray, lanes: int = 1) -> "Problem":
-        """The same problem, made quicker around `theta` if its rows differ only in their counts and locations."""
-        model, bases = self.coordinates.model, self.coordinates.bases
-        alike = not (model.units or any(bases[1:]) or self.survey.sample.labels("level"))
-        pays = self.survey.rows * lanes > _RUNS_PAY or model.base.law.integrates
-        return replace(self, guide=theta) if alike and pays else self
+        """The same problem, made quicker around `theta` by runs. Rows from disk must be sorted again in each pass."""
+        reused = lanes > 1 or isinstance(self.rows, Rows)
+        pays = (reused and self.survey.rows * lanes > _RUNS_PAY) or self.coordinates.model.base.law.integrates
+        return replace(self, guide=theta) if self._alike and pays else self
 
     def _locations(self, likelihood: Independent, rows: Rows) -> np.ndarray:
         rate, design = self.coordinates.blocks[0], rows.designs[0]
