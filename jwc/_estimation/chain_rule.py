@@ -5,6 +5,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ _AT_ONCE = 2**17  # rows of all lanes together, so that their products stay in t
 
 
 def blocks_of(designs: Designs) -> list[slice]:
-    edges = np.cumsum([0, *(1 if design is None else len(design) for design in designs)]).tolist()
+    edges = [0, *accumulate(1 if design is None else len(design) for design in designs)]
     return list(map(slice, edges, edges[1:]))
 
 
@@ -195,9 +196,9 @@ def sums(terms: Terms, chunk: Chunk, lanes: int, with_hessian: bool) -> Totals:
 def run_sums(likelihood: Independent, chunk: Chunk, theta: np.ndarray, with_hessian: bool) -> Totals:
     """`sums`, for a chunk that is sorted into runs. A run whose polynomial fails its check is computed row by row."""
     assert chunk.runs is not None
-    (log_rate, *others), (lanes, size) = variables(predictors_of(chunk, theta), 2), theta.shape
+    (log_rate, *others), (lanes, size) = variables(predictors_of(chunk, theta), 1 + with_hessian), theta.shape
     location, weight = likelihood.location(chunk.columns, log_rate, likelihood.extras(others)), chunk.columns["weight"]
-    polynomials = fit_runs(likelihood, chunk.columns, chunk.runs, location.value, [x.value for x in others])
+    polynomials = fit_runs(likelihood, chunk.columns, chunk.runs, location, [x.value for x in others])
     totals = no_totals(lanes, size)
     for own in _row_blocks(chunk.size, lanes):
         there = location.with_parts(location.value[:, own], partial(_in_block, own=own))

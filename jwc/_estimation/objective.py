@@ -51,16 +51,20 @@ class Objective:
 
         return in_threads(run, tasks(), self.threads, self.devices)
 
+    def first_terms(self, chunk: Chunk) -> Terms:
+        assert self.remembered is not None
+        theta, known = self.remembered
+        if id(chunk.designs) not in known:
+            known[id(chunk.designs)] = row_terms(self.likelihood, chunk, theta[None])
+        return known[id(chunk.designs)]
+
     def __call__(self, theta: np.ndarray, with_hessian: bool, lanes: np.ndarray) -> tuple[Any, ...]:
-        same = (theta == theta[0]).all()
-        known = self.remembered[1] if self.remembered and same and (theta[0] == self.remembered[0]).all() else None
+        known = self.remembered is not None and (theta == self.remembered[0]).all()
 
         def work(chunk: Chunk, some: slice) -> Totals:
-            if known is None:
-                return (row_sums if chunk.runs is None else run_sums)(self.likelihood, chunk, theta[some], with_hessian)
-            if id(chunk.designs) not in known:
-                known[id(chunk.designs)] = row_terms(self.likelihood, chunk, theta[:1])
-            return sums(known[id(chunk.designs)], chunk, len(lanes[some]), with_hessian)
+            if known:
+                return sums(self.first_terms(chunk), chunk, len(lanes[some]), with_hessian)
+            return (row_sums if chunk.runs is None else run_sums)(self.likelihood, chunk, theta[some], with_hessian)
 
         def totals() -> Totals:
             found = no_totals(*theta.shape)

@@ -9,6 +9,7 @@ Where a Hessian costs little more than a gradient, every run is one step long.
 
 from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -125,9 +126,9 @@ def _direction(places: Values, slopes: Values, run: Values) -> Values:
         return slopes[..., 0, :]
     if not on_host(places):
         return _lbfgs(places, slopes, run)
-    direction, size = slopes[:, 0].copy(), places.shape[-1]
+    direction, size = slopes[..., 0, :].copy(), places.shape[-1]
     room = [(0, 0), (0, -size % 1024)]  # so that one program serves any number of columns
-    for lane in np.flatnonzero(run):
+    for lane in map(tuple, np.argwhere(run)):
         arguments = np.pad(places[lane], room), np.pad(slopes[lane], room), np.int32(run[lane])
         direction[lane] = np.asarray(run_compiled("L-BFGS", _lbfgs, (), *arguments))[:size]
     return direction
@@ -171,6 +172,9 @@ def _curvature(hessian: Values, settings: Settings) -> _Curvature:
 
 def _pick(condition: Values, yes: Values, no: Values) -> Values:
     """For each lane."""
+    if isinstance(condition, np.bool_):
+        chosen, other = (yes, no) if condition else (no, yes)
+        return chosen if hasattr(chosen, "dtype") else np.full_like(other, chosen)[()]
     rank = max(getattr(yes, "ndim", 0), getattr(no, "ndim", 0))
     return namespace(condition).where(condition[(..., *[None] * (rank - condition.ndim))], yes, no)
 
@@ -182,10 +186,10 @@ def _step(whitener: Values, move: Values) -> Values:
 def _reach(state: State, accepted: Values, saddle: Values, size: Values) -> Values:
     xp = namespace(size)
     last = (abs(state.move) * abs(state.whitener).max(axis=-2)).max(axis=-1)
-    reach = xp.where(state.rejections > 0, _GROW * last, xp.maximum(state.reach, _GROW * last))
-    reach = xp.where(xp.isinf(state.loss), _FIRST_REACH[0] + _FIRST_REACH[1] * size, reach)
-    reach = xp.where(saddle, xp.minimum(reach, _SADDLE_REACH[0] + _SADDLE_REACH[1] * size), reach)
-    return xp.where(accepted, xp.maximum(reach, _NUDGE), last / _SHRINK)
+    reach = _pick(state.rejections > 0, _GROW * last, xp.maximum(state.reach, _GROW * last))
+    reach = _pick(xp.isinf(state.loss), _FIRST_REACH[0] + _FIRST_REACH[1] * size, reach)
+    reach = _pick(saddle, xp.minimum(reach, _SADDLE_REACH[0] + _SADDLE_REACH[1] * size), reach)
+    return _pick(accepted, xp.maximum(reach, _NUDGE), last / _SHRINK)
 
 
 def _within(reach: Values, whitener: Values, move: Values, saddle: Values) -> Values:
@@ -212,10 +216,10 @@ def _remember(state: State, slope: Values, accepted: Values, run: Values) -> tup
 def advance(state: State, loss: Values, gradient: Values, hessian: Values, settings: Settings) -> State:
     """The next state, given the loss and its derivatives at `theta + step`. A Hessian is read only if wanted."""
     xp, eps = namespace(loss), float(np.finfo(loss.dtype).eps)
-    finite = xp.isfinite(loss + gradient.sum(axis=-1) + xp.where(state.wants_hessian, hessian.sum(axis=(-2, -1)), 0))
+    finite = xp.isfinite(loss + gradient.sum(axis=-1) + _pick(state.wants_hessian, hessian.sum(axis=(-2, -1)), 0))
     promised, noise = _ARMIJO * (state.gradient * state.step).sum(axis=-1), _NOISE[eps > 1e-10]
     doubted = state.nudged & (state.rejections > 0)
-    slack = noise * xp.where(doubted, -abs(state.loss), abs(state.loss))
+    slack = noise * _pick(doubted, -abs(state.loss), abs(state.loss))
     accepted = finite & (loss <= state.loss + promised + slack)
     judged, nans = accepted & state.wants_hessian, state.nans + (~finite & ~xp.isinf(loss))
     theta, loss = _pick(accepted, state.theta + state.step, state.theta), _pick(accepted, loss, state.loss)
@@ -227,29 +231,29 @@ def advance(state: State, loss: Values, gradient: Values, hessian: Values, setti
 
     # The step: L-BFGS from an accepted point, and a shorter try after a rejected one.
     restart = judged | xp.isinf(state.loss)
-    run, size = xp.where(restart, 0, state.run + accepted), abs(theta).max(axis=-1)
+    run, size = _pick(restart, 0, state.run + accepted), abs(theta).max(axis=-1)
     places, slopes = _remember(state, slope, accepted, run)
     move = _pick(accepted, -_direction(places, slopes, run * accepted), state.move)
     length, reach = abs(_step(whitener, move)).max(axis=-1), _reach(state, accepted, saddle, size)
     move = _pick(run == 0, _within(reach, whitener, move, saddle), _pick(accepted, move, move / _SHRINK))
-    move /= xp.maximum(abs(_step(whitener, move)).max(axis=-1) / (_LONGEST[0] + _LONGEST[1] * size), 1)[..., None]
-    rejections = xp.where(accepted, 0, state.rejections + 1)
-    exact, stuck = xp.where(accepted, judged, state.exact), rejections >= _MOST_REJECTIONS
+    move = move / xp.maximum(abs(_step(whitener, move)).max(axis=-1) / (_LONGEST[0] + _LONGEST[1] * size), 1)[..., None]
+    rejections = _pick(accepted, 0, state.rejections + 1)
+    exact, stuck = _pick(accepted, judged, state.exact), rejections >= _MOST_REJECTIONS
     # A run ends where it stands if it has met no curvature, can find no step, or has nothing left to gain.
     curved = restart | (((gradient - state.gradient) * state.step).sum(axis=-1) > 0)
     halted = ~exact & (stuck | (accepted & (~curved | (gain < tolerance))))
     move = _pick(halted, 0, move)
     # Otherwise it ends at the next point, if that is expected to be the optimum.
-    expected = gain * gain / xp.where(restart, settings.scale / _SLOW_NEWTON, state.gain)
+    expected = gain * gain / _pick(restart, settings.scale / _SLOW_NEWTON, state.gain)
     last_of_run = (run + 1 >= places.shape[-2]) | (expected < tolerance) | saddle
-    wants_hessian = halted | xp.where(accepted, last_of_run, state.wants_hessian)
+    wants_hessian = halted | _pick(accepted, last_of_run, state.wants_hessian)
 
     level = judged & (gain < tolerance)
-    flat_hessians = xp.where(judged, xp.where(level, state.flat_hessians + 1, 0), state.flat_hessians)
+    flat_hessians = _pick(judged, _pick(level, state.flat_hessians + 1, 0), state.flat_hessians)
     short = length < xp.maximum(max(_SHORT_STEP, 30 * eps**0.5), _ROUGH_STEP * settings.precision**0.5)
     settled = level & ~curvature.singular & short
     flat = level & ~saddle & (curvature.singular | (flat_hessians >= _FLAT_HESSIANS))
-    status = xp.full_like(state.status, RUNNING)
+    status = state.status * 0 + RUNNING
     for ended, ending in (  # a later entry overrides an earlier one
         (state.evaluations + 1 >= settings.evaluations, Status.OUT_OF_STEPS),
         ((stuck & exact) | (nans > _MOST_NANS), Status.STALLED),
@@ -257,14 +261,14 @@ def advance(state: State, loss: Values, gradient: Values, hessian: Values, setti
         (settled | (state.nudged & finite & (rejections >= _NUDGES)), Status.CONVERGED),
         (~finite & ~state.step.any(axis=-1), Status.NOT_FINITE),
     ):
-        status = xp.where(ended, np.int32(ending), status)
+        status = _pick(ended, np.int32(ending), status)
 
     # Newton's last step squares the error, in the directions that have a curvature.
-    last = xp.where(settled[..., None] | (flat[..., None] & curvature.firm), slope, 0)
+    last = _pick(settled, slope, _pick(flat, slope * curvature.firm, 0))
     point = theta - _step(whitener, last), loss - (last * last).sum(axis=-1) / 2, gradient, whitener, status
-    nudged = xp.where(accepted, saddle & (gain < xp.maximum(tolerance, 10 * noise * abs(loss))), state.nudged)
+    nudged = _pick(accepted, saddle & (gain < xp.maximum(tolerance, 10 * noise * abs(loss))), state.nudged)
     plan = _step(whitener, move), move, wants_hessian, gain, places, slopes, run, exact, reach, nudged
-    return State(*point, *plan, xp.where(halted, 0, rejections), flat_hessians, nans, state.evaluations + 1)
+    return State(*point, *plan, _pick(halted, 0, rejections), flat_hessians, nans, state.evaluations + 1)
 
 
 def minimise_compiled(evaluate: Callable[[Array, Array], tuple], state: State, settings: Settings) -> Optimum:
@@ -284,6 +288,15 @@ def _leaders(state: State) -> np.ndarray:
     return np.where(closing, np.where(same, state.gain, np.inf).argmin(axis=1), np.arange(len(ahead)))
 
 
+def _minimise_alone(evaluate: Callable[..., tuple], state: State, settings: Settings) -> Optimum:
+    """One lane, without its axis: NumPy's scalars are several times quicker than its arrays of one element."""
+    state = State(*(field[0] for field in state))
+    while state.status == RUNNING:
+        loss, gradient, hessian = evaluate((state.theta + state.step)[None], bool(state.wants_hessian))
+        state = advance(state, loss[0], gradient[0], hessian[0], settings)
+    return state.optimum
+
+
 def minimise_on_host(evaluate: Callable[..., tuple], state: State, settings: Settings, alike: bool = False) -> Optimum:
     """Lanes of fits in step, each leaving when it is done. `evaluate` is also told which lanes those are.
 
@@ -291,11 +304,11 @@ def minimise_on_host(evaluate: Callable[..., tuple], state: State, settings: Set
     """
     lanes, result = np.arange(len(state.theta)), Optimum(*map(np.array, state.optimum))
     follows = lanes.copy()
-    while len(lanes):
-        loss, gradient, hessian = evaluate(state.theta + state.step, state.wants_hessian.any(), lanes)
+    while len(lanes) > 1:
+        loss, gradient, hessian = evaluate(state.theta + state.step, bool(state.wants_hessian.any()), lanes)
         state = advance(state, loss, gradient, hessian, settings._replace(free=settings.free[lanes]))
         done = state.status != RUNNING
-        if alike and len(lanes) > 1:
+        if alike:
             leaders = lanes[_leaders(state)]
             follows[lanes], done = leaders, done | (leaders != lanes)
             while (follows != follows[follows]).any():
@@ -304,4 +317,8 @@ def minimise_on_host(evaluate: Callable[..., tuple], state: State, settings: Set
             for whole, part in zip(result, state.optimum, strict=True):
                 whole[lanes[done]] = part[done]
             lanes, state = lanes[~done], State(*(field[~done] for field in state))
+    if len(lanes):
+        last = _minimise_alone(partial(evaluate, lanes=lanes), state, settings._replace(free=settings.free[lanes[0]]))
+        for whole, part in zip(result, last, strict=True):
+            whole[lanes] = part
     return Optimum(*(field[follows] for field in result))

@@ -111,12 +111,17 @@ class Problem:
         return LONG_RUN if dear and not self.survey.sample.labels("level") else 1
 
     @property
+    def hessians_agree(self) -> bool:
+        """Whether those of nearby optima do. The square of their relative difference is about size² / rows."""
+        return self.survey.rows > 3000 * self.coordinates.size**2
+
+    @property
     def trusts_whitener(self) -> bool:
         """Whether a first step takes the Hessian of a nearby optimum, in place of its own.
 
-        Their difference is about size² / rows. But just off a frailty's curved ridge, a Hessian misleads.
+        Just off a frailty's curved ridge, its own misleads.
         """
-        close = self.survey.rows > 3000 * self.coordinates.size**2 or self.coordinates.model.base.law.integrates
+        close = self.hessians_agree or self.coordinates.model.base.law.integrates
         return self.run(False) > 1 or (close and self.guide is not None)
 
     @property

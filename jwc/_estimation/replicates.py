@@ -10,10 +10,11 @@ from jwc._likelihoods.independent import Independent
 from jwc._plan import current_plan
 from jwc._programs.host import in_threads, refined
 
+from . import chord
 from .absorbed import find_limits
 from .compiled import CompiledRows, within_memory
 from .optimiser import Optimum, Status
-from .problem import Found, Point, Problem, Start, needs_finer, start_at
+from .problem import Found, Point, Problem, Start, needs_finer, of_lanes, start_at
 from .processes import alone
 from .rows import Rows
 from .search import adrift, flat_parameters
@@ -64,22 +65,25 @@ def _on_host(
         lanes = max(
             1, min(lanes, _LEVEL_VALUES // (full.effects.response.size + min(problem.survey.rows, _LEVEL_VALUES // 8)))
         )
-    remembered: Any = (_start(problem, full, 1).theta[0], {}) if here else None
+    if here and not variation.changes_counts:
+        objective = replace(objective, remembered=(_start(problem, full, 1).theta[0], {}))
+    by_chord = chord.suits(problem, objective, full.optimum)
+    objective = replace(objective, threads=1) if here else replace(objective, devices=devices)
 
     def fit(numbers: np.ndarray) -> Found:
-        changes, start = variation.for_chunks(numbers), _start(problem, full, len(numbers))
-        own = (
-            replace(objective, changes=changes, threads=1)
-            if here
-            else replace(objective, changes=changes, devices=devices)
-        )
-        own = replace(own, remembered=None if variation.changes_counts else remembered)
+        own, start = replace(objective, changes=variation.for_chunks(numbers)), _start(problem, full, len(numbers))
         if full.effects is not None:
             limits = find_limits(
                 own, np.arange(len(numbers)), len(full.effects.limits), model.least_of_law, model.max_count or np.inf
             )
             start = start._replace(effects=[full.effects._replace(limits=lane) for lane in limits])
-        return problem.solve(start, _PRECISION, own)
+        if not by_chord:
+            return problem.solve(start, _PRECISION, own)
+        found = Found(chord.chord_steps(own, full.optimum, len(numbers), problem.survey.weight), start.effects)
+        left = np.flatnonzero(found.optimum.status != Status.CONVERGED)
+        if len(left):
+            found.mended(left, problem.solve(start(left), _PRECISION, of_lanes(own, left, forget=False)))
+        return found
 
     batches = np.split(np.arange(replicates), range(batch or lanes, replicates, batch or lanes))
     return in_threads(fit, batches, plan.cores, devices) if here else map(fit, batches)

@@ -70,12 +70,12 @@ class Polynomials(NamedTuple):
 
 
 def fit_runs(
-    likelihood: Independent, columns: dict[str, np.ndarray], edges: np.ndarray, location: np.ndarray, extras: Sequence
+    likelihood: Independent, columns: dict[str, np.ndarray], edges: np.ndarray, location: Jet, extras: Sequence
 ) -> Polynomials:
     """`location` is [lane, row], and `extras` are the other predictors, each [lane, 1]."""
-    lo, hi = (end.reduceat(location, edges[:-1], axis=1)[..., None] for end in (np.minimum, np.maximum))
+    lo, hi = (end.reduceat(location.value, edges[:-1], axis=1)[..., None] for end in (np.minimum, np.maximum))
     middle, half = (lo + hi) / 2, np.maximum((hi - lo) / 2, 1e-3)
-    nodes, *predictors = variables([middle + half * NODES, *(x[..., None] for x in extras)], 2)
+    nodes, *predictors = variables([middle + half * NODES, *(x[..., None] for x in extras)], location.order)
     kinds = {name: column[edges[:-1], None] for name, column in _kinds(columns).items()}
     with at_nodes():
         jet = as_jet(likelihood.observe(kinds, nodes, likelihood.extras(predictors)))

@@ -9,7 +9,10 @@ from .optimiser import Optimum, Status
 from .problem import PRECISION, Point, Problem, start_at
 from .starts import Beginning, beginnings
 
-_LEADING, _ROUGH = 1e-6, 1e-8  # the precisions of a fit that only leads to another, and of a sample's optimum
+# The precisions of a fit that only leads to another, of one that must not be fallen below, and of a sample's optimum.
+_START, _FLOOR, _ROUGH = 5e-4, 1e-6, 1e-8
+_START_GAIN = 0.6  # over the number of rows: a precision that leaves about one standard error
+_DOUBT = 2  # times its tolerance: what a rough fit may have left to gain
 _OFF_BOUNDARY = 0.3
 # Of log-likelihood in the sample: a peak this far below the best cannot be the higher one in all the rows.
 _HOPELESS = 15.0
@@ -61,20 +64,43 @@ def _climb(problem: Problem, start: np.ndarray, point: Point, scouting: bool = F
     return _Climb(start, end._replace(status=np.int32(Status.UNBOUNDED)) if lost else end, point.effects, scouting)
 
 
+class _Nested:
+    """The fits that hold a parameter. They are rough, as befits starts, until one is needed as a floor."""
+
+    def __init__(self, problem: Problem, starts: list[Beginning]) -> None:
+        self._problem, self._frees = problem, [problem.coordinates.free(start.held) for start in starts]
+        self._exact: set[int] = set()
+        self.points = [(start.theta, start.effects) for start in starts]
+        self._losses, free = np.full(len(starts), np.inf), problem.coordinates.free()
+        self._held = [i for i, own in enumerate(self._frees) if (own != free).any()]
+        self._rough = float(np.clip(_START_GAIN / problem.survey.rows, _FLOOR, _START))
+        self._solve(self._held, self._rough)
+
+    def _solve(self, chosen: list[int], precision: float) -> None:
+        if not chosen:
+            return
+        thetas, effects = zip(*(self.points[i] for i in chosen), strict=True)
+        start = start_at(np.array(thetas), np.array([self._frees[i] for i in chosen]), effects=list(effects))
+        found = self._problem.solve(start, precision)
+        for i, theta, loss, own in zip(chosen, *found.optimum[:2], found.effects, strict=True):
+            if np.isfinite(loss):
+                self.points[i], self._losses[i] = (theta, own), loss
+
+    def beats(self, index: int, loss: float) -> bool:
+        """Whether that start's fit has a higher likelihood than this."""
+        if index not in self._held:
+            return False
+        doubt = _DOUBT * self._rough * (abs(self._losses[index]) + self._problem.survey.weight)
+        if index not in self._exact and not loss < self._losses[index] - doubt:
+            self._exact.add(index)
+            self._solve([index], _FLOOR)
+        return not loss <= self._losses[index] * (1 + 1e-10)
+
+
 def _first_climbs(problem: Problem, starts: list[Beginning], precision: float) -> list[_Climb]:
     """Fits that depend on no other go in step: first those that hold a parameter, and then the climbs."""
-    coordinates, climbs = problem.coordinates, list[_Climb]()
-    held = [i for i, start in enumerate(starts) if (coordinates.free(start.held) != coordinates.free()).any()]
-    points, floors = [(start.theta, start.effects) for start in starts], np.full(len(starts), np.inf)
-    if held:
-        thetas, frees = (
-            np.array([starts[i].theta for i in held]),
-            np.array([coordinates.free(starts[i].held) for i in held]),
-        )
-        nested = problem.solve(start_at(thetas, frees, effects=[starts[i].effects for i in held]), _LEADING)
-        for i, theta, loss, effects in zip(held, *nested.optimum[:2], nested.effects, strict=True):
-            if np.isfinite(loss):
-                points[i], floors[i] = (theta, effects), loss
+    coordinates, climbs, nested = problem.coordinates, list[_Climb](), _Nested(problem, starts)
+    points = nested.points
 
     def climb(chosen: list[int], distance: float) -> None:
         thetas = np.array([coordinates.off_boundary(points[i][0], distance) for i in chosen])
@@ -82,8 +108,8 @@ def _first_climbs(problem: Problem, starts: list[Beginning], precision: float) -
         ends = [_climb(problem, starts[i].theta, found.lane(lane), starts[i].scout) for lane, i in enumerate(chosen)]
         climbs.extend(ends)
         # Leaving a boundary must not lead below the smaller model that lies on it.
-        lower = [i for i, end in zip(chosen, ends, strict=True) if not end.end.loss <= floors[i] * (1 + 1e-10)]
-        if distance and (lower := [i for i in lower if i in held and not starts[i].scout]):
+        left = [(i, end) for i, end in zip(chosen, ends, strict=True) if distance and starts[i].held and not end.scouting]
+        if lower := [i for i, end in left if nested.beats(i, end.end.loss)]:
             climb(lower, 0)
 
     climb([i for i, start in enumerate(starts) if not start.spare], _OFF_BOUNDARY)
@@ -91,7 +117,7 @@ def _first_climbs(problem: Problem, starts: list[Beginning], precision: float) -
     for i in (i for i, start in enumerate(starts) if start.spare):
         # A nested fit on a boundary is a still smaller model, which an earlier start has covered.
         covered = agreed or (coordinates.off_boundary(points[i][0], _OFF_BOUNDARY) != points[i][0]).any()
-        if not (covered and min(climbs, key=_rank).end.loss <= floors[i]):
+        if not covered or nested.beats(i, min(climbs, key=_rank).end.loss):
             climb([i], _OFF_BOUNDARY)
     return sorted(climbs, key=_rank)
 

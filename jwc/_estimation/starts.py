@@ -12,6 +12,7 @@ from .processes import summed
 
 _ROWS = 4096
 _SWEEPS = 2
+_SETTLED = 0.15  # a step in every log-mean below this leaves an error of about 1%
 # Further starts for extra zeros: along each of this many columns, in each direction, only the rows beyond these
 # quantiles have them, and their log-odds rise by this much for each standard deviation.
 _ZERO_COLUMNS, _ZERO_STEPS = 6, ((0.7, 2.0), (0.9, 4.0), (0.98, 8.0))
@@ -27,22 +28,25 @@ class Beginning(NamedTuple):
 
 def _regress(design: np.ndarray, target: np.ndarray, weight: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
     """`held` has the values of coefficients that do not move, and NaN for the others."""
-    theta = np.full(design.shape[1], np.nan) if held is None else held.copy()
-    free = np.isnan(theta)
-    target, design = target - design[:, ~free] @ theta[~free], design[:, free]
+    if held is not None and not (free := np.isnan(held)).all():
+        theta = held.copy()
+        theta[free] = _regress(design[:, free], target - design[:, ~free] @ held[~free], weight)
+        return theta
     weighted = design.T * (weight / weight.sum())
     # The ridge settles the columns that the sample misses.
-    theta[free] = np.linalg.solve(weighted @ design + 1e-9 * np.eye(design.shape[1]), weighted @ target)
-    return theta
+    return np.linalg.solve(weighted @ design + 1e-9 * np.eye(design.shape[1]), weighted @ target)
 
 
 def _poisson_means(design: np.ndarray, count: np.ndarray, weight: np.ndarray, offset: np.ndarray) -> np.ndarray:
     overall = max(count @ weight / weight.sum(), 1e-6)
     mean = (count + min(overall, 0.5)) * overall / (overall + min(overall, 0.5))
+    log_mean, least, most = np.log(mean), np.log(overall) - 12, np.log(count.max() + 1) + 2
     for _ in range(4):
-        working = np.log(mean) - offset + np.clip(count / mean - 1, -1, 10)
-        fitted = design @ _regress(design, working, weight * mean) + offset
-        mean = np.exp(np.clip(fitted, np.log(overall) - 12, np.log(count.max() + 1) + 2))
+        working = log_mean - offset + np.minimum(count / mean - 1, 10)
+        before, log_mean = log_mean, (design @ _regress(design, working, weight * mean) + offset).clip(least, most)
+        mean = np.exp(log_mean)
+        if abs(log_mean - before).max() < _SETTLED:
+            break
     return mean
 
 
@@ -89,7 +93,7 @@ def beginnings(problem: Problem, limits: np.ndarray | None) -> list[Beginning]:
     """`limits` are those of the absorbed effects, if there are any."""
     coordinates, rows = problem.coordinates, problem.survey.sample.sample(_ROWS)
     count, weight, log_time, offset = (rows.columns[name] for name in ("count", "weight", "log_time", "offset"))
-    designs = [None if x is None else x @ basis for x, basis in zip(rows.designs, coordinates.matrices, strict=True)]
+    designs = [None if x is None else (basis.T @ x.T).T for x, basis in zip(rows.designs, coordinates.matrices, strict=True)]
     assert designs[0] is not None
     mean, held = (
         _poisson_means(designs[0], count, weight, offset + log_time),

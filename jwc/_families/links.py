@@ -9,6 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from jwc._kernels.jets import Jet, compose, value_of
+
 Function = Callable[[Any], Any]
 _LEAST_GAMMA_SHAPE = 1e-10
 
@@ -40,7 +42,10 @@ def _same(x: Any) -> Any:
 
 def _hyperbola(x: Any) -> Any:
     # Linear for large x, because the Weibull coefficients grow in proportion to the shape: the ridge stays straight.
-    return x * x / (1 + (1 + x * x) ** 0.5)
+    own = value_of(x)
+    root = (1 + own * own) ** 0.5
+    shape = own * own / (1 + root)
+    return shape if own is x else compose(Jet(shape, {0: own / root}, {(0, 0): root**-3}, 2), [x])
 
 
 def _catenary(x: Any) -> Any:

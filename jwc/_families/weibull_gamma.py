@@ -28,10 +28,11 @@ def _on_ridge(mean: np.ndarray, log_time: np.ndarray, dispersion: float, shape: 
 def _starts(mean: np.ndarray, log_time: np.ndarray, dispersion: float) -> list[Start]:
     """Regular gaps and much frailty disperse counts as irregular gaps alone do, and that ridge often has two peaks."""
     plain, shape = weibull_start(mean, log_time, dispersion), cautious_shape(mean, dispersion)
+    r = guess_r(mean, dispersion) if dispersion > 1 else np.inf
     return [
         Start(plain.log_rate, {**plain.values, "r": np.inf}, held=("r",)),
         _on_ridge(mean, log_time, dispersion, min(4 * shape, 1.5 + 1.7 * shape)),
-        Start(np.log(mean) - log_time, {"shape": 1, "r": guess_r(mean, dispersion)}, held=("shape",), spare=True),
+        Start(np.log(mean) - log_time, {"shape": 1, "r": r}, held=("shape",), spare=True),
     ]
 
 

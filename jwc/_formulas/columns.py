@@ -3,6 +3,7 @@
 import datetime
 import keyword
 import re
+from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
 
@@ -49,10 +50,22 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     return pd.Series(values, index=series.index, name=name, copy=False)
 
 
+def _plain_types(frame: pd.DataFrame) -> dict[str, str]:
+    """NumPy's letter for each column that has one of its types. Taking out a column costs as much as all of these."""
+    names, types = frame.columns.tolist(), frame.dtypes.tolist()
+    plain = (pair for pair in zip(names, types, strict=True) if isinstance(pair[1], np.dtype))
+    return {name: dtype.kind for name, dtype in plain} if len(set(names)) == len(names) else {}
+
+
+def kinds_of(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, str]:
+    types = _plain_types(frame)
+    return {name: _DTYPES.get(types.get(name, "")) or kind_of(column(frame, name)) for name in names}
+
+
 def complete_rows(frame: pd.DataFrame, names: tuple[str, ...]) -> np.ndarray:
     """Which rows have a value in each of the named columns."""
-    missing = np.zeros(len(frame), bool)
-    for name in names:
+    missing, types = np.zeros(len(frame), bool), _plain_types(frame)
+    for name in (name for name in names if types.get(name) not in ("b", "i", "u")):
         missing |= np.asarray(column(frame, name).array.isna())
     return ~missing
 

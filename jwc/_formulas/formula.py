@@ -8,7 +8,7 @@ import pandas as pd
 
 from . import learning, row_check, terms
 from .binding import bind
-from .columns import column, complete_rows, kind_of
+from .columns import column, complete_rows, kinds_of
 from .design import Design
 from .evaluation import Evaluator
 from .expression import Expression, unsettled
@@ -63,7 +63,7 @@ class Formula:
             return column(frame, self._response.column)
         complete = complete_rows(frame, self.response_variables)
         rows = frame.loc[complete, list(self.response_variables)]
-        kinds = {name: kind_of(column(rows, name)) for name in self.response_variables}
+        kinds = kinds_of(rows, self.response_variables)
         values = Evaluator(self._response, rows, kinds).result()
         if isinstance(values, pd.DataFrame):
             if values.shape[1] != 1:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from . import language, products, row_check, transforms
-from .columns import column, kind_of
+from .columns import column, kind_of, kinds_of
 from .design import Design
 from .evaluation import Evaluator
 from .expression import Expression, literal, unsettled
@@ -37,7 +37,7 @@ def learn(requests: Sequence[Request], terms: Sequence[tuple[int, ...]], batches
 
     first = next(filled())
     names = dict.fromkeys(name for request in requests for name in request.expression.variables)
-    kinds = {name: kind_of(column(first, name)) for name in names}
+    kinds = kinds_of(first, names)
     expressions = [_settle(request.expression, kinds, filled, whole) for request in requests]
 
     factors: dict[int, Factor] = {}

@@ -10,13 +10,14 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from .jets import as_jet, combined, stretched, value_of, variables
+from .jets import Jet, as_jet, combined, stretched, value_of, variables
 
 Values = Any  # a JAX array, a NumPy array, or a `Jet`
+_HOST_TYPES = {np.ndarray, np.float64, np.bool_, Jet}  # the usual ones, which are quicker to look up
 
 
 def on_host(*values: Values) -> bool:
-    return not any(isinstance(x, jax.Array) for x in values)
+    return _HOST_TYPES.issuperset(map(type, values)) or not any(isinstance(x, jax.Array) for x in values)
 
 
 def namespace(*values: Values) -> Any:

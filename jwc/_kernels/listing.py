@@ -22,6 +22,7 @@ from .weibull import assemble, events, own_shapes, place, traced_lookup
 _ORDERS, _TERMS, _FIELDS = 3, SMALL.terms[2], len(Frame._fields)
 # With more shapes than this, and few rows to each, a row does better to read the whole table itself.
 _MANY_SHAPES = 8192
+_FEW_SHAPES = 4
 
 
 @cache
@@ -43,6 +44,14 @@ def _small_cells(kind: Kind, shape_panel: int) -> np.ndarray:
 @lru_cache(64)
 def _frames(kind: Kind, shape_panel: int, counts: range | tuple[int, ...]) -> np.ndarray:
     return frames(kind, slice(shape_panel, shape_panel + 1), np.array(counts, float))[0]
+
+
+def _label(fields: np.ndarray, kind: Kind, count: np.ndarray, shape: np.ndarray) -> None:
+    """Fill in the four fields that follow the frame's."""
+    labels = abs(shape - 1), np.where(count < FEW, SMALL.panels, LARGE.panels), count, events(kind, count)
+    for column, label in enumerate(labels, _FIELDS):
+        fields[..., 0, column] = label
+    fields[..., 1, _FIELDS] = np.where(shape >= 1, 1, -1)
 
 
 def _list(kind: Kind, count: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -75,11 +84,19 @@ def _list(kind: Kind, count: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray,
                 powers = polyvander(x_count[slots], LARGE.terms[0] - 1)[:, None, :, None] * powers[:, :, None]
             product = powers.reshape(_ORDERS * len(slots), -1) @ _cell(kind, panel, index)
             coefficients[slots] = product.reshape(len(slots), _ORDERS, -1)
-    fields[:, 0, _FIELDS:] = np.array(
-        [abs(shape - 1), np.where(count < FEW, SMALL.panels, LARGE.panels), count, events(kind, count)]
-    ).T
-    fields[:, 1, _FIELDS] = np.where(shape >= 1, 1, -1)
+    _label(fields, kind, count, shape)
     return fields, coefficients.reshape(len(count), -1, _TERMS)
+
+
+def _list_small(kind: Kind, span: int, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`_list`, for each of the shapes with every count below `span`, which is at most `FEW`."""
+    fields, coefficients = np.zeros((len(shapes), span, _ORDERS, _FIELDS + 4)), []
+    for own, panel, basis in zip(fields, *shape_powers(SHAPES, SHAPE_SHIFTS[kind], shapes, FRAME_TERMS), strict=True):
+        own[..., :_FIELDS] = basis @ _frames(kind, panel, range(FEW))[:span].swapaxes(1, 2)
+        coefficients.append(basis[:, : SMALL.terms[1]] @ _small_cells(kind, panel)[:, : span * LARGE.panels * _TERMS])
+    _label(fields, kind, np.arange(span), shapes[:, None])
+    by_count = np.reshape(coefficients, (len(shapes), _ORDERS, span, -1)).swapaxes(1, 2)
+    return fields.reshape(-1, *fields.shape[2:]), by_count.reshape(len(shapes) * span, -1, _TERMS)
 
 
 def _read(listing: tuple[Array, Array], slot: Array, log_z: Array, shape: Array) -> Array:
@@ -100,6 +117,8 @@ def _listed_lookup(kind: Kind, count: Values, log_z: Values, shape: Values) -> V
     (shapes,), which = distinct_values(still(shape))
     counts = np.asarray(count).astype(int)
     span = counts.max(initial=0) + 1
+    if span <= FEW and len(shapes) <= _FEW_SHAPES:
+        return _READ(_list_small(kind, span, shapes), which * span + counts, log_z, shape)
     keys, slot = distinct(which * span + counts)
     if len(shapes) > max(_MANY_SHAPES, np.broadcast(slot, still(log_z)).size / 4):
         return own_shapes((load_table(kind, FEW - 1 if span <= FEW else None, float), None), count, log_z, shape)

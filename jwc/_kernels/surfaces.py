@@ -22,6 +22,11 @@ def _scalings(breaks: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     return np.stack([shifts, 1 / np.sqrt(lo * hi), 2 / np.log(hi / lo)], axis=1)
 
 
+@cache
+def _known_scalings(breaks: tuple[float, ...], shifts: tuple[float, ...]) -> np.ndarray:
+    return _scalings(np.array(breaks), np.array(shifts))
+
+
 def locate(breaks: np.ndarray, shifts: np.ndarray, shape: Array) -> tuple[Array, Array]:
     """The panel among `breaks` that holds `shape`, and log(shape + that panel's shift) scaled to [−1, 1]."""
     inner = breaks[1:-1].astype(shape.dtype).reshape(*[1] * shape.ndim, -1)
@@ -43,12 +48,12 @@ def _host_powers(x: np.ndarray, terms: int) -> np.ndarray:
 
 def shape_powers(breaks: np.ndarray, shifts: np.ndarray, shape: np.ndarray, terms: int) -> tuple[np.ndarray, ...]:
     """`locate` on the host: the panel, and [element, order of derivative in the shape, power of its coordinate]."""
-    panel = np.searchsorted(breaks[1:-1], shape, "right")
-    shift, centring, scale = _scalings(breaks, shifts)[panel].T
-    basis = _host_powers(np.log((shape + shift) * centring) * scale, terms)
-    slope = (scale / (shape + shift))[:, None]
+    panel = breaks[1:-1].searchsorted(shape, "right")
+    shift, centring, scale = _known_scalings(tuple(breaks.tolist()), tuple(shifts.tolist()))[panel].T
+    shifted = shape + shift
+    basis, slope = _host_powers(np.log(shifted * centring) * scale, terms), (scale / shifted)[:, None]
     basis[:, 1] *= slope
-    basis[:, 2] = basis[:, 2] * slope**2 - basis[:, 1] / (shape + shift)[:, None]
+    basis[:, 2] = basis[:, 2] * (slope * slope) - basis[:, 1] / shifted[:, None]
     return panel, basis
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,15 +96,16 @@ class Record:
     absorbed: Absorbed | None = None
 
     def mask(self, *groups: Any) -> np.ndarray:
-        return np.array([any(name in group for group in groups) for name in self.recipe.names], bool)
+        chosen = set().union(*groups)
+        return np.array([name in chosen for name in self.recipe.names], bool)
 
-    @property
+    @cached_property
     def shown(self) -> np.ndarray:
         return ~self.mask(self.absorbed.constants if self.absorbed else ())
 
     @cached_property
     def index(self) -> pd.Index:
-        return pd.Index(self.recipe.names)[self.shown]
+        return pd.Index(list(compress(self.recipe.names, self.shown)), dtype=None if self.shown.any() else str)
 
     def labelled(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values[self.shown], self.index)

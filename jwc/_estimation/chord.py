@@ -1,0 +1,57 @@
+"""Replicates of very many rows, by Newton's steps with the full fit's Hessian.
+
+A replicate's own Hessian is then nearly the same, so each step cuts the error a hundredfold or more, for half the work.
+The steps themselves show whether that is so. A replicate in which it is not goes to the optimiser.
+"""
+
+import numpy as np
+
+from .chunks import Chunk
+from .objective import Objective
+from .optimiser import Optimum, Status
+from .problem import PRECISION, Problem
+
+_MOST_LEVERAGE = 0.02  # so a replicate would have to miss 50 rows or clusters to lose a level
+_CONTRACTION = 0.02  # the most that a step may leave of the gain
+_MOST_STEPS = 5
+
+
+def _leverage(objective: Objective, rate_whitener: np.ndarray) -> float:
+    """The largest share of the information on any combination of coefficients that one row or cluster holds."""
+
+    def of_rows(chunk: Chunk, _: slice) -> tuple[np.ndarray, np.ndarray | None]:
+        spreads, bend = rate_whitener.T @ chunk.designs[0], objective.first_terms(chunk).rows.bends[0, 0]
+        shares = np.einsum("ij,ij->j", spreads, spreads) * abs(np.ravel(bend)) * np.maximum(chunk.columns["weight"], 1)
+        return shares, chunk.columns.get("cluster:0")
+
+    shares, clusters = zip(*(found for _, found in objective.over_chunks(of_rows, np.zeros(1, int), 1)), strict=True)
+    share = np.concatenate(shares)
+    return float((share if clusters[0] is None else np.bincount(np.concatenate(clusters), share)).max())
+
+
+def suits(problem: Problem, objective: Objective, full: Optimum) -> bool:
+    """Gradients cannot show that a replicate has lost a level, nor that it would leave a boundary."""
+    inside = objective.remembered is not None and (objective.remembered[0] == full.theta).all()
+    if not (inside and problem.hessians_agree and problem.guide is not None):
+        return False
+    return _leverage(objective, full.whitener[problem.coordinates.blocks[0].theta]) < _MOST_LEVERAGE
+
+
+def chord_steps(objective: Objective, full: Optimum, lanes: int, scale: float) -> Optimum:
+    """Each lane's optimum, to a fit's own precision. A lane whose steps shrink too slowly is STALLED."""
+    theta, whitener = np.tile(full.theta, (lanes, 1)), full.whitener
+    losses, status = np.zeros(lanes), np.full(lanes, Status.STALLED, np.int32)
+    going, before = np.arange(lanes), np.full(lanes, np.inf)
+    for step in range(_MOST_STEPS):
+        loss, gradient, _ = objective(theta[going], False, going)
+        slope = gradient @ whitener
+        gain = (slope * slope).sum(axis=1)
+        theta[going], losses[going] = theta[going] - slope @ whitener.T, loss - gain / 2
+        # The next step would shrink the gain as the last one did.
+        shrinking = gain < _CONTRACTION * before
+        done = shrinking & (gain * gain < PRECISION * (abs(loss) + scale) * before) & (step > 0)
+        status[going[done]] = Status.CONVERGED
+        going, before = going[shrinking & ~done], gain[shrinking & ~done]
+        if not len(going):
+            break
+    return Optimum(theta, losses, np.tile(whitener, (lanes, 1, 1)), status, np.zeros(lanes, bool))
