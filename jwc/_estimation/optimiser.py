@@ -40,7 +40,7 @@ _ROUGH_STEP = 30  # times the root of the precision: the step that a rough fit m
 _FLAT_HESSIANS = 12  # with nothing to gain and steps still long: enough for a quartic optimum to show itself
 _NUDGE = 0.03  # the least step off a saddle, such as a boundary that the data reject
 _NUDGES = 3  # each shorter than the last; if none gains, the saddle is only noise in the Hessian
-_CLOSING, _SAME_POINT = 0.1, 0.01  # lanes with less than this to gain, and so near in each coordinate, have met
+_CLOSING, _SAME_POINT = 0.3, 0.01  # lanes with less than this to gain, and so near in each coordinate, have met
 _SLOW_NEWTON = 10  # a run's first step is expected to leave this times gain² / scale
 
 

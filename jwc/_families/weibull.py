@@ -27,9 +27,14 @@ _SHORT_EXCESS = np.array([2 * math.gamma(1 + c) ** 2 / math.gamma(1 + 2 * c) - 1
 _LONG_EXCESS = np.array([gap_variation(c) - 1 for c in _SMALL_SHAPES])
 
 
+def _filled(mean: np.ndarray, variation: float) -> np.ndarray:
+    """From 0 in a short window to 1 in a long one. Regular gaps forget the window's start sooner."""
+    return -np.expm1(-2 * mean) if variation < 1 else mean / (1 + mean)
+
+
 def gaps_in_window(mean: np.ndarray, variation: float) -> np.ndarray:
     """The window's length in mean gaps, for these mean counts."""
-    return np.maximum(mean + (1 - variation) / 2 * (mean / (1 + mean)), mean / 2)
+    return np.maximum(mean + (1 - variation) / 2 * _filled(mean, variation), mean / 2)
 
 
 def cautious_shape(mean: np.ndarray, dispersion: float) -> float:
@@ -45,8 +50,7 @@ def weibull_start(mean: np.ndarray, log_time: np.ndarray, dispersion: float) -> 
         shape = float(np.interp(dispersion - 1, excess, _SMALL_SHAPES))
     variation = gap_variation(shape)
     # The long-window mean where it holds, and elsewhere a form that is exact at shapes 0 and 1.
-    filled = mean / (1 + mean)
-    gaps = gaps_in_window(mean, variation)
+    gaps, filled = gaps_in_window(mean, variation), _filled(mean, variation)
     long = shape * (np.log(gaps) + math.lgamma(1 + 1 / shape)) + (1 - shape) * np.log(filled)
     short = np.log(np.expm1(min(shape, 1) * np.log1p(mean)) / shape)
     log_z = long if shape > 1 or mean.mean() > 3 * variation else short
