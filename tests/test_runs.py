@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import jwc
+from jwc._estimation import chord
 from jwc._kernels.jets import variables
 from jwc._programs.curves import Curves
 from jwc._programs.host import on_the_host
@@ -90,3 +91,35 @@ def test_a_fits_frailty_rules_match_slow_quadrature(x64, shape, r):
     ]
     assert error(np.asarray(fit.loglikeobs())[rows], exact) < 1e-9
     assert abs(fit.llf - jwc.WeibullGammaCount(rates, shape, r).logpmf(data["y"].to_numpy()).sum()) < 1e-6
+
+
+def _many_rows(rows=30000):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(rows), rng.normal(size=rows)])
+    return weibull_counts(rng, np.exp(X @ [1, 0.3]), 1.4), X
+
+
+@pytest.mark.parametrize("clusters", [None, 15000, 400])
+def test_replicates_by_the_full_fits_hessian_are_the_fits_with_their_weights(monkeypatch, clusters):
+    y, X = _many_rows()
+    ends, steps = [], chord.chord_steps
+    monkeypatch.setattr(chord, "chord_steps", lambda *given: ends.append(steps(*given)) or ends[-1])
+    monkeypatch.setattr(chord, "_MOST_STEPS", 2 if clusters == 400 else 5)  # too few, so the optimiser takes over
+    boot = jwc.fit_arrays(y, X, cluster=clusters and np.arange(len(y)) % clusters).bootstrap(4, seed=1)
+    assert ends and boot.converged.all()
+    for replicate in range(4):
+        again = jwc.fit_arrays(y, X, weights=np.asarray(boot.weights(replicate)))
+        np.testing.assert_allclose(boot.params.loc[replicate], again.params, rtol=0, atol=2e-6)
+        assert abs(boot.llf[replicate] - again.llf) < 1e-4
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_a_large_bootstrap_sees_a_level_that_it_loses(clustered):
+    y, X = _many_rows(50000)
+    unit = np.arange(len(y)) // (100 if clustered else 1)
+    rare = unit == unit[np.argmax(y == 2)]
+    fit = jwc.fit_arrays(y, np.column_stack([X, rare]), cluster=unit if clustered else None)
+    with pytest.warns(UserWarning, match="miss a level"):
+        boot = fit.bootstrap(8)
+    lost = [not np.asarray(boot.weights(replicate))[rare].any() for replicate in range(8)]
+    assert boot.params.iloc[:, 2].isna().tolist() == lost

@@ -138,6 +138,7 @@ def tied(slopes: Slopes, chunk: Chunk, lane: int) -> np.ndarray:
     """[term × unit, θ]: one side of a lane's ties, in θ."""
     heads, blocks = chunk.heads, blocks_of(chunk.designs)
     result = np.zeros((len(slopes[0]) * len(heads), blocks[-1].stop))
+    balanced = (np.diff(heads) * len(heads) == chunk.size).all()
     for i, slope in slopes.items():
         own, design = slope[:, lane % slope.shape[1]], chunk.designs[i]
         by_unit = own.shape[1] == len(heads)
@@ -145,6 +146,10 @@ def tied(slopes: Slopes, chunk: Chunk, lane: int) -> np.ndarray:
             result[:, blocks[i]] = (own if by_unit else np.add.reduceat(own, heads, axis=1)).reshape(-1, 1)
         elif by_unit:
             result[:, blocks[i]] = (own[..., None] * design.T[heads]).reshape(len(result), -1)
+        elif balanced:
+            left, right = own.reshape(len(own), len(heads), -1), design.reshape(len(design), len(heads), -1)
+            into = result.reshape(len(own), len(heads), -1)[..., blocks[i]].swapaxes(0, 1)
+            np.matmul(left.swapaxes(0, 1), right.transpose(1, 2, 0), out=into)
         else:
             result[:, blocks[i]] = unit_adder(own, heads) @ design.T
     return result

@@ -108,7 +108,9 @@ def _first_climbs(problem: Problem, starts: list[Beginning], precision: float) -
         ends = [_climb(problem, starts[i].theta, found.lane(lane), starts[i].scout) for lane, i in enumerate(chosen)]
         climbs.extend(ends)
         # Leaving a boundary must not lead below the smaller model that lies on it.
-        left = [(i, end) for i, end in zip(chosen, ends, strict=True) if distance and starts[i].held and not end.scouting]
+        left = [
+            (i, end) for i, end in zip(chosen, ends, strict=True) if distance and starts[i].held and not end.scouting
+        ]
         if lower := [i for i, end in left if nested.beats(i, end.end.loss)]:
             climb(lower, 0)
 

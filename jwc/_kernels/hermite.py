@@ -34,7 +34,7 @@ def _rule(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return nodes, weights, (hermevander(nodes, size - 1) / norms).T[-2:]
 
 
-def _peak(log_integrand: Callable[[Values], Values], spread: Values) -> tuple[Values, Values]:
+def _peak(log_integrand: Callable[[Values], Values], spread: Values, most: int) -> tuple[Values, Values]:
     """The mode and the curvature there, by steps that each fit a gamma density and move to its mode."""
     xp = namespace(spread)
 
@@ -46,7 +46,7 @@ def _peak(log_integrand: Callable[[Values], Values], spread: Values) -> tuple[Va
         return x + step, curvature, steps + 1, (step * step * curvature > 0.1).any()
 
     start = xp.zeros_like(spread), xp.ones_like(spread), 0, True
-    return loop(lambda state: state[3] & (state[2] < 12), move, start, spread)[:2]
+    return loop(lambda state: state[3] & (state[2] < most), move, start, spread)[:2]
 
 
 def _from_temme(_: None, eta: Array) -> tuple[Array, Array]:
@@ -83,7 +83,8 @@ def fixed_nodes(like: Values) -> tuple[Values, Values]:
 
 def hermite_nodes(log_integrand: Callable[[Values], Values], spread: Values, size: int = SIZE) -> tuple[Values, Values]:
     """[node, element of `spread`]: the places x, and the logarithms of their weights."""
-    mode, curvature = _peak(log_integrand, spread)
+    # The shortest rule passes its check only where the integrand is so near to a gamma density that one move finds it.
+    mode, curvature = _peak(log_integrand, spread, 1 if size == SHORTEST else 12)
     (nodes, weights, _), width = _rule(size), curvature[None] ** -0.5
     normal = leading(nodes, spread) * width
     ratio, jacobian = _mapped(normal * spread[None])

@@ -143,24 +143,28 @@ class Panel(Independent):
         rows = as_jet(given(*variables([shifted, *map(still, extras)], order)))
         density = as_jet(log_frailty(x, *variables([spread], order)))
         total, shares = self._integral(units.add_up(rows.value) + density.value + log_weights)
-        value = np.zeros(shifted.shape[1:])
-        value[..., units.heads] = total
+
+        def on_heads(of_units: np.ndarray) -> np.ndarray:
+            values = np.zeros(shifted.shape[1:])
+            values[..., units.heads] = of_units
+            return values
+
         if not order:
-            return Terms(as_jet(value))
+            return Terms(as_jet(on_heads(total)))
 
         # The spread acts through the density, and through the location, which it moves by x.
-        last, weights = len(arguments) - 1, [units.spread_out(shares * x**power) for power in range(order + 1)]
-        means = rows.with_parts(value, partial(_mean, weights[0]))
-        means.slopes[last] = _mean(weights[1], rows.slopes[0])
-        means.slopes[last][..., units.heads] += _mean(shares, density.slopes[0])
+        last, weights = len(arguments) - 1, units.spread_out(shares)
+        sums = {i: units.add_up(slope) for i, slope in rows.slopes.items()}
+        sums[last] = x * sums[0] + density.slopes[0]
+        means = rows.with_parts(on_heads(total), partial(_mean, weights))
+        means.slopes[last] = on_heads(_mean(shares, sums[last]))
         if order == 1:
             return Terms(compose(means, arguments))
-        means.bends |= {(last, i): _mean(weights[1], bend) for (i, j), bend in rows.bends.items() if j == 0}
-        means.bends[last, last] = _mean(weights[2], rows.bends[0, 0])
-        means.bends[last, last][..., units.heads] += _mean(shares, density.bends[0, 0])
+        moved = units.spread_out(shares * x)
+        means.bends |= {(last, i): _mean(moved, bend) for (i, j), bend in rows.bends.items() if j == 0}
+        means.bends[last, last] = on_heads(_mean(shares, x * x * units.add_up(rows.bends[0, 0]) + density.bends[0, 0]))
         # A predictor that is one number for a whole unit needs only the unit's sums.
-        sums = {i: units.add_up(slope) for i, slope in rows.slopes.items()}
-        sums[last], ties = x * sums[0] + density.slopes[0], dict[int, np.ndarray]()
+        ties: dict[int, np.ndarray] = {}
         for i, argument in enumerate(map(as_jet, arguments)):
             for j, factor in argument.slopes.items():
                 if i == last or not (_varies(predictors[j]) or _varies(factor)):
@@ -172,7 +176,7 @@ class Panel(Independent):
         root = np.sqrt(shares)
         for part in ties.values():
             by_unit = part.shape == shares.shape
-            part -= _mean(shares if by_unit else weights[0], part)
+            part -= _mean(shares if by_unit else weights, part)
             part *= root if by_unit else units.spread_out(root)
         return Terms(compose(means, arguments), (ties, ties))
 

@@ -24,7 +24,8 @@ from .row_program import aligned_empty
 
 _WIDTH = 0.75  # of a cell, in the location
 _PIECES, _PIECE_TERMS = 16, 5  # they add an error of 4e-12 times the fifth derivative
-_MOST_CELLS, _ROOM = 2048, 2**14  # of the program: cells in its table, and locations in one call
+_MOST_CELLS = 2048  # in the program's table
+_SMALL_ROOM, _LARGE_ROOM = 2**14, 2**18  # locations in one call
 _MARGINS = 7.0, 3.0  # below and above the locations seen so far
 _ROWS_PER_CELL = 24  # with fewer, fitting costs more than it saves
 
@@ -89,13 +90,16 @@ class Curves:
         return True
 
     def _at(self, location: np.ndarray, tables: Jet) -> Jet:
-        size, rooms = location.size, aligned_empty(-(-location.size // _ROOM), _ROOM)
+        size = location.size
+        room = _LARGE_ROOM if -size % _LARGE_ROOM < 0.4 * size else _SMALL_ROOM
+        rooms = aligned_empty(-(-size // room), room)
         position = np.multiply(location, _PIECES / _WIDTH, out=rooms.ravel()[:size].reshape(location.shape))
         position += self._origin
         rooms.ravel()[size:] = 0
         listed = [tables.value, *tables.slopes.values(), *tables.bends.values()]
-        read = [run_compiled("a table's reader", _read, (), listed, room) for room in rooms]
-        parts = (np.concatenate(part)[:size].reshape(location.shape) for part in zip(*read, strict=True))
+        read = [run_compiled("a table's reader", _read, (), listed, positions) for positions in rooms]
+        joined = map(np.asarray, read[0]) if len(read) == 1 else map(np.concatenate, zip(*read, strict=True))
+        parts = (part[:size].reshape(location.shape) for part in joined)
         return tables.with_parts(next(parts), lambda _: next(parts))
 
     def __call__(self, location: Values, *extras: Values) -> Values:
