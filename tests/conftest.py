@@ -1,12 +1,15 @@
 import gc
 import os
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
+
+from jwc._programs import compiling
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -31,6 +34,28 @@ def _room_to_compile():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
+
+
+@contextmanager
+def _optimisations(on):
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", not on)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def quick_jit(monkeypatch):
+    """For a test of how jwc combines with JAX, and not of accuracy: its own `jit`s compile without optimisations.
+
+    jwc's programs, which other tests share, are compiled as users get them.
+    """
+    for name in ("_compile", "key_of"):
+        monkeypatch.setattr(compiling, name, _optimisations(True)(getattr(compiling, name)))
+    with _optimisations(False):
+        yield
 
 
 @pytest.fixture

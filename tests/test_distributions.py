@@ -36,6 +36,7 @@ class TestVariants(chex.TestCase):
 
 
 @each_law
+@pytest.mark.usefixtures("quick_jit")
 def test_support_quantiles_and_draws(x64, law, values):
     d, counts = law(*values), np.arange(12.0)
     odd = np.array([-1, 2.5, np.inf, -np.inf, np.nan, 2, 0, 0, 0, 0, 0, 11])
@@ -51,6 +52,7 @@ def test_support_quantiles_and_draws(x64, law, values):
 
 
 @each_law
+@pytest.mark.usefixtures("quick_jit")
 def test_hessian_under_jit_and_vmap(x64, law, values):
     def one(logs, count):
         return law(*jnp.exp(logs)).logpmf(count)
@@ -71,6 +73,7 @@ def test_hessian_under_jit_and_vmap(x64, law, values):
     ("name", "method"),
     [("weibull", "logsf"), ("weibull", "var"), ("weibull-gamma", "mean"), ("negbin", "logcdf"), ("gamma", "mean")],
 )
+@pytest.mark.usefixtures("quick_jit")
 def test_gradients_of_tails_and_moments(x64, name, method):
     law, values = LAWS[name]
     both = jax.jit(
@@ -115,6 +118,7 @@ def test_concrete_mistakes_raise(make, message):
 
 
 @pytest.mark.parametrize("name", ["negbin", "weibull", "weibull-gamma"])
+@pytest.mark.usefixtures("quick_jit")
 def test_traced_mistakes_give_nan_and_masked_rows_leave_gradients_finite(name):
     law, values = LAWS[name]
     rate = jnp.array([2.5, -1, -jnp.inf, jnp.nan, jnp.inf, 2.5, 2.5, 3e38, 2.5])

@@ -20,6 +20,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.usefixtures("quick_jit")
 def test_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -41,6 +42,7 @@ def test_docstring_examples(thing):
     assert doctest.DocTestRunner().run(example) == (0, len(example.examples))
 
 
+@pytest.mark.usefixtures("quick_jit")
 def test_the_network_scores_better_with_a_weibull_output():
     from examples import network
 
@@ -48,6 +50,7 @@ def test_the_network_scores_better_with_a_weibull_output():
     assert scores["Weibull"] < scores["Poisson"] - 0.05
 
 
+@pytest.mark.usefixtures("quick_jit")
 def test_the_hierarchical_model_recovers_its_shape():
     from examples import hierarchical
 

@@ -123,3 +123,18 @@ def test_a_large_bootstrap_sees_a_level_that_it_loses(clustered):
         boot = fit.bootstrap(8)
     lost = [not np.asarray(boot.weights(replicate))[rare].any() for replicate in range(8)]
     assert boot.params.iloc[:, 2].isna().tolist() == lost
+
+
+@pytest.mark.parametrize(
+    ("shape", "r", "cap", "stationary"),
+    [(0.6, 0.8, 3, False), (1.8, 3, 6, False), (9, 0.1, 2, False), (1.3, 2000, 4, False), (1.8, 3, 4, True)],
+)
+def test_a_censored_row_under_a_frailty_is_what_the_lower_counts_leave(x64, shape, r, cap, stationary):
+    data = simulate(r=3)
+    options = {"fixed": {"shape": shape, "r": r}, "censored": cap, "stationary": stationary}
+    fit, rows = jwc.fit(FORMULA, data, "weibull-gamma", **options), np.flatnonzero(data["y"] >= cap)[:8]
+    rates = np.exp(design(data) @ fit.params.to_numpy()[:4])[rows]
+    law = jwc.StationaryCount(rates, shape=shape, r=r) if stationary else jwc.WeibullGammaCount(rates, shape, r)
+    exact = np.log1p(-np.asarray(law.pmf(np.arange(cap)[:, None])).sum(axis=0))
+    assert fit.converged
+    assert error(np.asarray(fit.loglikeobs())[rows], exact) < 1e-8

@@ -35,6 +35,13 @@ class Frailty(Wrapper):
     def log_arrival(self, count: Values, location: Values, *extras: Values) -> Values:
         return _LOG_ARRIVAL(self, count, location, *extras)
 
+    def log_reach(self, count: Values, location: Values, *extras: Values) -> Values:
+        """The host averages the inner law's tail, which takes one lattice where an integral of arrivals takes many."""
+        if not (on_host(location) and QUICK.get()):
+            return Wrapper.log_reach(self, count, location, *extras)
+        found = _LOG_REACH(self, np.maximum(count, 1), location, *extras)
+        return np.where((count > 0) & ~(found > 0), found, 0.0)
+
     def sample(self, key: Array, location: Array, *extras: Array) -> Array:
         key, log_frailty = sample_log_frailty(key, extras[-1], location.shape)
         return self.inner.sample(key, location + log_frailty, *extras[:-1])
@@ -77,7 +84,7 @@ def _log_mass(law: Frailty, count: Values, location: Values, *extras: Values) ->
     return patched(positive, count == 0, law.log_none, location, *extras)
 
 
-_LOG_MASS, _LOG_ARRIVAL = (
-    Rowwise(function, block=128, loops=True, composite=True, host_factor=256, cost=1.5)
-    for function in (_log_mass, partial(averaged, "log_arrival"))
+_LOG_MASS, _LOG_ARRIVAL, _LOG_REACH = (
+    Rowwise(function, block=128, loops=True, composite=True, host_factor=256, cost=cost)
+    for function, cost in ((_log_mass, 1.5), (partial(averaged, "log_arrival"), 1.5), (partial(averaged, "log_reach"), 20))
 )

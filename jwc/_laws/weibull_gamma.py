@@ -87,6 +87,8 @@ class WeibullGammaLaw(Frailty):
         log_pieces = xp.log1p(count) if method == "log_mass" else xp.log(count)
         log_least = xp.minimum(1 - shape, 0) * log_pieces
         log_most = xp.where(shape < 1, (1 - shape) * log_pieces, xp.minimum((1 - shape) * (xp.log(count) - 0.4), 0))
+        # An upper tail rises at least as fast as its arrival's density, and never falls.
+        log_least = -np.inf if method == "log_reach" else log_least
         return bracket(spread, count, count, location + log_least, location + log_most)
 
     def log_none(self, location: Values, *extras: Values) -> Values:
