@@ -62,6 +62,14 @@ def sizes() -> Iterator[Line]:
     for rows in (1000, 2**14, 2**15):
         yield _across(rows, "weibull-gamma", unit=4)
 
+    def replicates(rows: int, seed: int) -> float:
+        fit = jwc.fit_arrays(*regression(seed, rows)[:2])
+        return timed(lambda: require(fit.bootstrap(50).converged.all(), "all should converge"))[0] / 50
+
+    times = [[replicates(rows, seed) for rows in (431_992, 432_008)] for seed in range(3)]
+    under, over = np.median(times, axis=0)
+    yield Line("a replicate of 432,008 rows", over, "jwc on 431,992", under, None)
+
 
 def bootstrap_memory() -> Iterator[Line]:
     (whole,) = race(partial(regression, rows=10**6), partial(_ours, "weibull"), repeats=3)

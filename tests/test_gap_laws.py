@@ -32,6 +32,7 @@ def test_weibull_and_gamma_gaps_match_their_own_laws(shape):
     )
 
 
+@pytest.mark.usefixtures("quick_jit")
 def test_tails_moments_and_gradients():
     general, own = jwc.RenewalCount(RATES, WEIBULL, shape=1.4), jwc.WeibullCount(RATES**1.4, 1.4)
     assert error(general.logsf(COUNTS), own.logsf(COUNTS)) < 1e-7

@@ -33,7 +33,6 @@ def rows():
     return x, weibull_counts(rng, np.exp(1 + 0.5 * x), 1.6)
 
 
-@pytest.mark.usefixtures("quick_jit")
 def test_nuts_recovers_simulated_parameters_and_predicts(rows):
     x, y = rows
     seen = np.arange(500) >= 20
@@ -46,7 +45,6 @@ def test_nuts_recovers_simulated_parameters_and_predicts(rows):
     assert (float(predicted.mean()), float(predicted.var())) == pytest.approx((y.mean(), y.var()), rel=0.06)
 
 
-@pytest.mark.usefixtures("quick_jit")
 def test_nuts_agrees_with_maximum_likelihood_on_the_fertility_frequencies():
     fit = jwc.fit("y ~ 1", {"y": range(12)}, weights=np.array(WOMEN))
     draws = nuts(np.zeros(12), np.arange(12), copies=np.array(WOMEN, float))
