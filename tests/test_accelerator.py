@@ -73,3 +73,19 @@ def test_a_batch_that_runs_out_of_memory_is_halved(monkeypatch):
     monkeypatch.setattr(compiled, "run_compiled", with_room_for_two)
     np.testing.assert_allclose(fit.bootstrap(5, chunk_size=8).params, fit.bootstrap(5).params, rtol=1e-6)
     assert sizes == [8, 4, 2, 2, 2]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: jwc.solve(np.arange(40) % 5, x[:80].reshape(40, 2), max_count=5),
+        jax.grad(lambda x: jwc.WeibullCount(x, x[0]).logpmf(np.arange(len(x)) % 5).sum()),
+        jax.grad(lambda x: jwc.WeibullCount(x, x).logpmf(np.arange(len(x)) % 5).sum()),
+        lambda x: jwc.RenewalCount(x[:4], "lognormal", sigma=1.0).logpmf(3),
+    ],
+    ids=["solve", "one shape", "a shape for each row", "convolution"],
+)
+def test_float32_products_ask_for_full_precision(function):
+    program = jax.jit(function).lower(np.ones(20_000, np.float32)).as_text()
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)

@@ -93,13 +93,13 @@ def test_a_fits_frailty_rules_match_slow_quadrature(x64, shape, r):
     assert abs(fit.llf - jwc.WeibullGammaCount(rates, shape, r).logpmf(data["y"].to_numpy()).sum()) < 1e-6
 
 
-def _many_rows(rows=30000):
+def _many_rows(rows=60000):
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(rows), rng.normal(size=rows)])
     return weibull_counts(rng, np.exp(X @ [1, 0.3]), 1.4), X
 
 
-@pytest.mark.parametrize("clusters", [None, 15000, 400])
+@pytest.mark.parametrize("clusters", [None, 30000, 400])
 def test_replicates_by_the_full_fits_hessian_are_the_fits_with_their_weights(monkeypatch, clusters):
     y, X = _many_rows()
     ends, steps = [], chord.chord_steps
@@ -138,3 +138,13 @@ def test_a_censored_row_under_a_frailty_is_what_the_lower_counts_leave(x64, shap
     exact = np.log1p(-np.asarray(law.pmf(np.arange(cap)[:, None])).sum(axis=0))
     assert fit.converged
     assert error(np.asarray(fit.loglikeobs())[rows], exact) < 1e-8
+
+
+def test_a_large_bootstrap_follows_a_frailtys_curved_ridge():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(200_000), rng.normal(size=200_000)])
+    y = weibull_counts(rng, np.exp(X @ [1, 0.3]) * rng.gamma(4, 1 / 4, len(X)), 1.3)
+    boot = jwc.fit_arrays(y, X, "weibull-gamma").bootstrap(4)
+    for replicate in range(4):
+        again = jwc.fit_arrays(y, X, "weibull-gamma", weights=np.asarray(boot.weights(replicate)))
+        assert abs((boot.params.loc[replicate] - again.params) / again.bse).max() < 3e-4

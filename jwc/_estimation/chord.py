@@ -1,6 +1,6 @@
 """Replicates of very many rows, by Newton's steps with the full fit's Hessian.
 
-A replicate's own Hessian is then nearly the same, so each step cuts the error a hundredfold or more, for half the work.
+A replicate's own Hessian is then nearly the same, so each step cuts the error many times over, for half the work.
 The steps themselves show whether that is so. A replicate in which it is not goes to the optimiser.
 """
 
@@ -13,6 +13,7 @@ from .problem import PRECISION, Problem
 
 _MOST_LEVERAGE = 0.02  # so a replicate would have to miss 50 rows or clusters to lose a level
 _CONTRACTION = 0.02  # the most that a step may leave of the gain
+_MOST_DRIFT = 0.03  # with more, as along a frailty's ridge, a replicate does better with its own Hessian
 _MOST_STEPS = 5
 
 
@@ -29,15 +30,27 @@ def _leverage(objective: Objective, rate_whitener: np.ndarray) -> float:
     return float((share if clusters[0] is None else np.bincount(np.concatenate(clusters), share)).max())
 
 
-def suits(problem: Problem, objective: Objective, full: Optimum) -> bool:
-    """Gradients cannot show that a replicate has lost a level, nor that it would leave a boundary."""
+def hessian_drift(problem: Problem, objective: Objective, full: Optimum) -> float | None:
+    """The Hessian's relative change over a standard error along each axis. None if these steps do not suit the fit.
+
+    Gradients cannot show that a replicate has lost a level, nor that it would leave a boundary.
+    """
     inside = objective.remembered is not None and (objective.remembered[0] == full.theta).all()
     if not (inside and problem.hessians_agree and problem.guide is not None):
-        return False
-    return _leverage(objective, full.whitener[problem.coordinates.blocks[0].theta]) < _MOST_LEVERAGE
+        return None
+    if not _leverage(objective, full.whitener[problem.coordinates.blocks[0].theta]) < _MOST_LEVERAGE:
+        return None
+    # Sampling weights have any scale, and the errors follow the number of rows.
+    step = full.whitener.sum(axis=1) * max(problem.survey.weight / problem.survey.rows, 1) ** 0.5
+    hessian = objective((full.theta + step)[None], True, np.zeros(1, int))[2][0]
+    if not np.isfinite(hessian).all():
+        return None
+    moving = round(problem.coordinates.free().trace())
+    drift = abs(np.linalg.eigvalsh(full.whitener.T @ hessian @ full.whitener)[-moving:] - 1).max(initial=0)
+    return float(drift) if drift < _MOST_DRIFT else None
 
 
-def chord_steps(objective: Objective, full: Optimum, lanes: int, scale: float) -> Optimum:
+def chord_steps(objective: Objective, full: Optimum, lanes: int, scale: float, drift: float) -> Optimum:
     """Each lane's optimum, to a fit's own precision. A lane whose steps shrink too slowly is STALLED."""
     theta, whitener = np.tile(full.theta, (lanes, 1)), full.whitener
     losses, status = np.zeros(lanes), np.full(lanes, Status.STALLED, np.int32)
@@ -47,9 +60,9 @@ def chord_steps(objective: Objective, full: Optimum, lanes: int, scale: float) -
         slope = gradient @ whitener
         gain = (slope * slope).sum(axis=1)
         theta[going], losses[going] = theta[going] - slope @ whitener.T, loss - gain / 2
-        # The next step would shrink the gain as the last one did.
-        shrinking = gain < _CONTRACTION * before
-        done = shrinking & (gain * gain < PRECISION * (abs(loss) + scale) * before) & (step > 0)
+        # This step leaves the share of the gain that the last one left, or what the Hessian's drift allows.
+        shrinking, left = gain < _CONTRACTION * before, gain * np.maximum(gain / before, drift * drift)
+        done = shrinking & (left < PRECISION * (abs(loss) + scale)) & (step > 0)
         status[going[done]] = Status.CONVERGED
         going, before = going[shrinking & ~done], gain[shrinking & ~done]
         if not len(going):

@@ -67,7 +67,7 @@ def _on_host(
         )
     if here and not variation.changes_counts:
         objective = replace(objective, remembered=(_start(problem, full, 1).theta[0], {}))
-    by_chord = chord.suits(problem, objective, full.optimum)
+    drift = chord.hessian_drift(problem, objective, full.optimum)
     objective = replace(objective, threads=1) if here else replace(objective, devices=devices)
 
     def fit(numbers: np.ndarray) -> Found:
@@ -77,9 +77,9 @@ def _on_host(
                 own, np.arange(len(numbers)), len(full.effects.limits), model.least_of_law, model.max_count or np.inf
             )
             start = start._replace(effects=[full.effects._replace(limits=lane) for lane in limits])
-        if not by_chord:
+        if drift is None:
             return problem.solve(start, _PRECISION, own)
-        found = Found(chord.chord_steps(own, full.optimum, len(numbers), problem.survey.weight), start.effects)
+        found = Found(chord.chord_steps(own, full.optimum, len(numbers), problem.survey.weight, drift), start.effects)
         left = np.flatnonzero(found.optimum.status != Status.CONVERGED)
         if len(left):
             found.mended(left, problem.solve(start(left), _PRECISION, of_lanes(own, left, forget=False)))

@@ -79,6 +79,7 @@ def fit_runs(
     kinds = {name: column[edges[:-1], None] for name, column in _kinds(columns).items()}
     with at_nodes():
         jet = as_jet(likelihood.observe(kinds, nodes, likelihood.extras(predictors)))
-    coefficients, resolved = polynomials_through(np.moveaxis(parts_of([jet], [jet], nodes.shape), 0, -2), 1)
+    samples = np.moveaxis(parts_of([jet], [jet], nodes.shape), 0, -2)
+    coefficients, resolved = polynomials_through(samples, 1, spare=location.order - 1)
     coefficients *= half[..., None] ** -np.arange(coefficients.shape[-1])
     return Polynomials(edges, middle.swapaxes(0, 1), coefficients.swapaxes(0, 1), ~resolved, jet)

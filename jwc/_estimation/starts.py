@@ -93,9 +93,7 @@ def beginnings(problem: Problem, limits: np.ndarray | None) -> list[Beginning]:
     """`limits` are those of the absorbed effects, if there are any."""
     coordinates, rows = problem.coordinates, problem.survey.sample.sample(_ROWS)
     count, weight, log_time, offset = (rows.columns[name] for name in ("count", "weight", "log_time", "offset"))
-    designs = [
-        None if x is None else (basis.T @ x.T).T for x, basis in zip(rows.designs, coordinates.matrices, strict=True)
-    ]
+    designs = [None if x is None else x @ basis for x, basis in zip(rows.designs, coordinates.matrices, strict=True)]
     assert designs[0] is not None
     mean, held = (
         _poisson_means(designs[0], count, weight, offset + log_time),

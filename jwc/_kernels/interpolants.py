@@ -13,7 +13,7 @@ NODES = nodes(TERMS)
 _TO_CHEBYSHEV, _TO_MONOMIALS = to_chebyshev(NODES).T, monomials_of(TERMS)
 # On the last two coefficients, of a value and of a derivative. The error itself is tens of times smaller.
 _TOLERANCE, _DERIVATIVE_TOLERANCE = 2e-9, 3e-7
-_NEGLIGIBLE = 1e-10  # a value's first coefficient below this is the last to be kept
+_NEGLIGIBLE = 1e-10  # of a value's coefficient
 
 
 def parts_of(jets: list[Jet], like: list[Jet], shape: tuple[int, ...]) -> np.ndarray:
@@ -27,10 +27,11 @@ def parts_of(jets: list[Jet], like: list[Jet], shape: tuple[int, ...]) -> np.nda
     return table
 
 
-def polynomials_through(samples: np.ndarray, values: int) -> tuple[np.ndarray, np.ndarray]:
+def polynomials_through(samples: np.ndarray, values: int, spare: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """From [..., part, node] to [..., part, power]; and which cells pass their check. The others' polynomials are 0.
 
-    The first parts are `values`, and the rest are derivatives. Powers that no value needs are left off.
+    The first parts are `values`, and the rest are derivatives. Powers that no value needs are left off, but for
+    a `spare` one, which second derivatives need.
     """
     # Taking out the constant first keeps its rounding from the other coefficients.
     middle = samples[..., TERMS // 2]
@@ -42,6 +43,6 @@ def polynomials_through(samples: np.ndarray, values: int) -> tuple[np.ndarray, n
     series[..., 0] += middle
     series[~resolved] = 0
     needed = (sizes[..., :values, :] > _NEGLIGIBLE * scale[..., :values, None])[resolved].any(axis=(0, 1))
-    terms = min(int(np.flatnonzero(needed).max(initial=2)) + 2, TERMS)
+    terms = min(int(np.flatnonzero(needed).max(initial=2)) + 1 + spare, TERMS)
     polynomials = series.reshape(-1, TERMS)[:, :terms] @ _TO_MONOMIALS[:terms, :terms]
     return polynomials.reshape(*samples.shape[:-1], terms), resolved

@@ -86,5 +86,9 @@ def _log_mass(law: Frailty, count: Values, location: Values, *extras: Values) ->
 
 _LOG_MASS, _LOG_ARRIVAL, _LOG_REACH = (
     Rowwise(function, block=128, loops=True, composite=True, host_factor=256, cost=cost)
-    for function, cost in ((_log_mass, 1.5), (partial(averaged, "log_arrival"), 1.5), (partial(averaged, "log_reach"), 20))
+    for function, cost in (
+        (_log_mass, 1.5),
+        (partial(averaged, "log_arrival"), 1.5),
+        (partial(averaged, "log_reach"), 20),
+    )
 )
