@@ -42,7 +42,7 @@ def test_docstring_examples(thing):
     assert doctest.DocTestRunner().run(example) == (0, len(example.examples))
 
 
-@pytest.mark.usefixtures("quick_jit")
+@pytest.mark.slow
 def test_the_network_scores_better_with_a_weibull_output():
     from examples import network
 
@@ -50,7 +50,7 @@ def test_the_network_scores_better_with_a_weibull_output():
     assert scores["Weibull"] < scores["Poisson"] - 0.05
 
 
-@pytest.mark.usefixtures("quick_jit")
+@pytest.mark.slow
 def test_the_hierarchical_model_recovers_its_shape():
     from examples import hierarchical
 

@@ -18,7 +18,7 @@ COUNTS, RATES = np.arange(30)[:, None], np.array([0.4, 3.0, 12.0])
 
 
 @pytest.mark.parametrize("shape", [0.3, 1.0, 2.5])
-def test_weibull_and_gamma_gaps_match_their_own_laws(shape):
+def test_weibull_gaps_match_their_own_law(shape):
     assert (
         error(
             jwc.RenewalCount(RATES, WEIBULL, shape=shape).logpmf(COUNTS),
@@ -26,10 +26,15 @@ def test_weibull_and_gamma_gaps_match_their_own_laws(shape):
         )
         < 1e-7
     )
-    assert (
-        error(jwc.RenewalCount(RATES, GAMMA, shape=shape).logpmf(COUNTS), jwc.GammaCount(RATES, shape).logpmf(COUNTS))
-        < 1e-7
-    )
+
+
+@pytest.mark.slow
+def test_gamma_gaps_match_their_own_law():
+    for shape in (0.3, 1.0, 2.5):
+        general, own = jwc.RenewalCount(RATES, GAMMA, shape=shape), jwc.GammaCount(RATES, shape)
+        assert error(general.logpmf(COUNTS), own.logpmf(COUNTS)) < 1e-7
+    got = jax.grad(lambda shape: jwc.RenewalCount(3.0, GAMMA, shape=shape).logpmf(4))(1.4)
+    assert error(got, slope(lambda shape: jwc.GammaCount(3.0, shape).logpmf(4), 1.4)) < 1e-6
 
 
 @pytest.mark.usefixtures("quick_jit")
@@ -38,8 +43,8 @@ def test_tails_moments_and_gradients():
     assert error(general.logsf(COUNTS), own.logsf(COUNTS)) < 1e-7
     assert error(general.logcdf(COUNTS), own.logcdf(COUNTS)) < 1e-7
     assert error([general.mean(), general.var()], [own.mean(), own.var()]) < 1e-7
-    got = jax.grad(lambda shape: jwc.RenewalCount(3.0, GAMMA, shape=shape).logpmf(4))(1.4)
-    assert error(got, slope(lambda shape: jwc.GammaCount(3.0, shape).logpmf(4), 1.4)) < 1e-6
+    got = jax.grad(lambda shape: jwc.RenewalCount(3.0, WEIBULL, shape=shape).logpmf(4))(1.4)
+    assert error(got, slope(lambda shape: jwc.WeibullCount(3.0**shape, shape).logpmf(4), 1.4)) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -85,7 +90,9 @@ def test_a_users_law_fits_and_saves(tmp_path):
     np.testing.assert_allclose(loaded.predict(data[:5]), own.predict(data[:5]), rtol=1e-6)
 
 
-@pytest.mark.parametrize(("family", "truth"), [("gengamma", [0.6, 0.0]), ("burr", [2.5, 1.0])])
+@pytest.mark.parametrize(
+    ("family", "truth"), [pytest.param("gengamma", [0.6, 0.0], marks=pytest.mark.slow), ("burr", [2.5, 1.0])]
+)
 def test_built_in_gap_laws_recover_their_parameters(family, truth):
     rng = np.random.default_rng(1)
     data = covariates(rng)

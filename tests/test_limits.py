@@ -92,7 +92,7 @@ def test_extra_zeros_reach_the_best_of_many_starts(seed):
     assert jwc.fit("y ~ x", {"y": y, "x": x}, "negbin", inflation="~ x").llf > -min(inside) - 1e-5
 
 
-@pytest.mark.parametrize(("mean", "rows"), [(3, 200), (2000, 6)])
+@pytest.mark.parametrize(("mean", "rows"), [(3, 200), pytest.param(2000, 6, marks=pytest.mark.slow)])
 def test_the_range_of_a_new_count_holds_it(mean, rows):
     rng, held = np.random.default_rng(0), []
     for _ in range(60):

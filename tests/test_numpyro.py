@@ -33,6 +33,7 @@ def rows():
     return x, weibull_counts(rng, np.exp(1 + 0.5 * x), 1.6)
 
 
+@pytest.mark.slow
 def test_nuts_recovers_simulated_parameters_and_predicts(rows):
     x, y = rows
     seen = np.arange(500) >= 20

@@ -145,7 +145,13 @@ def test_fits(family, r, tmp_path):
 
 @pytest.mark.parametrize(
     "options",
-    [{"censored": 4}, {"hurdle": "~ 1"}, {"pairs": "match"}, {"groups": "id"}, {"max_count": 15, "absorb": "g"}],
+    [
+        {"censored": 4},
+        {"hurdle": "~ 1"},
+        pytest.param({"pairs": "match"}, marks=pytest.mark.slow),
+        {"groups": "id"},
+        {"max_count": 15, "absorb": "g"},
+    ],
     ids=lambda options: next(iter(options)),
 )
 def test_at_shape_one_every_extension_is_the_ordinary_model(options):
