@@ -99,28 +99,28 @@ class _Nested:
 
 def _first_climbs(problem: Problem, starts: list[Beginning], precision: float) -> list[_Climb]:
     """Fits that depend on no other go in step: first those that hold a parameter, and then the climbs."""
-    coordinates, climbs, nested = problem.coordinates, list[_Climb](), _Nested(problem, starts)
+    coordinates, nested = problem.coordinates, _Nested(problem, starts)
     points = nested.points
 
-    def climb(chosen: list[int], distance: float) -> None:
+    def climb(chosen: list[int], distance: float) -> list[_Climb]:
         thetas = np.array([coordinates.off_boundary(points[i][0], distance) for i in chosen])
         found = problem.solve(start_at(thetas, coordinates.free(), effects=[points[i][1] for i in chosen]), precision)
-        ends = [_climb(problem, starts[i].theta, found.lane(lane), starts[i].scout) for lane, i in enumerate(chosen)]
-        climbs.extend(ends)
-        # Leaving a boundary must not lead below the smaller model that lies on it.
-        left = [
-            (i, end) for i, end in zip(chosen, ends, strict=True) if distance and starts[i].held and not end.scouting
-        ]
-        if lower := [i for i, end in left if nested.beats(i, end.end.loss)]:
-            climb(lower, 0)
+        return [_climb(problem, starts[i].theta, found.lane(lane), starts[i].scout) for lane, i in enumerate(chosen)]
 
-    climb([i for i, start in enumerate(starts) if not start.spare], _OFF_BOUNDARY)
+    def leave(chosen: list[int]) -> list[_Climb]:
+        """Leaving a boundary must not lead below the smaller model that lies on it."""
+        ends = climb(chosen, _OFF_BOUNDARY)
+        left = [(i, end) for i, end in zip(chosen, ends, strict=True) if starts[i].held and not end.scouting]
+        lower = [i for i, end in left if nested.beats(i, end.end.loss)]
+        return ends + (climb(lower, 0) if lower else [])
+
+    climbs = leave([i for i, start in enumerate(starts) if not start.spare])
     agreed = all(c.end.status == Status.CONVERGED and _near(c.end, climbs[0].end) for c in climbs)
     for i in (i for i, start in enumerate(starts) if start.spare):
         # A nested fit on a boundary is a still smaller model, which an earlier start has covered.
         covered = agreed or (coordinates.off_boundary(points[i][0], _OFF_BOUNDARY) != points[i][0]).any()
         if not covered or nested.beats(i, min(climbs, key=_rank).end.loss):
-            climb([i], _OFF_BOUNDARY)
+            climbs += leave([i])
     return sorted(climbs, key=_rank)
 
 
