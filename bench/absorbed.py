@@ -44,10 +44,18 @@ def million() -> Iterator[Line]:
     yield Line("1e6 rows, 10,000 stores and 100 weeks absorbed", times[0], "pyfixest `fepois`", times[1], 1.5, note)
 
 
+def levels() -> Iterator[Line]:
+    """Just under and just over the number of levels from which rows are sorted by level."""
+    sizes = 2**14 - 8, 2**14 + 8
+    runners = lambda both: _ours(both[0]), lambda both: _ours(both[1])
+    under, over = race(lambda seed: [sales(seed, stores) for stores in sizes], *runners, repeats=3)
+    yield Line(f"{sizes[1]:,} stores and 100 weeks absorbed", over, f"jwc on {sizes[0]:,}", under, None)
+
+
 def ten_million() -> Iterator[Line]:
     (small,) = race(partial(sales, stores=10**4), _ours, repeats=3)
     large, _ = timed(partial(_ours, sales(0, 10**5)))
     yield Line("1e7 rows, 100,000 stores and 100 weeks absorbed", large, "jwc on 1e6", small, 12)
 
 
-CASES = {"absorb-1e6": million, "absorb-1e7": ten_million}
+CASES = {"absorb-1e6": million, "absorb-sizes": levels, "absorb-1e7": ten_million}

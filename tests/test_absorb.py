@@ -1,5 +1,6 @@
 """Absorbed effects, against the same fit with dummies."""
 
+import gc
 import pickle
 
 import numpy as np
@@ -7,6 +8,8 @@ import pandas as pd
 import pytest
 
 import jwc
+from jwc import _plan
+from jwc._estimation import chunks, level_matrix
 
 from .data import simulate
 
@@ -42,6 +45,40 @@ def test_everything_equals_the_fit_with_dummies(family, options):
     np.testing.assert_allclose(fit.effects["g"], [0, *dummies.params[["g[T.b]", "g[T.c]"]]], atol=1e-6)
     assert fit.effects["store"][0] == pytest.approx(dummies.params["Intercept"], abs=1e-6)
     np.testing.assert_allclose(fit.predict_interval(DATA[:4]), dummies.predict_interval(DATA[:4]), rtol=2e-5)
+
+
+@pytest.mark.parametrize("merged_from", [100, 10**6])
+@pytest.mark.parametrize(("family", "options"), [("weibull", {"cluster": "id"}), ("negbin", {"groups": "match"})])
+def test_many_chunks_sorted_by_level_give_the_same_fit(monkeypatch, merged_from, family, options):
+    data = DATA.assign(day=DATA.index % 7)
+    dummies = jwc.fit(DUMMIES + " + C(day)", data, family, **options)
+    replicates = [dummies.bootstrap(2, method=method).params for method in ("poisson", "parametric")]
+    monkeypatch.setattr(_plan.Plan, "host_rows", lambda *_: 170)
+    monkeypatch.setattr(chunks, "_MANY_LEVELS", 4)
+    monkeypatch.setattr(level_matrix, "_THREADS_FROM", 0 if family == "weibull" else np.inf)
+    monkeypatch.setattr(level_matrix, "_MERGED_FROM", merged_from)
+    fit = jwc.fit("y ~ x", data, family, absorb=["g", "store", "day"], **options)
+    assert_like_dummies(fit, dummies)
+    for method, expected in zip(("poisson", "parametric"), replicates, strict=True):
+        found = fit.bootstrap(2, method=method).params
+        # Near the Poisson the likelihood is flat in r, and what the data determine is the variance, 1 / r.
+        powers = np.where(found.columns == "r", -1, 1)
+        np.testing.assert_allclose(found**powers, expected[found.columns] ** powers, atol=2e-5)
+
+
+def test_a_fit_frees_its_chunks_without_the_garbage_collector():
+    def held():
+        return sum(type(thing) is chunks.Chunk for thing in gc.get_objects())
+
+    jwc.fit("y ~ x", DATA, absorb="store")
+    gc.collect()
+    gc.disable()
+    try:
+        before = held()
+        jwc.fit("y ~ x", DATA, absorb="store")
+        assert held() == before
+    finally:
+        gc.enable()
 
 
 def test_the_bootstrap_saving_and_pickling(tmp_path):

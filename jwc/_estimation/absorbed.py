@@ -13,7 +13,7 @@ from jwc._likelihoods.independent import Terms
 
 from .chain_rule import blocks_of, row_terms, sums, tie_weights, tied, unit_adder, weighted
 from .chunks import Chunk
-from .level_matrix import LevelMatrix, indicators
+from .level_matrix import LevelMatrix, Reach, indicators, whole_piece
 from .objective import Objective
 from .processes import summed
 from .rows import Rows
@@ -47,6 +47,17 @@ class Sums(NamedTuple):
     hessian: np.ndarray
     right: np.ndarray  # [level, the gradient in the effects and then C]
     matrix: LevelMatrix
+
+    @classmethod
+    def zero(cls, size: int, width: int) -> "Sums":
+        in_theta = np.zeros(()), np.zeros(width), np.zeros((width, width))
+        return cls(*in_theta, np.zeros((size, 1 + width)), LevelMatrix(np.zeros(size)))
+
+    def add(self, part: "Sums", reach: Reach) -> None:
+        for total, own in zip(self[:3], part[:3], strict=True):
+            total += own
+        reach.add(self.right, part.right)
+        self.matrix.add(part.matrix, reach)
 
     def __add__(self, other: Any) -> "Sums":  # type: ignore[override]
         return Sums(*(a + b for a, b in zip(self, other, strict=True)))
@@ -89,9 +100,11 @@ def with_effects(chunk: Chunk, values: np.ndarray, limits: np.ndarray) -> tuple[
     return chunk._replace(columns=chunk.columns | {"certain": certain}), shift  # type: ignore[return-value]
 
 
-def level_sums(terms: Terms, chunk: Chunk, lanes: int, size: int) -> list[Sums]:
+def level_sums(terms: Terms, chunk: Chunk, lanes: int, size: int) -> tuple[Reach, list[Sums]]:
+    """Each lane's sums, for the levels within the chunk's reach."""
     levels, weight, shape = levels_of(chunk), chunk.columns["weight"], (lanes, chunk.size)
-    matrix, blocks, rows = indicators(levels, size), blocks_of(chunk.designs), terms.rows
+    reach, blocks, rows = Reach.of(levels), blocks_of(chunk.designs), terms.rows
+    matrix = reach.indicators()
     slope = weighted(rows.slopes.get(0, 0.0), weight, shape)
     bends = [weighted(rows.bends.get((i, 0), 0.0), weight, shape) for i in range(len(blocks))]
     results = []
@@ -99,16 +112,17 @@ def level_sums(terms: Terms, chunk: Chunk, lanes: int, size: int) -> list[Sums]:
         parts = (b[None, lane] if x is None else b[lane] * x for b, x in zip(bends, chunk.designs, strict=True))
         right, own = (
             -(matrix.T @ np.concatenate([slope[None, lane], *parts]).T),
-            LevelMatrix.of(levels, size, -bends[0][lane]),
+            LevelMatrix.part(reach, -bends[0][lane]),
         )
         if terms.ties is not None:
-            sides = [unit_adder(side[0][:, lane], chunk.heads) @ matrix for side in terms.ties]
+            adders = [unit_adder(side[0][:, lane], chunk.heads) for side in terms.ties]
             in_theta = [tied(side, chunk, lane) for side in terms.ties]
             share = tie_weights(chunk, lanes, lane, len(in_theta[0])) / 2
-            right[:, 1:] -= sides[0].T @ (share * in_theta[1]) + sides[1].T @ (share * in_theta[0])
-            own.pieces.append((sides[0].T @ sides[1].multiply(-share)).tocoo())
+            right[:, 1:] -= matrix.T @ (adders[0].T @ (share * in_theta[1]) + adders[1].T @ (share * in_theta[0]))
+            sides = [adder @ indicators(levels, size) for adder in adders]
+            own.pieces.append(whole_piece(sides[0].T @ sides[1].multiply(-share)))
         results.append(Sums(-loss, -gradient, -hessian, right, own))
-    return results
+    return reach, results
 
 
 class Profiled:
@@ -120,24 +134,17 @@ class Profiled:
     def sums(self, theta: np.ndarray, values: np.ndarray, lanes: np.ndarray) -> list[Sums]:
         limits, size = np.array([self.effects[lane].limits for lane in lanes]), values.shape[1]
 
-        def work(chunk: Chunk, some: slice) -> list[Sums]:
+        def work(chunk: Chunk, some: slice) -> tuple[Reach, list[Sums]]:
             chunk, shift = with_effects(chunk, values[some], limits[some])
             return level_sums(
                 row_terms(self.objective.likelihood, chunk, theta[some], 2, shift), chunk, len(shift), size
             )
 
         def totals() -> list[Sums]:
-            width = theta.shape[1]
-            zero = (
-                0.0,
-                np.zeros(width),
-                np.zeros((width, width)),
-                np.zeros((size, 1 + width)),
-                LevelMatrix(np.zeros(size)),
-            )
-            found = [Sums(*zero)] * len(lanes)
-            for some, parts in self.objective.over_chunks(work, lanes, width):
-                found[some] = [total + part for total, part in zip(found[some], parts, strict=True)]
+            found = [Sums.zero(size, theta.shape[1]) for _ in lanes]
+            for some, (reach, parts) in self.objective.over_chunks(work, lanes, theta.shape[1]):
+                for total, part in zip(found[some], parts, strict=True):
+                    total.add(part, reach)
             return found
 
         return summed(self.objective.gather, totals)
@@ -155,7 +162,7 @@ class Profiled:
                     break
                 step = step / 4
                 continue
-            base, lowest, slope = base + step, found.loss, found.right[:, 0]
+            base, lowest, slope = base + step, float(found.loss), found.right[:, 0]
             solved = found.matrix.solve(found.right, np.column_stack([0 * slope, response]), TIGHT)
             if solved is None:
                 step = np.clip(-slope / np.maximum(abs(found.matrix.diagonal), 1e-300) / 2, -1, 1)

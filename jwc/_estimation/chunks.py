@@ -11,6 +11,7 @@ from .rows import Batches, Rows, picked
 from .runs import sort_into_runs
 
 _AT_ONCE = 4096  # rows, which stay in the cache
+_MANY_LEVELS = 2**14  # sorting by an absorbed factor costs what it saves at about this many
 
 
 class Chunk(NamedTuple):
@@ -68,13 +69,27 @@ def _chunk(rows: Rows, bases: Sequence[np.ndarray | None], place: slice | np.nda
     return Chunk(place, columns | zero, designs, runs)
 
 
+def _sort_key(rows: Rows, by_count: bool) -> np.ndarray | None:
+    """What each chunk should have few values of: its counts, or the levels of the largest absorbed factor."""
+    if "first" in rows.columns:
+        return None
+    if by_count:
+        return np.minimum(rows.columns["count"], 2**15 - 1).astype(np.int16)
+    if not (factors := rows.labels("level")):
+        return None
+    levels = max(factors, key=np.ptp)
+    span = int(np.ptp(levels))
+    # NumPy sorts bytes in one pass.
+    return ((levels - levels.min()) // (span // 256 + 1)).astype(np.uint8) if span > _MANY_LEVELS else None
+
+
 def held(
     rows: Rows, bases: Sequence[np.ndarray | None], width: int, locate: Locate | None, threads: int, by_count: bool
 ) -> Pass:
     """Chunks that stay in memory. Interpolation is done for each count in a chunk, so it can pay to sort `by_count`."""
     places: list = list(rows.slices(width))
-    if by_count and len(places) > 1 and locate is None:
-        order = np.argsort(np.minimum(rows.columns["count"], 2**15 - 1).astype(np.int16), kind="stable")
+    if len(places) > 1 and locate is None and (key := _sort_key(rows, by_count)) is not None:
+        order = np.argsort(key, kind="stable")
         places = [order[run] for run in places]
     threads = min(threads, len(places) or 1)
     chunks = list(in_threads(lambda place: _chunk(rows[place], bases, place, locate), places, threads))

@@ -6,6 +6,7 @@ from .rows import Rows
 from .survey import SAMPLE
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
+_AT_ONCE = 2**15  # rows, which stay in the cache
 
 
 def _fields(rows: Rows) -> list[np.ndarray]:
@@ -24,10 +25,13 @@ def _hashes(rows: Rows) -> np.ndarray:
 
 def digest_of(rows: Rows) -> int:
     """A sum over the rows that depends on their counts and weights alone."""
-    count = rows.columns["count"] + 0.5 * rows.columns.get("censored", 0) + 1
-    return int(
-        (_hashes(Rows({"weight": count, "count": count, "weights": rows.columns["weight"]}, ())) >> np.uint64(24)).sum()
-    )
+    total, rows = 0, Rows(rows.columns, ())
+    for start in range(0, len(rows), _AT_ONCE):
+        own = rows[start : start + _AT_ONCE].columns
+        count = own["count"] + 0.5 * own.get("censored", 0) + 1
+        hashes = _hashes(Rows({"weight": count, "count": count, "weights": own["weight"]}, ()))
+        total += int((hashes >> np.uint64(24)).sum())
+    return total % 2**64
 
 
 def collapse(rows: Rows) -> tuple[Rows, np.ndarray | None]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .absorbed import TIGHT, levels_of, with_effects
 from .chunks import Chunk
-from .level_matrix import LevelMatrix, indicators
+from .level_matrix import LevelMatrix, Reach
 from .objective import Objective
 from .processes import summed
 
@@ -38,8 +38,8 @@ def _rank(matrix: LevelMatrix, edges: np.ndarray, sets: int) -> tuple[int, bool]
     return len(first) + int((np.linalg.eigvalsh(reduced) > 1e-10).sum()), True
 
 
-def examine(objective: Objective, edges: np.ndarray, limits: np.ndarray) -> Structure:
-    """`edges` are where each factor's levels begin and end."""
+def examine(objective: Objective, edges: np.ndarray, limits: np.ndarray, width: int) -> Structure:
+    """`edges` are where each factor's levels begin and end, and the rate's design has `width` columns."""
     from scipy.sparse.csgraph import connected_components
 
     size = int(edges[-1])
@@ -50,23 +50,19 @@ def examine(objective: Objective, edges: np.ndarray, limits: np.ndarray) -> Stru
         certain = with_effects(chunk, np.zeros((1, size)), limits[None])[0].columns.get(
             "certain", np.zeros((1, chunk.size), bool)
         )[0]
-        kept = design * ~certain
-        matrix = LevelMatrix.of(levels, size, 1.0 * ~certain)
-        return (
-            kept @ kept.T,
-            indicators(levels, size).T @ kept.T,
-            matrix,
-            chunk.columns["weight"] @ certain,
-            certain.sum(),
-        )
+        kept, reach = design * ~certain, Reach.of(levels)
+        by_level = reach.indicators().T @ kept.T, LevelMatrix.part(reach, 1.0 * ~certain)
+        return reach, *by_level, (kept @ kept.T, chunk.columns["weight"] @ certain, certain.sum())
 
     def totals() -> list:
-        found = [0.0, 0.0, LevelMatrix(np.zeros(size)), 0.0, 0]
-        for _, parts in objective.over_chunks(work, np.zeros(1, int), 1):
-            found = [total + part for total, part in zip(found, parts, strict=True)]
-        return found
+        right, matrix, others = np.zeros((size, width)), LevelMatrix(np.zeros(size)), [0.0, 0.0, 0]
+        for _, (reach, own_right, own_matrix, parts) in objective.over_chunks(work, np.zeros(1, int), 1):
+            reach.add(right, own_right)
+            matrix.add(own_matrix, reach)
+            others = [total + part for total, part in zip(others, parts, strict=True)]
+        return [right, matrix, *others]
 
-    gram, right, matrix, certain_weight, certain_rows = summed(objective.gather, totals)
+    right, matrix, gram, certain_weight, certain_rows = summed(objective.gather, totals)
     solved = matrix.solve(right, 0 * right, TIGHT)
     if solved is None:
         raise ValueError("the levels of the absorbed factors are too weakly connected for their effects to be found")
@@ -76,7 +72,7 @@ def examine(objective: Objective, edges: np.ndarray, limits: np.ndarray) -> Stru
             absorbed.append(j)
         else:
             within = within - np.outer(within[j], within[j]) / within[j, j]
-    links = matrix.upper().tocsr()
+    links = matrix.upper()
     links.eliminate_zeros()
     components = connected_components(links, directed=False)[1]
     rank = _rank(matrix, edges, len(np.unique(components[matrix.diagonal > 0])))

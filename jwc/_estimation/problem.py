@@ -153,8 +153,7 @@ class Problem:
             passes = chunks.streamed(self.rows, bases, width, locate)
             return Objective(likelihood, passes, self.gather, plan.cores, devices=devices)
         threads = plan.cores if rows > width or rows * likelihood.nodes_per_row > MANY_ROWS else 1
-        by_count = likelihood.law.integrates
-        passes = chunks.held(self.rows, bases, width, locate, threads, by_count and "first" not in self.rows.columns)
+        passes = chunks.held(self.rows, bases, width, locate, threads, likelihood.law.integrates)
         return Objective(likelihood, passes, self.gather, threads, devices=devices)
 
     @cached_property

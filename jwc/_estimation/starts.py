@@ -7,6 +7,7 @@ import numpy as np
 from .absorbed import Effects, levels_of
 from .chunks import Chunk
 from .coordinates import Coordinates
+from .level_matrix import Reach
 from .problem import Problem
 from .processes import summed
 
@@ -55,15 +56,18 @@ def _level_ratios(problem: Problem, theta: np.ndarray, size: int) -> np.ndarray:
     effects, objective = np.zeros(size), problem.objective
 
     def totals(factor: int) -> list[np.ndarray]:
-        def work(chunk: Chunk, _: slice) -> np.ndarray:
+        def work(chunk: Chunk, _: slice) -> tuple[Reach, np.ndarray]:
             columns, levels = chunk.columns, levels_of(chunk)
             log_mean = (
                 theta @ chunk.designs[0] + columns["offset"] + columns["log_time"] + sum(effects[own] for own in levels)
             )
-            both = columns["count"], np.exp(np.minimum(log_mean, 30))
-            return np.array([np.bincount(levels[factor], columns["weight"] * x, size) for x in both])
+            both, reach = (columns["count"], np.exp(np.minimum(log_mean, 30))), Reach.of([levels[factor]])
+            return reach, np.array([reach.totals(columns["weight"] * x) for x in both])
 
-        return [sum((part for _, part in objective.over_chunks(work, np.zeros(1, int), 1)), np.zeros((2, size)))]
+        found = np.zeros((2, size))
+        for _, (reach, part) in objective.over_chunks(work, np.zeros(1, int), 1):
+            reach.add(found.T, part.T)
+        return [found]
 
     half = 0.5 * problem.survey.weight / problem.survey.rows  # of an event, which keeps a small level's ratio finite
     for factor in list(range(len(problem.survey.sample.labels("level")))) * _SWEEPS:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jwc._estimation.absorbed import TIGHT
-from jwc._estimation.level_matrix import LevelMatrix, indicators
+from jwc._estimation.level_matrix import LevelMatrix, Reach, indicators
 from jwc._families import FAMILIES
 from jwc._results.record import Record
 from jwc._results.training import Fitted, Training
@@ -29,7 +29,9 @@ def _within_levels(columns: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
     """What effects for these levels leave unexplained."""
     size = max(int(own.max()) for own in levels) + 1
     dummies, start = indicators(levels, size), np.zeros((size, columns.shape[1]))
-    solved = LevelMatrix.of(levels, size, np.ones(len(columns))).solve(dummies.T @ columns, start, TIGHT**1.5)
+    matrix, reach = LevelMatrix(np.zeros(size)), Reach.of(levels)
+    matrix.add(LevelMatrix.part(reach, np.ones(len(columns))), reach)
+    solved = matrix.solve(dummies.T @ columns, start, TIGHT**1.5)
     return columns if solved is None else columns - dummies @ solved[0]
 
 

@@ -76,7 +76,7 @@ def set_up(recipe: Recipe, survey: Survey, rows: Rows | Batches, options: Option
     limits = find_limits(problem.objective, np.zeros(1, int), edges[-1], model.least_of_law, model.max_count or np.inf)[
         0
     ]
-    structure = examine(problem.objective, edges, limits)
+    structure = examine(problem.objective, edges, limits, rate.theta.stop)
     columns = [rate.basis.kept[j] for j in structure.absorbed if j < len(rate.basis.kept)]
     # A constant stays in the basis, where it centres the other columns, but does not move.
     constants = tuple(j for j in columns if recipe.names[j] in ("Intercept", "const") and (design[:, j] == 1).all())
