@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from functools import cache, partial, wraps
-from itertools import cycle
+from itertools import chain, cycle, islice
 from threading import Lock, local
 from typing import Any, ParamSpec, TypeVar
 
@@ -116,13 +116,21 @@ def _keep_freed_memory() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
+def _whether_several(items: Iterable[T]) -> tuple[Iterable[T], bool]:
+    """The same items, and whether there are two or more. A new thread for a lone item only slows it."""
+    rest = iter(items)
+    first = list(islice(rest, 2))
+    return chain(iter(first), rest), len(first) > 1  # the iterator lets go of its items once they are read
+
+
 def in_threads(
     work: Callable[[Any], T], items: Iterable[Any], threads: int, devices: Sequence[Any] = ()
 ) -> Iterator[T]:
     """`map`, on several cores, with the kernels on each of the `devices` in turn. It reads only a few items ahead."""
     _keep_freed_memory()
     threads = max(threads, len(devices))
-    if threads == 1 and not devices:
+    items, several = _whether_several(items) if threads > 1 else (items, False)
+    if not (several or devices):
         yield from map(work, items)
         return
 
