@@ -57,7 +57,7 @@ def _across(rows: int, family: str, unit: int = 1) -> Line:
 
 def sizes() -> Iterator[Line]:
     """Just under and just over each number of rows at which the code changes its way."""
-    for rows in (3000, 3 * 2**15, 2**21 // 12, 6 * 2**15, 2 * (2**21 // 12), 432_000):
+    for rows in (3000, 3 * 2**15, 6 * 2**15, 2 * (2**21 // 12), 432_000):
         yield _across(rows, "weibull")
     for rows in (1000, 2**14, 2**15):
         yield _across(rows, "weibull-gamma", unit=4)

@@ -40,10 +40,11 @@ class Plan:
         """Replicates that the host drives together, for `size` parameters."""
         return max(1, min(256, _HOST_VALUES // (2 * rows * nodes_per_row), 2**21 // (size * max(rows, size))))
 
-    def run_rows(self, rows: int, size: int) -> int:
+    def run_rows(self, rows: int, size: int, lanes: int) -> int:
         """In one chunk that is sorted into runs. Each has a fixed cost, so they are as few as the cores can share."""
         most = max(2**21 // size, 2048)
-        return rows if rows <= most else -(-rows // (self.cores * -(-rows // (self.cores * most))))
+        whole = 2 * most if lanes == 1 else most  # a short chunk has room for more lanes at once
+        return rows if rows <= whole else -(-rows // (self.cores * -(-rows // (self.cores * most))))
 
     def run_lanes(self, rows: int, size: int) -> int:
         """`host_lanes`, for rows that are sorted into runs."""

@@ -82,6 +82,7 @@ class Problem:
     mesh: Any = None
     ridge: np.ndarray | None = None  # the loss also holds θ' ridge θ / 2
     guide: np.ndarray | None = None  # a θ near to those that will be tried, by which rows are sorted into runs
+    lanes: int = 1  # the fits that will share those runs
 
     @property
     def large(self) -> bool:
@@ -132,7 +133,7 @@ class Problem:
         """The same problem, made quicker around `theta` by runs. Rows from disk must be sorted again in each pass."""
         reused = lanes > 1 or isinstance(self.rows, Rows)
         pays = (reused and self.survey.rows * lanes > _RUNS_PAY) or self.coordinates.model.base.law.integrates
-        return replace(self, guide=theta) if self._alike and pays else self
+        return replace(self, guide=theta, lanes=lanes) if self._alike and pays else self
 
     def _locations(self, likelihood: Independent, rows: Rows) -> np.ndarray:
         rate, design = self.coordinates.blocks[0], rows.designs[0]
@@ -146,7 +147,7 @@ class Problem:
         likelihood, size = replace(likelihood, pivot=self.coordinates.pivot), self.coordinates.size
         locate = None if self.guide is None else partial(self._locations, likelihood)
         rows, bases = self.survey.rows, self.coordinates.matrices
-        width = plan.run_rows(rows, size) if locate else plan.host_rows(likelihood.nodes_per_row, size)
+        width = plan.run_rows(rows, size, self.lanes) if locate else plan.host_rows(likelihood.nodes_per_row, size)
         devices = () if self.mesh is None else tuple(self.mesh.local_devices)
         width = min(width, -(-rows // max(len(devices), 1)))
         if not isinstance(self.rows, Rows):
