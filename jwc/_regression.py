@@ -12,6 +12,7 @@ import numpy as np
 
 import jwc
 from jwc._data.array_design import ArrayDesign
+from jwc._estimation.data import rows, survey
 from jwc._results.record import Recipe, Record
 from jwc._results.training import Fitted, Training
 
@@ -28,8 +29,8 @@ def fitted_of(state: dict[str, Any]) -> Fitted:
     record = Record(Recipe(**recipe), **fields, n_clusters=[] if clusters is None else [int(clusters.max()) + 1])
     if old is None:
         return Fitted(record)
-    rows = old._rows if clusters is None else old._rows.with_columns(**{"cluster:0": clusters})
-    return Fitted(record, Training(rows, old.whole_index, old.positions, old.data, old.units))
+    own = old._rows if clusters is None else old._rows.with_columns(**{"cluster:0": clusters})
+    return Fitted(record, Training(own, old.whole_index, old.positions, old.data, old.units))
 
 
 def bootstrap_arguments(state: dict[str, Any], scheme: type) -> tuple:
@@ -62,3 +63,4 @@ _module("fitting", fit=jwc._named("fit"), fit_arrays=jwc._named("fit_arrays"))
 _module("record", Recipe=_Fields, Record=_Fields, Training=_Fields)
 _module("results", Fit=jwc.Fit, load=jwc.load)
 _module("tables", Report=jwc._named("Report"))
+sys.modules.update({"jwc._estimation.rows": rows, "jwc._estimation.survey": survey})

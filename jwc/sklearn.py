@@ -23,7 +23,7 @@ from ._checks import FitWarning, warn
 from ._data.columns import aligned, checked, is_scalar
 from ._data.inputs import select, window_columns
 from ._data.options import Roles
-from ._estimation.rows import Rows
+from ._estimation.data.rows import Rows
 from ._families import find_family
 from ._families.gap_laws import GapLaw
 from ._formulas.messages import unknown

@@ -11,11 +11,11 @@ import jwc
 PACKAGE = Path(jwc.__file__).parent
 LAYERS = [
     ["_checks", "_pickles", "_plan", "_progress", "_text"],
+    ["_programs"],
     ["_kernels", "_files"],
     ["_laws", "_formulas"],
     ["_likelihoods"],
     ["_families"],
-    ["_programs"],
     ["_distributions", "_estimation"],
     ["_data"],
     ["_results"],

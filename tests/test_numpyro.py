@@ -9,8 +9,7 @@ from scipy import special
 
 import jwc
 from jwc._cli.demo import WOMEN
-
-from .reference import weibull_counts, weibull_logpmf
+from tests.reference import weibull_counts, weibull_logpmf
 
 
 def model(x, y=None, seen=True, copies=1.0):

@@ -6,8 +6,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import jwc
-
-from .data import FORMULA, design, fitted, simulate
+from tests.data import FORMULA, design, fitted, simulate
 
 
 @pytest.fixture(autouse=True)

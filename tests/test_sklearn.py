@@ -17,8 +17,7 @@ from sklearn.utils import estimator_checks
 
 import jwc
 from jwc.sklearn import EXPECTED_FAILED_CHECKS, CountRegressor
-
-from .data import design, simulate
+from tests.data import design, simulate
 
 DATA = simulate()
 X, Y, TIME = design(DATA)[:, 1:], DATA["y"].to_numpy(), DATA["t"].to_numpy()

@@ -9,7 +9,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-SELECTION = ["hypotheses", "saving", "formulas_saved", "files_parquet", "files_statistical", "inference", "numpyro"]
+SELECTION = ["inference", "results/test_saving.py", "formulas/test_saved.py", "files", "test_numpyro.py"]
 
 
 def requirements() -> list[str]:
@@ -27,7 +27,7 @@ def main() -> int:
         venv.create(folder, with_pip=True)
         python = str(Path(folder, "bin", "python"))
         subprocess.run([python, "-m", "pip", "install", "--quiet", "--no-compile", *requirements()], check=True)
-        tests = [f"tests/test_{name}.py" for name in SELECTION]
+        tests = [f"tests/{name}" for name in SELECTION]
         return subprocess.run([python, "-m", "pytest", "-q", *tests, *sys.argv[1:]], cwd=ROOT).returncode
 
 

@@ -13,13 +13,13 @@ from jwc._data.columns import is_scalar
 from jwc._data.inputs import all_labels, labels_in, rows_of
 from jwc._data.options import Options
 from jwc._data.sources import Source, no_rows
-from jwc._estimation.collapse import collapse, digest_of
+from jwc._estimation.data.collapse import collapse, digest_of
+from jwc._estimation.data.processes import alone, together
+from jwc._estimation.data.rows import Rows
+from jwc._estimation.data.survey import merge, survey
 from jwc._estimation.optimiser import Optimum, Status
 from jwc._estimation.problem import Point
-from jwc._estimation.processes import alone, together
-from jwc._estimation.rows import Rows
 from jwc._estimation.search import search
-from jwc._estimation.survey import merge, survey
 from jwc._inference.covariance import Sandwich, covariance_of
 from jwc._progress import progress_bar
 from jwc._results import advice

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jwc._checks import normal_quantile, require_choice, require_whole, warn
-from jwc._estimation.processes import mesh_of
-from jwc._estimation.rows import Rows
+from jwc._estimation.data.processes import mesh_of
+from jwc._estimation.data.rows import Rows
 from jwc._families.gap_laws import GapLaw
 from jwc._formulas.messages import unknown
 from jwc._inference import hypotheses

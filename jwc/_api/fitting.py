@@ -10,7 +10,7 @@ from jwc._checks import require_choice, require_whole
 from jwc._data.array_source import array_source
 from jwc._data.options import Options, Roles, label_columns
 from jwc._data.table_source import table_source
-from jwc._estimation.processes import alone, from_every_process, mesh_of
+from jwc._estimation.data.processes import alone, from_every_process, mesh_of
 from jwc._families import find_family
 from jwc._families.gap_laws import GapLaw
 from jwc._families.model import Model

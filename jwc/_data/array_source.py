@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jwc._estimation.processes import together
+from jwc._estimation.data.processes import together
 
 from .array_design import ArrayDesign, read_matrix
 from .columns import aligned

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jwc._estimation.rows import Rows
+from jwc._estimation.data.rows import Rows
 from jwc._formulas.messages import row, shown
 
 from .columns import aligned, checked, codes, describe, is_scalar, refuse_first

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jwc._estimation.processes import Gather, alone
+from jwc._estimation.data.processes import Gather, alone
 
 from .columns import is_scalar
 

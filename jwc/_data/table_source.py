@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jwc._checks import callers_frame
-from jwc._estimation.processes import Gather, alone, together
+from jwc._estimation.data.processes import Gather, alone, together
 from jwc._files import open_dataset
 from jwc._formulas import Design, Formula, as_frame, column_names
 from jwc._formulas.columns import complete_rows

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from jwc._checks import whole_if_close
-from jwc._kernels.arrays import Values, broadcast, namespace, on_host, still
-from jwc._kernels.elementary import log
 from jwc._kernels.rate_grid import from_grid
-from jwc._kernels.rowwise import UNSPLIT, Rowwise
 from jwc._laws.base import Law
+from jwc._programs.arrays import Values, broadcast, namespace, on_host, still
+from jwc._programs.elementary import log
+from jwc._programs.rowwise import UNSPLIT, Rowwise
 
 from .checks import FRAILTY, Range
 

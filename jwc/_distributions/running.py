@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jwc._kernels.arrays import varying, varying_axes
 from jwc._laws.base import Job, Law
+from jwc._programs.arrays import varying, varying_axes
 from jwc._programs.host import on_the_host, refined
 
 from .checks import is_traced

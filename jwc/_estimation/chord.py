@@ -6,8 +6,9 @@ The steps themselves show whether that is so. A replicate in which it is not goe
 
 import numpy as np
 
-from .chunks import Chunk
-from .objective import Objective
+from jwc._estimation.passes.chunks import Chunk
+from jwc._estimation.passes.objective import Objective
+
 from .optimiser import Optimum, Status
 from .problem import PRECISION, Problem
 

@@ -11,18 +11,18 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jwc._kernels.arrays import any_lane
+from jwc._estimation.data.processes import AXIS, Gather
+from jwc._estimation.data.rows import Rows
+from jwc._estimation.data.survey import Survey
 from jwc._likelihoods.independent import Independent
 from jwc._plan import current_plan
+from jwc._programs.arrays import any_lane
 from jwc._programs.compiling import run_compiled
 from jwc._progress import said_if_slow
 
 from .coordinates import Coordinates
 from .optimiser import Optimum, Settings, begin, minimise_compiled
 from .packing import Chunks, pack
-from .processes import AXIS, Gather
-from .rows import Rows
-from .survey import Survey
 
 T = TypeVar("T")
 _COLUMN_STEP = 8  # designs are padded to a multiple of this, so that those of like width share a program

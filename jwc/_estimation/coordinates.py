@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jwc._estimation.data.survey import Basis
 from jwc._families.links import IDENTITY, Link
 from jwc._families.model import Model
 from jwc._likelihoods.independent import coefficient_scale
-
-from .survey import Basis
 
 # A parameter with a floor has run away below the first of these. Below the second, the floor is tried in its place.
 _RUNAWAY, NEAR_FLOOR = 1e-6, 1e-4

@@ -18,9 +18,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jwc._kernels.arrays import Values, namespace, on_host
 from jwc._pickles import pickled
 from jwc._plan import current_plan
+from jwc._programs.arrays import Values, namespace, on_host
 from jwc._programs.compiling import run_compiled
 
 LONG_RUN = 12  # L-BFGS steps between Hessians, where those are dear

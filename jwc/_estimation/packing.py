@@ -8,10 +8,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jwc._estimation.data.processes import AXIS
+from jwc._estimation.data.rows import Rows
 from jwc._programs.row_program import aligned_zeros
-
-from .processes import AXIS
-from .rows import Rows
 
 
 class Chunks(NamedTuple):

@@ -7,22 +7,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jwc._kernels.jets import Jet
+from jwc._estimation.data.processes import Gather, alone
+from jwc._estimation.data.rows import Batches, Rows
+from jwc._estimation.data.survey import SAMPLE, Survey
+from jwc._estimation.effects.profiled import Effects, Profiled, levels_of, with_effects
+from jwc._estimation.passes.chain_rule import row_terms, scores_of
+from jwc._estimation.passes.chunks import Chunk, unchanged
+from jwc._estimation.passes.objective import Objective
 from jwc._likelihoods.independent import Independent
 from jwc._plan import MANY_ROWS, current_plan
 from jwc._programs.host import one_blas_thread, refined
+from jwc._programs.jets import Jet
 
-from . import chunks
-from .absorbed import Effects, Profiled, levels_of, with_effects
-from .chain_rule import row_terms, scores_of
-from .chunks import Chunk, unchanged
 from .compiled import CompiledRows
 from .coordinates import NEAR_FLOOR, Coordinates
-from .objective import Objective
 from .optimiser import LONG_RUN, Optimum, Settings, Status, begin, minimise_on_host
-from .processes import Gather, alone
-from .rows import Batches, Rows
-from .survey import SAMPLE, Survey
+from .passes import chunks
 
 # Of the loss. It leaves an error near 1e-5 standard errors at a thousand rows, which Newton's last step then squares.
 PRECISION = 5e-14

@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jwc._estimation.data.processes import alone
+from jwc._estimation.data.rows import Rows
+from jwc._estimation.effects.profiled import find_limits
+from jwc._estimation.passes.variations import Variation
 from jwc._likelihoods.independent import Independent
 from jwc._plan import current_plan
 from jwc._programs.host import in_threads, refined
 
 from . import chord
-from .absorbed import find_limits
 from .compiled import CompiledRows, within_memory
 from .optimiser import Optimum, Status
 from .problem import Found, Point, Problem, Start, needs_finer, of_lanes, start_at
-from .processes import alone
-from .rows import Rows
 from .search import adrift, flat_parameters
-from .variations import Variation
 
 # Newton's last step squares the error, and leaves about 1e-8 in θ.
 _PRECISION = 1e-8

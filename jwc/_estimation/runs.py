@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jwc._kernels.arrays import distinct
-from jwc._kernels.interpolants import NODES, parts_of, polynomials_through
-from jwc._kernels.jets import Jet, as_jet, variables
-from jwc._kernels.rowwise import at_nodes
 from jwc._likelihoods.independent import Independent
+from jwc._programs.arrays import distinct
 from jwc._programs.host import scratch
+from jwc._programs.interpolants import NODES, parts_of, polynomials_through
+from jwc._programs.jets import Jet, as_jet, variables
+from jwc._programs.rowwise import at_nodes
 
 _WIDEST, _NARROWEST = 1.0, 0.25  # of a run, in the location
 _ROWS_PER_WIDTH = 2**15  # with more rows, runs are narrower, and their polynomials shorter

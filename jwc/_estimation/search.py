@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .absorbed import Effects
+from jwc._estimation.effects.profiled import Effects
+
 from .optimiser import Optimum, Status
 from .problem import PRECISION, Point, Problem, start_at
 from .starts import Beginning, beginnings

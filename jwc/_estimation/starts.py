@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .absorbed import Effects, levels_of
-from .chunks import Chunk
+from jwc._estimation.data.processes import summed
+from jwc._estimation.effects.level_matrix import Reach
+from jwc._estimation.effects.profiled import Effects, levels_of
+from jwc._estimation.passes.chunks import Chunk
+
 from .coordinates import Coordinates
-from .level_matrix import Reach
 from .problem import Problem
-from .processes import summed
 
 _ROWS = 4096
 _SWEEPS = 2

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from jwc._kernels.jets import Jet, compose, value_of
+from jwc._programs.jets import Jet, compose, value_of
 
 Function = Callable[[Any], Any]
 _LEAST_GAMMA_SHAPE = 1e-10

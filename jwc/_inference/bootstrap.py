@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from jwc._checks import normal_quantile, require_choice, require_whole, warn
-from jwc._estimation.chunks import Chunk
+from jwc._estimation.data.processes import alone, rows_before, summed
+from jwc._estimation.data.rows import Rows
 from jwc._estimation.optimiser import Status
+from jwc._estimation.passes.chunks import Chunk
+from jwc._estimation.passes.variations import Drawn, PoissonWeights, Variation
 from jwc._estimation.problem import Problem
-from jwc._estimation.processes import alone, rows_before, summed
 from jwc._estimation.replicates import fit_replicates
-from jwc._estimation.rows import Rows
-from jwc._estimation.variations import Drawn, PoissonWeights, Variation
 from jwc._pickles import pickled
 from jwc._programs.host import hosted
 from jwc._progress import progress_bar

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jwc._estimation.absorbed import Profiled, levels_of
-from jwc._estimation.chain_rule import scores_of
-from jwc._estimation.chunks import Chunk
-from jwc._estimation.level_matrix import indicators
+from jwc._estimation.data.processes import summed, together
+from jwc._estimation.data.rows import Rows
+from jwc._estimation.effects.level_matrix import indicators
+from jwc._estimation.effects.profiled import Profiled, levels_of
+from jwc._estimation.passes.chain_rule import scores_of
+from jwc._estimation.passes.chunks import Chunk
 from jwc._estimation.problem import Point, Problem
-from jwc._estimation.processes import summed, together
-from jwc._estimation.rows import Rows
-from jwc._kernels.arrays import distinct
+from jwc._programs.arrays import distinct
 from jwc._results.record import Record
 
 _MOST_LEVELS = 4000  # for a dense covariance of absorbed effects

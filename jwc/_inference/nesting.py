@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jwc._estimation.absorbed import TIGHT
-from jwc._estimation.level_matrix import LevelMatrix, Reach, indicators
+from jwc._estimation.effects.level_matrix import LevelMatrix, Reach, indicators
+from jwc._estimation.effects.profiled import TIGHT
 from jwc._families import FAMILIES
 from jwc._results.record import Record
 from jwc._results.training import Fitted, Training

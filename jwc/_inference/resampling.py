@@ -8,8 +8,8 @@ import pandas as pd
 
 from jwc._data.columns import codes
 from jwc._data.inputs import all_labels
-from jwc._estimation.collapse import collapse
-from jwc._estimation.rows import Rows
+from jwc._estimation.data.collapse import collapse
+from jwc._estimation.data.rows import Rows
 from jwc._prediction.draws import draw
 from jwc._prediction.margins import Margins
 from jwc._results.record import Record

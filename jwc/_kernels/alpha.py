@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import varying
+from jwc._programs.arrays import varying
+
 from .special import log_gamma
 
 

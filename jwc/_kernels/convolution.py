@@ -18,11 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import loop
-from .chebyshev import monomials_of, nodes, to_chebyshev
+from jwc._programs.arrays import loop
+from jwc._programs.chebyshev import monomials_of, nodes, to_chebyshev
+from jwc._programs.elementary import horner
+from jwc._programs.rowwise import take
+
 from .quadrature import log_half_line
-from .rowwise import take
-from .special import horner, log1mexp, polynomial
+from .special import log1mexp, polynomial
 
 # From the logarithms of some times, to log S(t) and log(t f(t)).
 Gaps = Callable[[Array], tuple[Array, Array]]

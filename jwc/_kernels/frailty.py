@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import Values, broadcast, leading, log_sum, loop, namespace, on_host, patched, still
+from jwc._programs.arrays import Values, broadcast, leading, log_sum, loop, namespace, on_host, patched, still
+from jwc._programs.jets import Jet, compose
+from jwc._programs.rowwise import QUICK, Rowwise
+
 from .hermite import fixed_nodes, hermite_error, hermite_nodes
-from .jets import Jet, compose
 from .quadrature import NODES, log_integral
-from .rowwise import QUICK, Rowwise
 from .special import HALF_LOG_TWO_PI, exp_remainder, stirling_error
 
 DEPTH = 27.0  # the integrand is dropped where it is e^-27 of its peak

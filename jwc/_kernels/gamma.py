@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.polynomial.legendre import leggauss
 
-from .arrays import leading
-from .elementary import inverse, log, log1p, select
+from jwc._programs.arrays import leading
+from jwc._programs.elementary import inverse, log, log1p, select
+
 from .special import excess, log1mexp, log_poisson, stirling_error
 
 _POINTS, _WEIGHTS = leggauss(32)

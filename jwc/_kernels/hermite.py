@@ -14,9 +14,11 @@ import numpy as np
 from jax import Array
 from numpy.polynomial.hermite_e import hermegauss, hermevander
 
-from .arrays import Values, leading, loop, namespace, on_host, patched, slope_and_bend
-from .rowwise import Rowwise
-from .special import exp_remainder, horner, log1p_ratio
+from jwc._programs.arrays import Values, leading, loop, namespace, on_host, patched, slope_and_bend
+from jwc._programs.elementary import horner
+from jwc._programs.rowwise import Rowwise
+
+from .special import exp_remainder, log1p_ratio
 
 SIZE, _FIXED, SHORTEST = 20, 14, 8
 _RESOLVED = {SIZE: 4e-4, _FIXED: 2e-4, SHORTEST: 1e-4}

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Values, distinct, distinct_values, still
-from .jets import Jet, as_jet, compose, order_of, stretched, variables
-from .rowwise import at_nodes
+from jwc._programs.arrays import Values, distinct, distinct_values, still
+from jwc._programs.jets import Jet, as_jet, compose, order_of, stretched, variables
+from jwc._programs.rowwise import at_nodes
 
 _STEP = 0.58  # of the integrand's width: at twice that, the rule's error on a normal density is 1e-6
 _AGREEMENT = 5e-6  # between the two half rules, so that the whole rule is right to about the square of that

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 from numpy.polynomial.polynomial import polyvander
 
-from .arrays import Values, distinct, distinct_values, on_host, patched, still
+from jwc._programs.arrays import Values, distinct, distinct_values, on_host, patched, still
+from jwc._programs.rowwise import SLOTS, UNSPLIT, Rowwise, take, with_derivatives
+
 from .frames import Frame, Kind
-from .rowwise import SLOTS, UNSPLIT, Rowwise, take, with_derivatives
 from .surfaces import shape_powers
 from .table_layout import FEW, LARGE, SHAPE_SHIFTS, SHAPES, SMALL
 from .tables import FRAME_TERMS, LISTED, Table, frames, large_cells, load_table, polynomials

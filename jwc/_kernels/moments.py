@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 from jax import Array
 
-from .arrays import Values, broadcast, leading, loop, namespace, patched, still
+from jwc._programs.arrays import Values, broadcast, leading, loop, namespace, patched, still
+from jwc._programs.rowwise import Rowwise
+
 from .listing import weibull_lookup
-from .rowwise import Rowwise
 from .special import log_gamma
 from .surfaces import read_surface
 from .table_layout import MAX_SHAPE, MOMENTS

@@ -6,7 +6,8 @@ smooth bend between those two lines, which is constant far to either side.
 
 from jax import Array
 
-from .arrays import Values, namespace
+from jwc._programs.arrays import Values, namespace
+
 from .surfaces import read_surface
 from .table_layout import NO_EVENT
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Values, leading, loop, namespace, still
-from .elementary import log, select
+from jwc._programs.arrays import Values, leading, loop, namespace, still
+from jwc._programs.elementary import log, select
+
 from .special import log1mexp
 
 NODES = 24

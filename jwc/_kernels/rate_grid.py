@@ -14,11 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jwc._plan import current_plan
-
-from .arrays import any_lane
-from .chebyshev import monomials_of, nodes, to_chebyshev
-from .rowwise import take
-from .special import horner
+from jwc._programs.arrays import any_lane
+from jwc._programs.chebyshev import monomials_of, nodes, to_chebyshev
+from jwc._programs.elementary import horner
+from jwc._programs.rowwise import take
 
 # With fewer rows, making the grid costs about what it saves.
 _LEAST_ROWS = 2**14

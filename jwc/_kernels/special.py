@@ -1,7 +1,6 @@
 """Special functions in forms that keep their digits, and their derivatives, at awkward arguments."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,22 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .arrays import Values, namespace, on_host, still
-from .elementary import inverse, kept, log, log1p, select, unary
-from .jets import Jet, compose
+from jwc._programs.arrays import Values, namespace, on_host, still
+from jwc._programs.elementary import horner, inverse, kept, log, log1p, select, unary
+from jwc._programs.jets import Jet, compose
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 # B_2k / (2k (2k − 1)), with B the Bernoulli numbers. The first term left out is 3e-17 at x = 10.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _SHIFT = 10
-
-
-def horner(coefficients: Sequence[Any], x: Array) -> Array:
-    """The polynomial with these coefficients, lowest power first."""
-    result = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        result = result * x + coefficient
-    return result
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))

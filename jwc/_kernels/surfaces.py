@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import Values, on_host, still
-from .chebyshev import monomials_of
-from .elementary import log
-from .jets import Jet, compose
-from .rowwise import take
-from .special import horner, powers
+from jwc._programs.arrays import Values, on_host, still
+from jwc._programs.chebyshev import monomials_of
+from jwc._programs.elementary import horner, log
+from jwc._programs.jets import Jet, compose
+from jwc._programs.rowwise import take
+
+from .special import powers
 from .table_layout import SURFACE_STEP, SURFACE_TERMS, Surface, unpack
 from .tables import on_device, read_array
 

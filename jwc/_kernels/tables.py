@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial.polynomial import polyvander
 
-from .chebyshev import monomials_of, nodes, to_chebyshev
+from jwc._programs.chebyshev import monomials_of, nodes, to_chebyshev
+
 from .frames import ON_HOST, Kind, frame_of
 from .table_layout import CELL_RATIO, FEW, LARGE, SHAPE_SHIFTS, SHAPES, SMALL, Layout, shapes_in_panels, unpack
 

@@ -21,10 +21,11 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial.polynomial import polyvander
 
-from .arrays import any_lane, varying
-from .elementary import inverse, log, select, two_asinh
+from jwc._programs.arrays import any_lane, varying
+from jwc._programs.elementary import inverse, log, select, two_asinh
+from jwc._programs.rowwise import Prepared, Rowwise, take
+
 from .frames import Frame, Kind, frame_of
-from .rowwise import Prepared, Rowwise, take
 from .special import log_gamma, polynomial, powers
 from .surfaces import locate
 from .table_layout import CELL_RATIO, FEW, LARGE, SHAPE_SHIFTS, SHAPES, SMALL, Layout

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jwc._kernels.arrays import Values, broadcast, loop, namespace, still
 from jwc._kernels.quadrature import log_tails
-from jwc._kernels.rowwise import Rowwise
 from jwc._kernels.special import log1mexp
+from jwc._programs.arrays import Values, broadcast, loop, namespace, still
+from jwc._programs.rowwise import Rowwise
 
 Job = Literal["mass", "tails", "moments", "sample"]
 T = TypeVar("T")

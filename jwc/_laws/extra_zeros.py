@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jwc._kernels.arrays import Values, log_sigmoid, namespace
+from jwc._programs.arrays import Values, log_sigmoid, namespace
 
 from .base import Wrapper, pytree
 from .truncated import Truncated

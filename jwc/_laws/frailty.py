@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 from jax import Array
 
-from jwc._kernels.arrays import Values, namespace, on_host, patched, still
 from jwc._kernels.frailty import log_average, sample_log_frailty
-from jwc._kernels.jets import compose, variables
 from jwc._kernels.lattice import lattice_average
-from jwc._kernels.rowwise import QUICK, Rowwise
+from jwc._programs.arrays import Values, namespace, on_host, patched, still
+from jwc._programs.jets import compose, variables
+from jwc._programs.rowwise import QUICK, Rowwise
 
 from .base import Wrapper
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jwc._kernels.arrays import Values, broadcast, namespace, still
 from jwc._kernels.gamma import log_gamma_step, log_gamma_tails
 from jwc._kernels.moments import summed_moments
-from jwc._kernels.rowwise import Rowwise
+from jwc._programs.arrays import Values, broadcast, namespace, still
+from jwc._programs.rowwise import Rowwise
 
 from .base import Law, exponentials, pytree
 

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jwc._kernels.arrays import Values, broadcast, namespace
-from jwc._kernels.elementary import inverse
 from jwc._kernels.frailty import sample_log_frailty
-from jwc._kernels.rowwise import Rowwise
 from jwc._kernels.special import HALF_LOG_TWO_PI, excess, exp_remainder, log1p_exp_over, log1p_over, stirling_error
+from jwc._programs.arrays import Values, broadcast, namespace
+from jwc._programs.elementary import inverse
+from jwc._programs.rowwise import Rowwise
 
 from .base import Law, pytree
 from .poisson import PoissonLaw

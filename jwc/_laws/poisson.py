@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jwc._kernels.arrays import Values, namespace, patched
-from jwc._kernels.rowwise import Rowwise
 from jwc._kernels.special import log_poisson
+from jwc._programs.arrays import Values, namespace, patched
+from jwc._programs.rowwise import Rowwise
 
 from .base import Law, pytree
 from .gamma import GammaLaw

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jwc._kernels.arrays import Values, namespace
 from jwc._kernels.convolution import Gaps, convolve, convolved_moments, log_mean_gap
-from jwc._kernels.rowwise import UNSPLIT, Rowwise
 from jwc._kernels.special import log1mexp
+from jwc._programs.arrays import Values, namespace
+from jwc._programs.rowwise import UNSPLIT, Rowwise
 
 from .base import STATIC, Job, Law, pytree
 

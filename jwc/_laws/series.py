@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jwc._kernels.alpha import Sum, log_coefficients, series
-from jwc._kernels.arrays import Values, namespace
-from jwc._kernels.rowwise import UNSPLIT, Rowwise
 from jwc._kernels.special import log1mexp
+from jwc._programs.arrays import Values, namespace
+from jwc._programs.rowwise import UNSPLIT, Rowwise
 
 from .base import STATIC, Law, pytree
 from .weibull import WeibullLaw

@@ -13,17 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jwc._kernels.arrays import Values, broadcast, log_sigmoid, namespace, patched, still
 from jwc._kernels.frailty import DEPTH, bracket, bracket_below_one, log_average, log_frailty
 from jwc._kernels.gamma import log_gamma_stationary
 from jwc._kernels.listing import weibull_lookup
 from jwc._kernels.no_event import log_no_event
 from jwc._kernels.quadrature import log_integral
-from jwc._kernels.rowwise import Rowwise
 from jwc._kernels.special import log1mexp, log_gamma
 from jwc._kernels.surfaces import load_surface
 from jwc._kernels.table_layout import MAX_SHAPE, MIN_STATIONARY_SHAPE, NO_EVENT
 from jwc._kernels.tables import Table, load_table
+from jwc._programs.arrays import Values, broadcast, log_sigmoid, namespace, patched, still
+from jwc._programs.rowwise import Rowwise
 
 from .base import Job, Law, Wrapper, complement, lifted, pytree
 from .frailty import Frailty, averaged

@@ -8,9 +8,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jwc._kernels.chebyshev import monomials_of, nodes, to_chebyshev
-from jwc._kernels.rowwise import UNSPLIT, Rowwise, take
 from jwc._kernels.special import polynomial
+from jwc._programs.chebyshev import monomials_of, nodes, to_chebyshev
+from jwc._programs.rowwise import UNSPLIT, Rowwise, take
 
 from .base import STATIC, Job, Law, Wrapper, pytree
 

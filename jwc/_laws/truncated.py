@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from jwc._kernels.arrays import Values, broadcast, leading, log_sum, loop, namespace, patched, still
 from jwc._kernels.moments import TERMS
 from jwc._kernels.special import log1mexp
+from jwc._programs.arrays import Values, broadcast, leading, log_sum, loop, namespace, patched, still
 
 from .base import STATIC, Job, Wrapper, lifted, pytree
 

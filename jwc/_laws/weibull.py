@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jwc._kernels.arrays import Values, broadcast, loop, namespace, on_host, plus
 from jwc._kernels.listing import weibull_lookup
 from jwc._kernels.moments import weibull_log_moments
 from jwc._kernels.surfaces import load_surface
 from jwc._kernels.table_layout import MAX_COUNT, MAX_SHAPE, MOMENTS
 from jwc._kernels.tables import Table, load_table
+from jwc._programs.arrays import Values, broadcast, loop, namespace, on_host, plus
 
 from .base import Job, Law, exponentials, pytree
 

@@ -4,10 +4,10 @@ from dataclasses import field
 
 import numpy as np
 
-from jwc._kernels.arrays import Values, broadcast, namespace, still
 from jwc._kernels.frailty import bracket, log_average
-from jwc._kernels.rowwise import Rowwise
 from jwc._kernels.special import log1mexp, log1p_exp_over, log1p_over
+from jwc._programs.arrays import Values, broadcast, namespace, still
+from jwc._programs.rowwise import Rowwise
 
 from .base import exponentials, pytree
 from .frailty import Frailty

@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
-from jwc._kernels.arrays import Values, namespace, patched, plus
-from jwc._kernels.jets import Jet, as_jet
 from jwc._laws.base import STATIC, Law, pytree
+from jwc._programs.arrays import Values, namespace, patched, plus
+from jwc._programs.jets import Jet, as_jet
 
 Columns = Mapping[str, Values]
 Slopes = dict[int, Any]  # in each predictor, by its number

@@ -6,11 +6,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from jwc._kernels.arrays import Values, namespace
 from jwc._kernels.copula import log_frank_rectangle
-from jwc._kernels.jets import Jet, as_jet
-from jwc._kernels.rowwise import Rowwise
 from jwc._laws.base import pytree
+from jwc._programs.arrays import Values, namespace
+from jwc._programs.jets import Jet, as_jet
+from jwc._programs.rowwise import Rowwise
 
 from .independent import Columns, Independent, Terms
 

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jwc._kernels.arrays import Values, leading, log_sum, namespace, on_host, patched, still
 from jwc._kernels.frailty import bracket, bracket_below_one, log_frailty, narrow, positive_spread, stretch
 from jwc._kernels.hermite import SIZE, hermite_error, hermite_nodes
-from jwc._kernels.jets import as_jet, compose, linear, order_of, stretched, variables
-from jwc._kernels.rowwise import CURVES, QUICK
 from jwc._laws.base import STATIC, pytree
+from jwc._programs.arrays import Values, leading, log_sum, namespace, on_host, patched, still
+from jwc._programs.jets import as_jet, compose, linear, order_of, stretched, variables
+from jwc._programs.rowwise import CURVES, QUICK
 
 from .independent import Columns, Independent, Terms
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jwc._checks import normal_quantile, warn
 from jwc._data.array_design import ArrayDesign
-from jwc._estimation.rows import Rows
+from jwc._estimation.data.rows import Rows
 from jwc._results.record import Record, two_sided
 from jwc._results.training import Training
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jwc._kernels.jets import variables
 from jwc._laws.stationary import Stationary
+from jwc._programs.jets import variables
 
 from .margins import Margins
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jwc._data.inputs import UNLIMITED
-from jwc._estimation.level_matrix import indicators
-from jwc._estimation.rows import Rows
-from jwc._kernels.jets import as_jet, variables
+from jwc._estimation.data.rows import Rows
+from jwc._estimation.effects.level_matrix import indicators
 from jwc._likelihoods.independent import Independent
 from jwc._programs.compiling import run_compiled
 from jwc._programs.host import refined
+from jwc._programs.jets import as_jet, variables
 from jwc._results.record import Record
 
 _BLOCK = 32768

@@ -10,7 +10,7 @@ from jwc._data.array_design import ArrayDesign
 from jwc._data.columns import codes, find_labels
 from jwc._data.inputs import Selection, rows_of, select, window_columns
 from jwc._data.options import Roles
-from jwc._estimation.rows import Rows
+from jwc._estimation.data.rows import Rows
 from jwc._formulas import as_frame, column_names
 from jwc._formulas.messages import row, shown, unknown
 from jwc._results.record import AN_ARRAY, Recipe, Record

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jwc._data.columns import codes, find_labels
 from jwc._data.inputs import ONE_FRAILTY, frailty_changes
-from jwc._estimation.rows import Rows, concatenate
+from jwc._estimation.data.rows import Rows, concatenate
 from jwc._formulas.messages import shown
 from jwc._laws.base import Law
 from jwc._likelihoods.pair import log_rectangle

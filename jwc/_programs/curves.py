@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array
 from numpy.polynomial.polynomial import polyvander
 
-from jwc._kernels.arrays import Values, distinct_values, patched, still
-from jwc._kernels.chebyshev import nodes
-from jwc._kernels.interpolants import NODES, TERMS, parts_of, polynomials_through
-from jwc._kernels.jets import Jet, as_jet, compose, stretched, variables
-from jwc._kernels.rowwise import at_nodes, take
-from jwc._kernels.special import horner
+from jwc._programs.interpolants import NODES, TERMS, parts_of, polynomials_through
 
+from .arrays import Values, distinct_values, patched, still
+from .chebyshev import nodes
 from .compiling import run_compiled
+from .elementary import horner
+from .jets import Jet, as_jet, compose, stretched, variables
 from .row_program import aligned_empty
+from .rowwise import at_nodes, take
 
 _WIDTH = 0.75  # of a cell, in the location
 _PIECES, _PIECE_TERMS = 16, 5  # they add an error of 4e-12 times the fifth derivative

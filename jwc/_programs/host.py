@@ -14,13 +14,12 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jwc._kernels.arrays import Values, picked
-from jwc._kernels.jets import Jet, as_jet, combined, compose, order_of, stretched, value_of, variables
-from jwc._kernels.rowwise import CURVES, INTERPOLATES, QUICK, RUNNER, Rowwise
-
+from .arrays import Values, picked
 from .curves import Curves
 from .interpolation import interpolated
+from .jets import Jet, as_jet, combined, compose, order_of, stretched, value_of, variables
 from .row_program import run_kernel
+from .rowwise import CURVES, INTERPOLATES, QUICK, RUNNER, Rowwise
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jwc._kernels.arrays import distinct, distinct_values, picked
-from jwc._kernels.interpolants import NODES, TERMS, parts_of, polynomials_through
-from jwc._kernels.jets import Jet, stretched
+from jwc._programs.interpolants import NODES, TERMS, parts_of, polynomials_through
+
+from .arrays import distinct, distinct_values, picked
+from .jets import Jet, stretched
 
 _WIDEST, _NARROWEST = 1.0, 0.1
 _BLOCK = 4096

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jwc._kernels.arrays import distinct_values
-from jwc._kernels.jets import Jet, stretched
-from jwc._kernels.rowwise import SLOTS, Rowwise
 from jwc._plan import current_plan
 
+from .arrays import distinct_values
 from .compiling import is_loaded, run_compiled
+from .jets import Jet, stretched
+from .rowwise import SLOTS, Rowwise
 
 _ROOM = 16384  # rows in one call; the program's loop visits only the steps that hold some
 _STEP = 512

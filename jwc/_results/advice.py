@@ -5,11 +5,11 @@ from collections.abc import Collection
 import numpy as np
 
 from jwc._estimation.coordinates import Coordinates
+from jwc._estimation.data.rows import Rows
+from jwc._estimation.data.survey import Survey
 from jwc._estimation.optimiser import Optimum, Status
 from jwc._estimation.problem import Problem
-from jwc._estimation.rows import Rows
 from jwc._estimation.search import flat_parameters
-from jwc._estimation.survey import Survey
 from jwc._families.model import Model
 
 from .record import Recipe, Record

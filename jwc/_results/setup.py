@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jwc._data.options import Options
-from jwc._estimation.absorbed import find_limits
 from jwc._estimation.coordinates import Coordinates
-from jwc._estimation.levels import Structure, examine
+from jwc._estimation.data.rows import Batches, Rows
+from jwc._estimation.data.survey import Basis, Survey, basis_of
+from jwc._estimation.effects.levels import Structure, examine
+from jwc._estimation.effects.profiled import find_limits
 from jwc._estimation.problem import Problem
-from jwc._estimation.rows import Batches, Rows
-from jwc._estimation.survey import Basis, Survey, basis_of
 from jwc._formulas.messages import unknown
 
 from .record import Part, Recipe

@@ -8,12 +8,12 @@ import pandas as pd
 
 from jwc._data.inputs import window_columns
 from jwc._data.options import Options, Roles
-from jwc._estimation.absorbed import Effects
-from jwc._estimation.collapse import collapse
+from jwc._estimation.data.collapse import collapse
+from jwc._estimation.data.processes import summed
+from jwc._estimation.data.rows import Rows
+from jwc._estimation.data.survey import survey
+from jwc._estimation.effects.profiled import Effects
 from jwc._estimation.problem import Point, Problem, start_at
-from jwc._estimation.processes import summed
-from jwc._estimation.rows import Rows
-from jwc._estimation.survey import survey
 from jwc._formulas import Design
 from jwc._formulas.messages import unknown
 

@@ -9,10 +9,10 @@ asinh((u − centre) / width). In that coordinate the features stand nearly stil
 import numpy as np
 from scipy.special import comb, gammaln
 
-from jwc._kernels.chebyshev import nodes, to_chebyshev
 from jwc._kernels.frames import CUT_GAPS, Kind
 from jwc._kernels.table_layout import CELL_RATIO, FEW, LARGE, SHAPE_SHIFTS, SHAPES, Layout, shapes_in_panels
 from jwc._kernels.weibull import events
+from jwc._programs.chebyshev import nodes, to_chebyshev
 
 from .convolve import Curve, log_scale, reach, values
 

@@ -9,11 +9,11 @@ import math
 import jax
 import numpy as np
 
-from jwc._kernels.chebyshev import nodes, to_chebyshev
 from jwc._kernels.moments import log_table_reach
 from jwc._kernels.table_layout import MOMENTS, SURFACE_STEP, SURFACE_TERMS, shapes_in_panels
 from jwc._kernels.tables import load_table
 from jwc._kernels.weibull import traced_lookup
+from jwc._programs.chebyshev import nodes, to_chebyshev
 
 _CONTOUR = 40
 

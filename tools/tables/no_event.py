@@ -3,9 +3,9 @@
 import numpy as np
 from flint import arb, ctx
 
-from jwc._kernels.chebyshev import nodes
 from jwc._kernels.no_event import bend
 from jwc._kernels.table_layout import NO_EVENT, SURFACE_TERMS, shapes_in_panels
+from jwc._programs.chebyshev import nodes
 
 from .moments import surface_panel
 

@@ -1,0 +1,1 @@
+"""One pass over the rows: the loss and its derivatives at some lanes' θ."""

@@ -1,0 +1,90 @@
+"""A GPU's plan, followed on the CPU."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+import jwc
+from jwc import _plan
+from jwc._estimation import compiled
+from tests.data import FORMULA, assert_same_fit, fitted, simulate
+
+GPU = _plan.Plan(accelerated=True, memory=16 * 10**9, cores=2)
+
+
+class Planned(Exception):
+    """Carries a program that is too large to run here."""
+
+
+def stop_at_the_program(about, function, static, *arguments):
+    raise Planned(jax.jit(partial(function, *static)).trace(*arguments))
+
+
+def test_the_same_fit_and_replicates(monkeypatch):
+    data, fit = fitted("weibull")
+    expected, ran, run = fit.bootstrap(6), [], compiled.run_compiled
+    monkeypatch.setattr(compiled, "run_compiled", lambda about, *rest: ran.append(about) or run(about, *rest))
+    monkeypatch.setattr(_plan, "MANY_ROWS", 100)
+    with _plan.following(GPU):
+        there = jwc.fit(FORMULA, data, time="t")
+        np.testing.assert_allclose(there.bootstrap(6).params, expected.params, rtol=1e-5, atol=1e-6)
+    assert_same_fit(there, fit)
+    assert set(ran) == {"the fit", "the replicates"}
+
+
+@pytest.mark.parametrize(
+    ("family", "rows", "columns", "replicates"),
+    [
+        ("weibull", 600_000, 4, 0),
+        ("poisson", 20_000, 300, 0),
+        ("weibull-gamma", 70_000, 120, 0),
+        ("weibull", 33_000, 12, 1000),
+    ],
+)
+def test_programs_fit_in_memory_and_call_no_host(monkeypatch, family, rows, columns, replicates):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(rows), rng.normal(size=(rows, columns - 1))])
+    y = rng.poisson(rng.gamma(4, 0.5, rows))
+    monkeypatch.setattr(compiled, "run_compiled", stop_at_the_program)
+    work = partial(jwc.fit_arrays, y, X, family)
+    work = partial(work().bootstrap, replicates) if replicates else work
+    monkeypatch.setattr(_plan, "MANY_ROWS", 10_000)
+    with _plan.following(GPU), jax.enable_x64(True):
+        with pytest.raises(Planned) as stopped:
+            work()
+        (traced,) = stopped.value.args
+        assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+        used = traced.lower().compile({"xla_backend_optimization_level": 0}).memory_analysis()
+    assert 1e6 < used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes < GPU.memory
+
+
+def test_a_batch_that_runs_out_of_memory_is_halved(monkeypatch):
+    fit, sizes, run = jwc.fit(FORMULA, simulate(), "poisson"), [], compiled.run_compiled
+
+    def with_room_for_two(about, function, static, changes, *rest):
+        sizes.append(len(changes["weight"]))
+        if sizes[-1] > 2:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return run(about, function, static, changes, *rest)
+
+    monkeypatch.setattr(compiled, "run_compiled", with_room_for_two)
+    np.testing.assert_allclose(fit.bootstrap(5, chunk_size=8).params, fit.bootstrap(5).params, rtol=1e-6)
+    assert sizes == [8, 4, 2, 2, 2]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: jwc.solve(np.arange(40) % 5, x[:80].reshape(40, 2), max_count=5),
+        jax.grad(lambda x: jwc.WeibullCount(x, x[0]).logpmf(np.arange(len(x)) % 5).sum()),
+        jax.grad(lambda x: jwc.WeibullCount(x, x).logpmf(np.arange(len(x)) % 5).sum()),
+        lambda x: jwc.RenewalCount(x[:4], "lognormal", sigma=1.0).logpmf(3),
+    ],
+    ids=["solve", "one shape", "a shape for each row", "convolution"],
+)
+def test_float32_products_ask_for_full_precision(function):
+    program = jax.jit(function).lower(np.ones(20_000, np.float32)).as_text()
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)

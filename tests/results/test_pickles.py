@@ -1,0 +1,77 @@
+"""Pickles of every release open whole. The unversioned ones, and their expected values, were made by release 0.1."""
+
+import gzip
+import io
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jwc
+
+SAVED = Path(__file__).parents[1] / "saved"
+EXPECTED = json.loads((SAVED / "unversioned.json").read_text())
+
+
+class Recording(pickle.Unpickler):
+    def __init__(self, data):
+        super().__init__(io.BytesIO(data))
+        self.named = set()
+
+    def find_class(self, module, name):
+        self.named.add((module, name))
+        return super().find_class(module, name)
+
+
+@pytest.fixture(scope="module", params=["unversioned", "version-1", "pickled again"])
+def kept(request):
+    name = request.param.replace("pickled again", "unversioned")
+    objects = pickle.loads(gzip.decompress((SAVED / f"{name}.pickle.gz").read_bytes()))
+    return pickle.loads(pickle.dumps(objects)) if request.param == "pickled again" else objects
+
+
+@pytest.mark.parametrize("name", ["weibull", "own function", "arrays", "panel", "gamma"])
+def test_fits_keep_their_rows_and_seeds(kept, name):
+    fit, expected = kept[name], EXPECTED[name]
+    np.testing.assert_allclose([fit.params, fit.bse], [expected["params"], expected["bse"]], rtol=1e-12)
+    np.testing.assert_allclose(fit.predict(), expected["mean"], rtol=1e-8)
+    np.testing.assert_allclose(fit.influence().iloc[0], expected["influence"], rtol=1e-5)
+    np.testing.assert_allclose(fit.bootstrap(3, seed=1).params, expected["replicates"], rtol=1e-4, atol=1e-5)
+    assert fit.params.index[0] in str(fit.summary())
+
+
+def test_bootstraps(kept):
+    boot = kept["bootstrap"]
+    np.testing.assert_allclose(boot.conf_int(method="bca"), EXPECTED["bootstrap"]["bca"], rtol=1e-5)
+    np.testing.assert_array_equal(boot.weights(3), EXPECTED["bootstrap"]["weights"])
+    again = kept["weibull"].bootstrap(3, seed=3, method="parametric")
+    np.testing.assert_allclose(again.params, EXPECTED["parametric"], rtol=1e-4, atol=1e-5)
+
+
+def test_the_other_objects(kept):
+    np.testing.assert_allclose([law.pmf(2) for law in kept["distributions"]], EXPECTED["distributions"], rtol=1e-5)
+    assert kept["own count"].pmf(2) == pytest.approx(stats.poisson.pmf(2, 2), rel=1e-5)
+    assert kept["own law"].name == "exponential"
+    assert "negbin" in str(kept["comparison"])
+    assert "scale(x)" in str(kept["summary"])
+    assert 0 < kept["goodness"].pvalue < 1
+    pd.testing.assert_series_equal(kept["loaded"].params, jwc.load(SAVED / "version-1.json").params)
+    assert kept["solution"].converged
+    assert kept["status"] is jwc.Status.STALLED
+    assert isinstance(kept["warning"], jwc.FitWarning)
+
+
+def test_a_pickle_names_no_private_class(kept):
+    reader = Recording(pickle.dumps(kept))
+    reader.load()
+    assert {module for module, _ in reader.named if module.startswith("jwc")} == {"jwc"}
+    assert {name for module, name in reader.named if module == "jwc" and name.startswith("_")} == {"_restore"}
+
+
+def test_a_newer_pickle_is_refused():
+    with pytest.raises(ValueError, match="upgrade"):
+        jwc._restore("Fit", 99, {})
