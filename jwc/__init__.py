@@ -34,6 +34,7 @@ _HOMES = {
     "_inference.bootstrap": "Bootstrap",
     "_inference.goodness": "GoodnessOfFit",
     "_inference.hypotheses": "Test",
+    "_results.diagnostics": "Diagnostics",
     "_results.report": "Report",
 }
 __all__ = [

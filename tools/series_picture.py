@@ -20,7 +20,7 @@ def answered(shape: float, r: float) -> np.ndarray:
     """[count, rate]. A concrete call of a distribution raises if any value is refused, so this asks its law."""
     count, log_z = np.broadcast_arrays(np.arange(LARGEST + 1.0)[:, None], np.log(RATES))
     with on_the_host(quick=False):
-        values, _ = refined(
+        values = refined(
             SeriesLaw(),
             lambda law: law.log_mass(count, log_z, np.asarray(shape), np.asarray(r**-0.5)),
             lambda values: np.isnan(values).any(),

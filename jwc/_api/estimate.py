@@ -23,6 +23,7 @@ from jwc._estimation.search import search
 from jwc._inference.covariance import Sandwich, covariance_of
 from jwc._progress import progress_bar
 from jwc._results import advice
+from jwc._results.diagnostics import Diagnostics
 from jwc._results.record import AN_ARRAY, Absorbed, Recipe, Record
 from jwc._results.setup import Setup, set_up
 from jwc._results.training import Fitted, Solved, Training
@@ -134,7 +135,7 @@ def _record(recipe: Recipe, options: Options, setup: Setup, point: Point, passes
 
 def estimate(source: Source, options: Options, formulas: dict[str, str]) -> Fit:
     model, roles, gather = options.model, options.roles, options.gather
-    if source.streamed and model.units:
+    if source.streamed and model.unit.tied:
         raise ValueError("groups and pairs need their rows in memory: pass a table or arrays")
     remembered = {role: _remembered(getattr(roles, role)) for role in ("time", "offset", "censored", "unit")}
     absorb = {name: _remembered(own) for name, own in roles.absorb.items()}
@@ -188,4 +189,5 @@ def estimate(source: Source, options: Options, formulas: dict[str, str]) -> Fit:
     if selection is not None and here:
         training = Training(rows, selection.whole_index, selection.positions, source.data, selection.units)
     solved = Solved(replace(problem, rows=training.rows if training else rows, survey=whole), point)
-    return Fit(Fitted(record, training, solved))
+    diagnostics = Diagnostics.of(problem.route, point.optimum.steps, point.optimum.slope)
+    return Fit(Fitted(record, training, solved, diagnostics, options.engine))

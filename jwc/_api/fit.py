@@ -68,6 +68,7 @@ class Fit:
         boundary: Such as "r = inf", or "" if the maximum is inside.
         aliased: The columns that the others determine.
         effects: For each absorbed factor, a Series of its levels' effects on log(rate).
+        diagnostics: What ran: `.engine`, `.device`, `.steps` and `.gradient`. None for a model from a file.
     """
 
     def __init__(self, fitted: Fitted) -> None:
@@ -87,7 +88,7 @@ class Fit:
         self.boundary = ", ".join(f"{name} = {limit}" for name, limit in record.boundary.items())
         self.aliased, self.n_params = list(record.aliases), record.n_params
         self.aic, self.bic = record.criterion(2), record.criterion(math.log(record.nobs))
-        self.params, self.bse = record.params, record.bse
+        self.params, self.bse, self.diagnostics = record.params, record.bse, fitted.diagnostics
         self.effects = (
             {name: table["effect"].copy() for name, table in record.absorbed.levels.items()} if record.absorbed else {}
         )
@@ -207,7 +208,7 @@ class Fit:
                 the rows or the clusters), or "parametric". The default is "poisson" for rows on disk or in several
                 processes, "cluster" if there are clusters, and "rows" otherwise.
             cluster: Labels, if the fit had none.
-            chunk_size: Replicates in one vmap, or in one pass over the disk. The default bounds the memory.
+            chunk_size: Replicates in one vmap. The default suits the device.
             devices: "all", or a list of JAX devices, to share the replicates among.
             progress: Whether to show a bar. By default it is shown on a terminal.
         """
@@ -284,10 +285,11 @@ class Fit:
         return marginal_effects(self._record, training, covariance, dummy, alpha)
 
     def _with_units(self, data: Any, time: Any, offset: Any, labels: Any) -> tuple[Margins, pd.Index, Any, Any]:
-        kind = self._record.recipe.model.units
-        source = None if kind is None or data is None else role_source(self._record.recipe, "unit", labels, kind)
+        recipe = self._record.recipe
+        tied = recipe.model.unit.tied
+        source = role_source(recipe, "unit", labels, recipe.model.units) if tied and data is not None else None
         margins, frame = self._margins(data, time, offset, source)
-        if kind is None:
+        if not tied:
             return margins, frame.index, None, None
         if data is None:
             return margins, frame.index, *self._fitted.rows("a call without data").unit_codes()
@@ -337,12 +339,9 @@ class Fit:
         values = np.where(self.bse.isna(), np.nan, values[own.order][:, self._record.shown])
         return pd.DataFrame(values, own.index[own.order], self.params.index)
 
-    def _require(self, kind: str, purpose: str) -> None:
-        if self._record.recipe.model.units != kind:
-            raise ValueError(f"{purpose} needs a fit with {kind}=")
-
     def _history(self, history: Any, purpose: str) -> tuple[Rows, pd.Index]:
-        self._require("groups", purpose)
+        if not self._record.recipe.model.unit.shares_frailty:
+            raise ValueError(f"{purpose} needs a fit with groups=")
         if history is not None:
             rows, selection = observed_rows(self._record, history, "a history")
             return rows, pd.Index(selection.units)
@@ -391,7 +390,8 @@ class Fit:
         self, data: Any = None, max_count: int | None = None, *, time: Any = None, offset: Any = None, units: Any = None
     ) -> pd.DataFrame:
         """Each pair's grid of probabilities: rows are (pair, first row's count), and columns the second's count."""
-        self._require("pairs", "predict_joint")
+        if not hasattr(self._record.recipe.model.unit, "log_joint"):
+            raise ValueError("predict_joint needs a fit with pairs=")
         top = self._record.max_count if max_count is None else require_whole("max_count", max_count, 0)
         margins, _, unit, labels = self._with_units(data, time, offset, units)
         return joint(margins, unit, labels, top)

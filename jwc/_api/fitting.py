@@ -11,6 +11,7 @@ from jwc._data.array_source import array_source
 from jwc._data.options import Options, Roles, label_columns
 from jwc._data.table_source import table_source
 from jwc._estimation.data.processes import alone, from_every_process, mesh_of
+from jwc._estimation.passes.routes import ENGINES
 from jwc._families import find_family
 from jwc._families.gap_laws import GapLaw
 from jwc._families.model import Model
@@ -50,6 +51,7 @@ def fit(
     distributed: bool = False,
     batch_rows: int | None = None,
     progress: bool | None = None,
+    engine: Literal["auto", "jax"] = "auto",
 ) -> Fit:
     """Fit a count regression by maximum likelihood, with log(rate) = x'β + offset.
 
@@ -84,6 +86,7 @@ def fit(
         distributed: Whether every process of `jax.distributed` makes this call, each with its own rows.
         batch_rows: Read data on disk this many rows at a time. Large data are read in batches anyway.
         progress: Whether to show passes over data on disk. By default they are shown on a terminal.
+        engine: "jax" compiles the whole fit. "auto" lets NumPy do the parts that it ends sooner than JAX could compile.
     """
     options = options_of(formula, locals())
     return estimate(table_source(data, options), options, options.designs)
@@ -118,6 +121,7 @@ def fit_arrays(
     distributed: bool = False,
     batch_rows: int | None = None,
     progress: bool | None = None,
+    engine: Literal["auto", "jax"] = "auto",
 ) -> Fit:
     """`fit`, for counts `y` and a design matrix `X` that holds its own constant column.
 
@@ -178,6 +182,7 @@ def options_of(rate: Any, given: Mapping[str, Any]) -> Options:
     require_choice("weight_type", given["weight_type"] or "frequency", ("frequency", "sampling"))
     if sampling and given["weights"] is None:
         raise ValueError('weight_type="sampling" needs weights=')
+    require_choice("engine", given["engine"], ENGINES)
     labels = {role: label_columns(role, given[role], isinstance(rate, str)) for role in ("cluster", "absorb")}
     unit = given["pairs" if given["groups"] is None else "groups"]
     return Options(
@@ -191,6 +196,7 @@ def options_of(rate: Any, given: Mapping[str, Any]) -> Options:
         gather=from_every_process if given["distributed"] else alone,
         batch_rows=None if given["batch_rows"] is None else require_whole("batch_rows", given["batch_rows"], 1),
         progress=given["progress"],
+        engine=given["engine"],
     )
 
 

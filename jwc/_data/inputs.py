@@ -82,16 +82,22 @@ def _refuse_impossible(
         )
 
 
+def require_whole_units(model: "Model", unit: np.ndarray, labels: pd.Index) -> None:
+    """For a likelihood whose units all have one size."""
+    size, sizes = model.unit.rows_in_unit, np.bincount(unit[unit >= 0], minlength=len(labels))
+    if size is not None and (sizes != size).any():
+        bad, wanted = np.argmax(sizes != size), "two" if size == 2 else size
+        raise ValueError(
+            f"each of the {model.units} must have {wanted} rows, but {shown(labels[bad])} has {sizes[bad]}"
+        )
+
+
 def _by_unit(model: "Model", unit: np.ndarray, labels: pd.Index, used: np.ndarray, present: np.ndarray) -> np.ndarray:
     """The positions of the rows used, with each unit's together."""
-    if model.units == "pairs":
-        sizes = np.bincount(unit[unit >= 0], minlength=len(labels))
-        if (sizes != 2).any():
-            bad = np.argmax(sizes != 2)
-            raise ValueError(f"each of the pairs must have two rows, but {shown(labels[bad])} has {sizes[bad]}")
-        # A pair that has lost a row is dropped whole.
-        used &= np.bincount(unit[used], minlength=len(labels))[unit] == 2
-        present &= np.bincount(unit[present], minlength=len(labels))[unit] == 2
+    require_whole_units(model, unit, labels)
+    if size := model.unit.rows_in_unit:  # a unit that has lost a row is dropped whole
+        used &= np.bincount(unit[used], minlength=len(labels))[unit] == size
+        present &= np.bincount(unit[present], minlength=len(labels))[unit] == size
     positions = np.flatnonzero(used)
     return positions[np.argsort(unit[positions], kind="stable")]
 
@@ -145,7 +151,7 @@ def select(
 def frailty_changes(model: "Model", rows: Rows) -> np.ndarray:
     """The rows whose covariates for r are not those of the row before them in their group."""
     design = rows.designs[-1]
-    if model.units != "groups" or design is None:
+    if not model.unit.shares_frailty or design is None:
         return np.zeros(len(rows), bool)
     moved = abs(design - np.roll(design, 1, axis=0)) > 1e-12 * abs(design).max(axis=0, initial=0)
     return moved.any(axis=1) & (rows.columns["first"] == 0)

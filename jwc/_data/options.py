@@ -80,3 +80,4 @@ class Options:
     gather: Gather = alone
     batch_rows: int | None = None
     progress: bool | None = None
+    engine: str = "auto"

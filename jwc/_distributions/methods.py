@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 
 from jwc._checks import whole_if_close
-from jwc._kernels.rate_grid import from_grid
 from jwc._laws.base import Law
 from jwc._programs.arrays import Values, broadcast, namespace, on_host, still
 from jwc._programs.elementary import log
@@ -87,7 +86,7 @@ def _mass_of_rows(rules: Rules, law: Law, count: Values, *values: Values) -> Val
 @cache
 def _mass_in_blocks(rules: Rules, block: int, gridded: bool) -> Callable[..., Array]:
     # The checks run in the same blocks as the law, since each pass over a long array costs as much as a lookup.
-    return Rowwise(partial(_mass_of_rows, rules), block, loops=True, shortcut=from_grid if gridded else None)
+    return Rowwise(partial(_mass_of_rows, rules), block, loops=True)
 
 
 def log_mass(rules: Rules, law: Law, values: list[Values], count: Values) -> tuple[Values, Values]:

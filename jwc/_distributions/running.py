@@ -88,12 +88,12 @@ def run(
             )
             return value, not is_traced(lost) and bool(lost)
 
-        value, lost = refined(law, attempt, lambda found: found[1])[0]
+        value, lost = refined(law, attempt, lambda found: found[1])
         return None if lost else value
     arguments = [np.asarray(x, float) for x in values], None if argument is None else np.asarray(argument)
-    with on_the_host(quick=False):
+    with on_the_host():
         value, lost = refined(
             law.loaded((), None, float), lambda law: method(rules, law, *arguments), lambda found: found[1]
-        )[0]
+        )
         value = np.asarray(np.exp(value) if exponential else value, dtype)
     return None if lost else jax.device_put(value)

@@ -56,14 +56,6 @@ class Coordinates:
             1.0 if self.pivot is None else coefficient_scale(self.pivot, shape.link.argument(theta[..., shape.theta]))
         )
 
-    def rate_spread(self, theta: np.ndarray) -> float:
-        """About the standard deviation of the rows' log-rates."""
-        rate = self.blocks[0]
-        assert rate.basis is not None
-        return float(
-            np.linalg.norm(theta[rate.theta] - rate.basis.constant * (rate.basis.constant @ theta[rate.theta]))
-        )
-
     def report(self, theta: np.ndarray) -> np.ndarray:
         """Along the last axis. An aliased column's coefficient is 0."""
         with np.errstate(all="ignore"):

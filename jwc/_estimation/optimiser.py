@@ -1,16 +1,13 @@
-"""The optimiser: one pure step over named state, whoever drives it.
+"""One step of the optimiser, for one fit. It is a pure function of NumPy's arrays or JAX's, so `vmap` can make many.
 
-It is L-BFGS, in coordinates that the last Hessian whitens, so the first step of each run is Newton's. A Hessian ends a
-run: it decides whether the point is an optimum, gives the covariance if it is, and starts the next run if it is not.
-Where a Hessian costs little more than a gradient, every run is one step long.
-
-`advance` takes NumPy's arrays or JAX's. Axes in front are lanes, each a fit of its own.
+It is L-BFGS, in coordinates that the last Hessian whitens. The steps between two Hessians are a run, and the first of
+them is Newton's. A Hessian decides whether the point is an optimum, gives the covariance if it is, and starts the next
+run if it is not. Where a Hessian costs little more than a gradient, every run is one step long.
 """
 
 from collections.abc import Callable
 from enum import IntEnum
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +20,7 @@ from jwc._plan import current_plan
 from jwc._programs.arrays import Values, namespace, on_host
 from jwc._programs.compiling import run_compiled
 
-LONG_RUN = 12  # L-BFGS steps between Hessians, where those are dear
+T = TypeVar("T")
 MOST_EVALUATIONS = 400  # ordinary fits take under 20, and those that follow a ridge or an asymptote under 100
 RUNNING = -1
 # The first entry of each pair is for float64, and the second for float32.
@@ -40,7 +37,6 @@ _ROUGH_STEP = 30  # times the root of the precision: the step that a rough fit m
 _FLAT_HESSIANS = 12  # with nothing to gain and steps still long: enough for a quartic optimum to show itself
 _NUDGE = 0.03  # the least step off a saddle, such as a boundary that the data reject
 _NUDGES = 3  # each shorter than the last; if none gains, the saddle is only noise in the Hessian
-_CLOSING, _SAME_POINT = 0.3, 0.01  # lanes with less than this to gain, and so near in each coordinate, have met
 _SLOW_NEWTON = 10  # a run's first step is expected to leave this times gain² / scale
 
 
@@ -59,10 +55,16 @@ class Status(IntEnum):
 
 class Settings(NamedTuple):
     free: Values  # the projector onto the directions in which to move
-    scale: Values  # the loss's natural size, such as the sum of the weights
-    precision: Values  # the loss that may remain to be gained, relative to its size
-    bound: Values  # a coordinate that passes its bound has run away
-    evaluations: Values = MOST_EVALUATIONS
+    scale: Any  # the loss's natural size, such as the sum of the weights
+    precision: Any  # the loss that may remain to be gained, relative to its size
+    bound: Any  # a coordinate that passes its bound has run away
+    evaluations: Any = MOST_EVALUATIONS
+
+
+class Evaluation(NamedTuple):
+    loss: Values
+    gradient: Values
+    hessian: Values  # which is read only where it was wanted
 
 
 class Optimum(NamedTuple):
@@ -71,67 +73,108 @@ class Optimum(NamedTuple):
     whitener: Values  # W, with W W' the inverse Hessian
     status: Values
     met_nan: Values
+    steps: Values
+    slope: Values  # the largest left in the loss over its scale, before Newton's last step
+
+
+class Point(NamedTuple):
+    """The last that was accepted."""
+
+    theta: Values
+    loss: Values  # inf accepts the next point, whatever it gives
+    gradient: Values
+    gain: Values  # twice the loss that seems left to gain
+
+
+class Run(NamedTuple):
+    whitener: Values
+    exact: Values  # whether that was made at the point itself
+    length: Values  # steps accepted since
+    places: Values  # [step, coordinate]: the run's points, whitened
+    slopes: Values  # and their gradients
+
+
+class Trial(NamedTuple):
+    """The point to evaluate next."""
+
+    move: Values  # to there, whitened
+    wants_hessian: Values
+    reach: Values  # the longest step to take along any axis of the Hessian
+    nudged: Values  # whether the move leaves a saddle that is level
+
+
+class Tally(NamedTuple):
+    evaluations: Values
+    nans: Values
+    rejections: Values  # in a row
+    flat_hessians: Values  # in a row
 
 
 class State(NamedTuple):
-    theta: Values  # the last point accepted
-    loss: Values  # there; inf accepts the next point whatever it gives
-    gradient: Values
-    whitener: Values
+    point: Point
+    run: Run
+    trial: Trial
+    tally: Tally
     status: Values
-    step: Values  # to the point to evaluate next
-    move: Values  # the same, whitened
-    wants_hessian: Values  # at that point
-    gain: Values  # twice the loss that was left to gain
-    places: Values  # [step of the run, coordinate]: the run's points, whitened
-    slopes: Values  # and their gradients
-    run: Values  # steps accepted since the whitener was made
-    exact: Values  # whether it was made at `theta`
-    reach: Values  # the longest step to take along any axis of the Hessian
-    nudged: Values  # whether the step leaves a saddle that is level
-    rejections: Values
-    flat_hessians: Values
-    nans: Values
-    evaluations: Values
 
     @property
-    def optimum(self) -> Optimum:
-        return Optimum(self.theta, self.loss, self.whitener, self.status, self.nans > 0)
+    def step(self) -> Values:
+        return _product(self.run.whitener, self.trial.move[..., None])[..., 0]
+
+    @property
+    def next_theta(self) -> Values:
+        return self.point.theta + self.step
+
+    def optimum(self, settings: Settings) -> Optimum:
+        point, tally = self.point, self.tally
+        slope = abs(_product(settings.free, point.gradient[..., None])).max(axis=(-2, -1)) / settings.scale
+        return Optimum(
+            point.theta, point.loss, self.run.whitener, self.status, tally.nans > 0, tally.evaluations, slope
+        )
 
 
 def begin(theta: Values, whitener: Values, longest_run: int) -> State:
-    """`whitener` is that of a nearby optimum, which saves the first Hessian; or zeros."""
-    xp, lanes = namespace(theta), theta.shape[:-1]
-    zero, none, never = xp.zeros_like(theta), xp.zeros(lanes, np.int32), xp.full(lanes, np.inf, theta.dtype)
-    history = xp.zeros((*lanes, longest_run, theta.shape[-1]), theta.dtype)
-    wants_hessian = ~whitener.any(axis=(-2, -1))
-    point = theta, never, zero, whitener, none + RUNNING
-    run = history, history, none, none > 0
-    return State(*point, zero, zero, wants_hessian, never, *run, never, none > 0, none, none, none, none)
+    """`whitener` is that of a nearby optimum, which saves the first Hessian; or zeros. Axes in front make many fits."""
+    xp, fits = namespace(theta), theta.shape[:-1]
+    zero, none, never = xp.zeros_like(theta), xp.zeros(fits, np.int32), xp.full(fits, np.inf, theta.dtype)
+    history = xp.zeros((*fits, longest_run, theta.shape[-1]), theta.dtype)
+    return State(
+        Point(theta, loss=never, gradient=zero, gain=never),
+        Run(whitener, exact=none > 0, length=none, places=history, slopes=history),
+        Trial(zero, wants_hessian=~whitener.any(axis=(-2, -1)), reach=never, nudged=none > 0),
+        Tally(none, none, none, none),
+        status=none + RUNNING,
+    )
 
 
-def _lbfgs(places: Array, slopes: Array, last: Array) -> Array:
-    """The L-BFGS direction, after the points of a run."""
-    import optax
-
-    method = optax.scale_by_lbfgs(len(places), scale_init_precond=False)
-    memory = jax.tree.map(lambda x: x.astype(places.dtype) if x.dtype.kind == "f" else x, method.init(places[0]))
-    return lax.fori_loop(0, last + 1, lambda i, old: method.update(slopes[i], old[1], places[i]), (slopes[0], memory))[
-        0
-    ]
+def _product(a: Values, b: Values) -> Values:
+    return a @ b if on_host(a, b) else jnp.matmul(a, b, precision="highest")
 
 
-def _direction(places: Values, slopes: Values, run: Values) -> Values:
-    if places.shape[-2] == 1:
-        return slopes[..., 0, :]
-    if not on_host(places):
-        return _lbfgs(places, slopes, run)
-    direction, size = slopes[..., 0, :].copy(), places.shape[-1]
-    room = [(0, 0), (0, -size % 1024)]  # so that one program serves any number of columns
-    for lane in map(tuple, np.argwhere(run)):
-        arguments = np.pad(places[lane], room), np.pad(slopes[lane], room), np.int32(run[lane])
-        direction[lane] = np.asarray(run_compiled("L-BFGS", _lbfgs, (), *arguments))[:size]
-    return direction
+def _either(condition: Values, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    """The host takes one branch. Compiled code takes both, as it must under `vmap`."""
+    if on_host(condition):
+        return yes() if condition else no()
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes(), no())
+
+
+def _pick(condition: Values, yes: Any, no: Any) -> Any:
+    return (yes if condition else no) if on_host(condition) else jnp.where(condition, yes, no)
+
+
+def _in_precision(pair: tuple[float, float], like: Values) -> float:
+    return pair[like.dtype != np.float64]
+
+
+def _allowed(length: tuple[float, float], theta: Values) -> Values:
+    return length[0] + length[1] * abs(theta).max()
+
+
+class _Curvature(NamedTuple):
+    whitener: Values
+    singular: Values
+    saddle: Values
+    firm: Values  # which whitened coordinates are clearly curved
 
 
 def _eigh(matrix: Values) -> tuple[Values, Values]:
@@ -142,183 +185,165 @@ def _eigh(matrix: Values) -> tuple[Values, Values]:
     return decompose(matrix) if on_host(matrix) or current_plan().accelerated else sequential_vmap(decompose)(matrix)
 
 
-def _product(a: Values, b: Values) -> Values:
-    return a @ b if on_host(a, b) else jnp.matmul(a, b, precision="highest")
-
-
-def _whiten(whitener: Values, gradient: Values) -> Values:
-    return _product(gradient[..., None, :], whitener)[..., 0, :]
-
-
-class _Curvature(NamedTuple):
-    whitener: Values
-    singular: Values
-    saddle: Values
-    firm: Values  # which whitened coordinates are clearly curved
-
-
 def _curvature(hessian: Values, settings: Settings) -> _Curvature:
     xp, free, eps = namespace(hessian), settings.free, np.finfo(hessian.dtype).eps
     hessian = _product(_product(free, hessian), free)
     # Directions that are held get a curvature that no test will notice.
-    filler = xp.maximum(abs(hessian).max(axis=(-2, -1)), 1e-3 * settings.scale)[..., None, None]
-    values, axes = _eigh(hessian + (xp.eye(free.shape[-1], dtype=free.dtype) - free) * filler)
-    largest = xp.maximum(abs(values).max(axis=-1), 1e-3 * settings.scale)[..., None]
-    least = _LEAST_CURVATURE[bool(eps > 1e-10)] * eps * largest
-    whitener = _product(free, axes) * xp.maximum(abs(values), least)[..., None, :] ** -0.5
-    singular, saddle = (values < least)[..., 0], (values < -(eps**0.5) * largest)[..., 0]
-    return _Curvature(whitener, singular, saddle, values > eps**0.5 * largest)
+    filler = xp.maximum(abs(hessian).max(), 1e-3 * settings.scale)
+    values, axes = _eigh(hessian + (xp.eye(len(free), dtype=free.dtype) - free) * filler)
+    largest = xp.maximum(abs(values).max(), 1e-3 * settings.scale)
+    least = _in_precision(_LEAST_CURVATURE, hessian) * eps * largest
+    whitener = _product(free, axes) * xp.maximum(abs(values), least)[None] ** -0.5
+    return _Curvature(whitener, values[0] < least, values[0] < -(eps**0.5) * largest, values > eps**0.5 * largest)
 
 
-def _pick(condition: Values, yes: Values, no: Values) -> Values:
-    """For each lane."""
-    if isinstance(condition, np.bool_):
-        chosen, other = (yes, no) if condition else (no, yes)
-        return chosen if hasattr(chosen, "dtype") else np.full_like(other, chosen)[()]
-    rank = max(getattr(yes, "ndim", 0), getattr(no, "ndim", 0))
-    return namespace(condition).where(condition[(..., *[None] * (rank - condition.ndim))], yes, no)
+def _lbfgs(places: Array, slopes: Array, last: Array) -> Array:
+    """optax's L-BFGS direction, after the points of a run."""
+    import optax
+
+    method = optax.scale_by_lbfgs(len(places), scale_init_precond=False)
+    memory = jax.tree.map(lambda x: x.astype(places.dtype) if x.dtype.kind == "f" else x, method.init(places[0]))
+
+    def remember(step: Array, before: tuple[Array, Any]) -> tuple[Array, Any]:
+        return method.update(slopes[step], before[1], places[step])
+
+    return lax.fori_loop(0, last + 1, remember, (slopes[0], memory))[0]
 
 
-def _step(whitener: Values, move: Values) -> Values:
-    return _product(whitener, move[..., None])[..., 0]
+def _direction(run: Run) -> Values:
+    """The whole move from the run's last point: Newton's at its start, and L-BFGS's later."""
+    if len(run.places) == 1 or (on_host(run.places) and run.length == 0):
+        return -run.slopes[0]
+    if not on_host(run.places):
+        return -_lbfgs(run.places, run.slopes, run.length)
+    size = run.places.shape[1]
+    room = [(0, 0), (0, -size % 1024)]  # so that one program serves any number of columns
+    arguments = np.pad(run.places, room), np.pad(run.slopes, room), np.int32(run.length)
+    return -np.asarray(run_compiled("L-BFGS", _lbfgs, (), *arguments))[:size]
 
 
-def _reach(state: State, accepted: Values, saddle: Values, size: Values) -> Values:
-    xp = namespace(size)
-    last = (abs(state.move) * abs(state.whitener).max(axis=-2)).max(axis=-1)
-    reach = _pick(state.rejections > 0, _GROW * last, xp.maximum(state.reach, _GROW * last))
-    reach = _pick(xp.isinf(state.loss), _FIRST_REACH[0] + _FIRST_REACH[1] * size, reach)
-    reach = _pick(saddle, xp.minimum(reach, _SADDLE_REACH[0] + _SADDLE_REACH[1] * size), reach)
-    return _pick(accepted, xp.maximum(reach, _NUDGE), last / _SHRINK)
+def _extended(run: Run, move: Values, slope: Values, restart: Values) -> Run:
+    """The run with one more point, or a new run that starts there."""
+    if len(run.places) == 1:
+        return run._replace(slopes=slope[None])
+    xp, length = namespace(slope), _pick(restart, 0 * run.length, run.length + 1)
+    slot, place = (
+        (np.arange(len(run.places)) == length)[:, None],
+        _pick(restart, 0 * move, run.places[run.length] + move),
+    )
+    places, slopes = xp.where(slot, place[None], run.places), xp.where(slot, slope[None], run.slopes)
+    return run._replace(length=length, places=places, slopes=slopes)
 
 
-def _within(reach: Values, whitener: Values, move: Values, saddle: Values) -> Values:
+def _last_length(state: State) -> Values:
+    """Of the step just tried, along whichever axis of the Hessian it went furthest."""
+    return (abs(state.trial.move) * abs(state.run.whitener).max(axis=0)).max()
+
+
+def _grown_reach(state: State, theta: Values, saddle: Values) -> Values:
+    xp, grown = namespace(theta), _GROW * _last_length(state)
+    reach = _pick(state.tally.rejections > 0, grown, xp.maximum(state.trial.reach, grown))
+    reach = _pick(xp.isinf(state.point.loss), _allowed(_FIRST_REACH, theta), reach)
+    return xp.maximum(_pick(saddle, xp.minimum(reach, _allowed(_SADDLE_REACH, theta)), reach), _NUDGE)
+
+
+def _within(reach: Values, whitener: Values, move: Values, saddle: Any = False) -> Values:
     """Newton's move, cut short along each axis of the Hessian by itself.
 
     In a curved valley the axis along it overshoots, while the others rightly lead back to its floor.
     """
     xp = namespace(move)
-    units = xp.maximum(abs(whitener).max(axis=-2), 1e-30)
-    least = _NUDGE * (saddle[..., None] & (xp.arange(move.shape[-1]) == 0))
-    return xp.copysign(xp.minimum(xp.maximum(abs(move) * units, least), reach[..., None]) / units, move)
+    units = xp.maximum(abs(whitener).max(axis=0), 1e-30)
+    least = _NUDGE * (saddle & (np.arange(len(move)) == 0)).astype(move.dtype)
+    return xp.copysign(xp.minimum(xp.maximum(abs(move) * units, least), reach) / units, move)
 
 
-def _remember(state: State, slope: Values, accepted: Values, run: Values) -> tuple[Values, Values]:
-    """The places and slopes of a run, with those of the point just accepted."""
-    xp, steps = namespace(slope), np.arange(state.places.shape[-2])
-    if len(steps) == 1:
-        return state.places, slope[..., None, :]
-    slot = (steps == run[..., None])[..., None] & accepted[..., None, None]
-    place = _pick(run == 0, 0, (state.places * (steps == state.run[..., None])[..., None]).sum(axis=-2) + state.move)
-    return xp.where(slot, place[..., None, :], state.places), xp.where(slot, slope[..., None, :], state.slopes)
+def _is_accepted(state: State, loss: Values) -> Values:
+    """Whether the step has gained enough. A second nudge off a saddle must gain more than noise."""
+    promised = _ARMIJO * (state.point.gradient * state.step).sum()
+    noise = _in_precision(_NOISE, loss) * abs(state.point.loss)
+    doubted = state.trial.nudged & (state.tally.rejections > 0)
+    return loss <= state.point.loss + promised + _pick(doubted, -noise, noise)
 
 
-def advance(state: State, loss: Values, gradient: Values, hessian: Values, settings: Settings) -> State:
-    """The next state, given the loss and its derivatives at `theta + step`. A Hessian is read only if wanted."""
-    xp, eps = namespace(loss), float(np.finfo(loss.dtype).eps)
-    finite = xp.isfinite(loss + gradient.sum(axis=-1) + _pick(state.wants_hessian, hessian.sum(axis=(-2, -1)), 0))
-    promised, noise = _ARMIJO * (state.gradient * state.step).sum(axis=-1), _NOISE[eps > 1e-10]
-    doubted = state.nudged & (state.rejections > 0)
-    slack = noise * _pick(doubted, -abs(state.loss), abs(state.loss))
-    accepted = finite & (loss <= state.loss + promised + slack)
-    judged, nans = accepted & state.wants_hessian, state.nans + (~finite & ~xp.isinf(loss))
-    theta, loss = _pick(accepted, state.theta + state.step, state.theta), _pick(accepted, loss, state.loss)
-    gradient = _pick(accepted, gradient, state.gradient)
-    curvature = _curvature(_pick(judged, hessian, settings.free), settings)
-    whitener, saddle = _pick(judged, curvature.whitener, state.whitener), judged & curvature.saddle
-    slope = _whiten(whitener, gradient)
-    gain, tolerance = (slope * slope).sum(axis=-1), settings.precision * (abs(loss) + settings.scale)
+def _tolerance(point: Point, settings: Settings) -> Values:
+    return settings.precision * (abs(point.loss) + settings.scale)
 
-    # The step: L-BFGS from an accepted point, and a shorter try after a rejected one.
-    restart = judged | xp.isinf(state.loss)
-    run, size = _pick(restart, 0, state.run + accepted), abs(theta).max(axis=-1)
-    places, slopes = _remember(state, slope, accepted, run)
-    move = _pick(accepted, -_direction(places, slopes, run * accepted), state.move)
-    length, reach = abs(_step(whitener, move)).max(axis=-1), _reach(state, accepted, saddle, size)
-    move = _pick(run == 0, _within(reach, whitener, move, saddle), _pick(accepted, move, move / _SHRINK))
-    move = move / xp.maximum(abs(_step(whitener, move)).max(axis=-1) / (_LONGEST[0] + _LONGEST[1] * size), 1)[..., None]
-    rejections = _pick(accepted, 0, state.rejections + 1)
-    exact, stuck = _pick(accepted, judged, state.exact), rejections >= _MOST_REJECTIONS
-    # A run ends where it stands if it has met no curvature, can find no step, or has nothing left to gain.
-    curved = restart | (((gradient - state.gradient) * state.step).sum(axis=-1) > 0)
-    halted = ~exact & (stuck | (accepted & (~curved | (gain < tolerance))))
-    move = _pick(halted, 0, move)
+
+def _next_trial(old: State, point: Point, run: Run, whole: Values, saddle: Values, settings: Settings) -> Trial:
+    """From a point just accepted, and the `whole` move that its run proposes."""
+    xp, restarted, tolerance = namespace(whole), run.length == 0, _tolerance(point, settings)
+    reach = _grown_reach(old, point.theta, saddle)
+    move = _pick(restarted, _within(reach, run.whitener, whole, saddle), whole)
+    move = move / xp.maximum(abs(_product(run.whitener, move)).max() / _allowed(_LONGEST, point.theta), 1)
+    # A run ends where it stands if it has met no curvature, or has nothing left to gain.
+    curved = restarted | (((point.gradient - old.point.gradient) * old.step).sum() > 0)
+    halted = ~run.exact & (~curved | (point.gain < tolerance))
     # Otherwise it ends at the next point, if that is expected to be the optimum.
-    expected = gain * gain / _pick(restart, settings.scale / _SLOW_NEWTON, state.gain)
-    last_of_run = (run + 1 >= places.shape[-2]) | (expected < tolerance) | saddle
-    wants_hessian = halted | _pick(accepted, last_of_run, state.wants_hessian)
+    expected = point.gain**2 / _pick(restarted, settings.scale / _SLOW_NEWTON, old.point.gain)
+    ends_next = (run.length + 1 >= len(run.places)) | (expected < tolerance) | saddle
+    level = point.gain < xp.maximum(tolerance, 10 * _in_precision(_NOISE, whole) * abs(point.loss))
+    return Trial(_pick(halted, 0 * move, move), wants_hessian=halted | ends_next, reach=reach, nudged=saddle & level)
 
-    level = judged & (gain < tolerance)
-    flat_hessians = _pick(judged, _pick(level, state.flat_hessians + 1, 0), state.flat_hessians)
-    short = length < xp.maximum(max(_SHORT_STEP, 30 * eps**0.5), _ROUGH_STEP * settings.precision**0.5)
-    settled = level & ~curvature.singular & short
-    flat = level & ~saddle & (curvature.singular | (flat_hessians >= _FLAT_HESSIANS))
-    status = state.status * 0 + RUNNING
-    for ended, ending in (  # a later entry overrides an earlier one
-        (state.evaluations + 1 >= settings.evaluations, Status.OUT_OF_STEPS),
-        ((stuck & exact) | (nans > _MOST_NANS), Status.STALLED),
-        (flat | (judged & ((abs(theta) > settings.bound) & settings.free.any(axis=-1)).any(axis=-1)), Status.UNBOUNDED),
-        (settled | (state.nudged & finite & (rejections >= _NUDGES)), Status.CONVERGED),
-        (~finite & ~state.step.any(axis=-1), Status.NOT_FINITE),
-    ):
-        status = _pick(ended, np.int32(ending), status)
 
+def _stopped_if_done(state: State, curvature: _Curvature, slope: Values, whole: Values, settings: Settings) -> State:
+    """At a point that has its own Hessian."""
+    xp, point, eps = namespace(slope), state.point, float(np.finfo(slope.dtype).eps)
+    level = point.gain < _tolerance(point, settings)
+    flat_hessians = _pick(level, state.tally.flat_hessians + 1, 0 * state.tally.flat_hessians)
+    short = xp.maximum(max(_SHORT_STEP, 30 * eps**0.5), _ROUGH_STEP * settings.precision**0.5)
+    settled = level & ~curvature.singular & (abs(_product(curvature.whitener, whole)).max() < short)
+    flat = level & ~curvature.saddle & (curvature.singular | (flat_hessians >= _FLAT_HESSIANS))
+    away = ((abs(point.theta) > settings.bound) & settings.free.any(axis=1)).any()
     # Newton's last step squares the error, in the directions that have a curvature.
-    last = _pick(settled, slope, _pick(flat, slope * curvature.firm, 0))
-    point = theta - _step(whitener, last), loss - (last * last).sum(axis=-1) / 2, gradient, whitener, status
-    nudged = _pick(accepted, saddle & (gain < xp.maximum(tolerance, 10 * noise * abs(loss))), state.nudged)
-    plan = _step(whitener, move), move, wants_hessian, gain, places, slopes, run, exact, reach, nudged
-    return State(*point, *plan, _pick(halted, 0, rejections), flat_hessians, nans, state.evaluations + 1)
+    last = slope * (settled | (flat & curvature.firm))
+    point = point._replace(
+        theta=point.theta - _product(curvature.whitener, last), loss=point.loss - (last**2).sum() / 2
+    )
+    state = state._replace(point=point, tally=state.tally._replace(flat_hessians=flat_hessians))
+    return _ended(_ended(state, flat | away, Status.UNBOUNDED), settled, Status.CONVERGED)
 
 
-def minimise_compiled(evaluate: Callable[[Array, Array], tuple], state: State, settings: Settings) -> Optimum:
-    """One fit, as a compiled loop. `evaluate(θ, wants_hessian)` gives the loss, its gradient and its Hessian."""
-
-    def step(state: State) -> State:
-        loss, gradient, hessian = evaluate(state.theta + state.step, state.wants_hessian)
-        return advance(state, loss, gradient, hessian, settings)
-
-    return lax.while_loop(lambda state: state.status == RUNNING, step, state).optimum
+def _ended(state: State, condition: Values, status: Status) -> State:
+    return state._replace(status=_pick(condition, np.int32(status), state.status))
 
 
-def _leaders(state: State) -> np.ndarray:
-    """For each lane, the best of those that are about to reach the same optimum."""
-    ahead, closing = state.theta + state.step, state.exact & (state.gain < _CLOSING) & (state.rejections == 0)
-    same = closing & closing[:, None] & (abs(ahead - ahead[:, None]).max(axis=-1) < _SAME_POINT)
-    return np.where(closing, np.where(same, state.gain, np.inf).argmin(axis=1), np.arange(len(ahead)))
+def _accept(old: State, found: Evaluation, settings: Settings) -> State:
+    """Move to the trial point, choose a direction from there, and stop if it is an optimum."""
+    xp, judged = namespace(found.loss), old.trial.wants_hessian
+    unknown = _Curvature(old.run.whitener, np.False_, np.False_, np.zeros(len(settings.free), bool))
+    curvature = _either(judged, lambda: _curvature(found.hessian, settings), lambda: unknown)
+    slope = _product(found.gradient, curvature.whitener)
+    point = Point(old.next_theta, found.loss, found.gradient, gain=(slope * slope).sum())
+    run = old.run._replace(whitener=curvature.whitener, exact=judged)
+    run = _extended(run, old.trial.move, slope, restart=judged | xp.isinf(old.point.loss))
+    whole = _direction(run)
+    trial = _next_trial(old, point, run, whole, curvature.saddle, settings)
+    state = State(point, run, trial, old.tally._replace(rejections=0 * old.tally.rejections), old.status)
+    return _either(judged, lambda: _stopped_if_done(state, curvature, slope, whole, settings), lambda: state)
 
 
-def _minimise_alone(evaluate: Callable[..., tuple], state: State, settings: Settings) -> Optimum:
-    """One lane, without its axis: NumPy's scalars are several times quicker than its arrays of one element."""
-    state = State(*(field[0] for field in state))
-    while state.status == RUNNING:
-        loss, gradient, hessian = evaluate((state.theta + state.step)[None], bool(state.wants_hessian))
-        state = advance(state, loss[0], gradient[0], hessian[0], settings)
-    return state.optimum
+def _reject(state: State, finite: Values) -> State:
+    """Try a shorter step. If none will do, end the run, or the fit if the run has just begun."""
+    run, trial, rejections = state.run, state.trial, state.tally.rejections + 1
+    reach, stuck = _last_length(state) / _SHRINK, rejections >= _MOST_REJECTIONS
+    move = _pick(run.length == 0, _within(reach, run.whitener, trial.move), trial.move / _SHRINK)
+    halted = stuck & ~run.exact
+    shorter = Trial(_pick(halted, 0 * move, move), halted | trial.wants_hessian, reach, trial.nudged)
+    tally = state.tally._replace(rejections=_pick(halted, 0 * rejections, rejections))
+    after = _ended(state._replace(trial=shorter, tally=tally), stuck & run.exact, Status.STALLED)
+    after = _ended(after, trial.nudged & finite & (rejections >= _NUDGES), Status.CONVERGED)
+    return _ended(after, ~finite & ~trial.move.any(), Status.NOT_FINITE)
 
 
-def minimise_on_host(evaluate: Callable[..., tuple], state: State, settings: Settings, alike: bool = False) -> Optimum:
-    """Lanes of fits in step, each leaving when it is done. `evaluate` is also told which lanes those are.
-
-    Lanes that are `alike` differ only in their starts, and go on as one when they meet.
-    """
-    lanes, result = np.arange(len(state.theta)), Optimum(*map(np.array, state.optimum))
-    follows = lanes.copy()
-    while len(lanes) > 1:
-        loss, gradient, hessian = evaluate(state.theta + state.step, bool(state.wants_hessian.any()), lanes)
-        state = advance(state, loss, gradient, hessian, settings._replace(free=settings.free[lanes]))
-        done = state.status != RUNNING
-        if alike:
-            leaders = lanes[_leaders(state)]
-            follows[lanes], done = leaders, done | (leaders != lanes)
-            while (follows != follows[follows]).any():
-                follows = follows[follows]
-        if done.any():
-            for whole, part in zip(result, state.optimum, strict=True):
-                whole[lanes[done]] = part[done]
-            lanes, state = lanes[~done], State(*(field[~done] for field in state))
-    if len(lanes):
-        last = _minimise_alone(partial(evaluate, lanes=lanes), state, settings._replace(free=settings.free[lanes[0]]))
-        for whole, part in zip(result, last, strict=True):
-            whole[lanes] = part
-    return Optimum(*(field[follows] for field in result))
+def advance(state: State, found: Evaluation, settings: Settings) -> State:
+    """The next state, given the loss and its derivatives at `state.next_theta`."""
+    xp, tally = namespace(found.loss), state.tally
+    finite = xp.isfinite(found.loss + found.gradient.sum() + _pick(state.trial.wants_hessian, found.hessian.sum(), 0))
+    found = found._replace(hessian=_pick(finite & state.trial.wants_hessian, found.hessian, settings.free))
+    tally = tally._replace(evaluations=tally.evaluations + 1, nans=tally.nans + (~finite & ~xp.isinf(found.loss)))
+    # These two endings give way to any that the step itself finds.
+    state = _ended(state._replace(tally=tally), tally.evaluations >= settings.evaluations, Status.OUT_OF_STEPS)
+    state = _ended(state, tally.nans > _MOST_NANS, Status.STALLED)
+    accepted = finite & _is_accepted(state, found.loss)
+    return _either(accepted, lambda: _accept(state, found, settings), lambda: _reject(state, finite))

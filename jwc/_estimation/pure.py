@@ -14,12 +14,9 @@ from jax.typing import ArrayLike
 from jwc._checks import whole_if_close
 from jwc._families.gap_laws import GapLaw
 from jwc._families.model import Model
-from jwc._likelihoods.independent import Independent
 from jwc._pickles import pickled
 
-from .compiled import chunk_loss, derivatives
-from .optimiser import MOST_EVALUATIONS, Settings, Status, begin, minimise_compiled
-from .packing import Chunks
+from .optimiser import MOST_EVALUATIONS, RUNNING, Evaluation, Optimum, Settings, State, Status, advance, begin
 
 _STARTS = {"shape": 1.0, "r": 4.0}
 
@@ -37,6 +34,22 @@ class Solution(NamedTuple):
 
     def __reduce__(self) -> tuple:
         return pickled("Solution", self._asdict())
+
+
+def _minimise(loss: Callable[[Array], Array], theta: Array, settings: Settings) -> Optimum:
+    """By Newton's method, as one compiled loop. The loss may hold a penalty, so JAX differentiates it whole."""
+
+    def gradient(theta: Array) -> tuple[Array, tuple[Array, Array]]:
+        both = jax.value_and_grad(loss)(theta)
+        return both[1], both
+
+    def step(state: State) -> State:
+        hessian, both = jax.jacfwd(gradient, has_aux=True)(state.next_theta)
+        return advance(state, Evaluation(*both, hessian), settings)
+
+    return lax.while_loop(lambda state: state.status == RUNNING, step, begin(theta, 0 * settings.free, 1)).optimum(
+        settings
+    )
 
 
 def _with_optax(
@@ -123,7 +136,8 @@ def solve(
     if largest is None and not isinstance(y, jax.core.Tracer):
         largest = float(np.nan_to_num(np.asarray(y, float), posinf=0).max().round())
     valid &= columns["count"].max() <= min(model.base.law.max_count, jnp.inf if largest is None else largest)
-    likelihood: Independent = replace(model.traced_likelihood(largest, dtype=X.dtype), pivot=None)
+    likelihood = model.likelihood()
+    likelihood = replace(likelihood, law=likelihood.law.loaded({"mass"}, largest, X.dtype))
     weight = lax.stop_gradient(columns["weight"])
     total = weight.sum()
     # The ridge keeps the basis finite where columns are aliased, which a penalty may then resolve.
@@ -133,14 +147,17 @@ def solve(
     triangle = jnp.linalg.qr(jnp.concatenate([weighted, ridge]), mode="r")
     basis = jax.scipy.linalg.solve_triangular(triangle, jnp.eye(width, dtype=X.dtype))
     design = jnp.matmul(X, basis, precision="highest").T
-    chunk = Chunks(columns, (design, *[None] * len(links)))
+
+    def log_likelihood(theta: Array) -> Array:
+        values = likelihood(columns, [jnp.matmul(theta[:width], design, precision="highest"), *theta[width:]])
+        return (columns["weight"] * jnp.where((columns["weight"] > 0) | jnp.isfinite(values), values, 0)).sum()
 
     def report(theta: Array) -> Array:
         extras = [link.value(theta[width + i : width + i + 1]) for i, link in enumerate(links)]
         return jnp.concatenate([jnp.matmul(basis, theta[:width], precision="highest"), *extras])
 
     def loss(theta: Array) -> Array:
-        return chunk_loss(likelihood, chunk, theta) + (0 if penalty is None else penalty(report(theta)))
+        return (0 if penalty is None else penalty(report(theta))) - log_likelihood(theta)
 
     if start is None:
         target = jnp.log(columns["count"] + 0.5) - columns["log_time"] - columns["offset"]
@@ -166,7 +183,7 @@ def solve(
         precision = (5e-14 if optimizer is None else 1e-10) if double else 1e-9
         # After the caller's optimiser, the point is only judged, and polished if it is an optimum.
         settings = Settings(free, total, precision, np.inf, MOST_EVALUATIONS if optimizer is None else 1)
-        found = minimise_compiled(lambda theta, _: derivatives(still, True, theta), begin(theta, 0 * free, 1), settings)
+        found = _minimise(still, theta, settings)
         return found.theta, found.status.astype(theta.dtype)
 
     converted, closed_over = jax.closure_convert(loss, theta)
@@ -186,6 +203,4 @@ def solve(
     on_boundary = abs(theta) < jnp.array([0.0] * width + snaps, X.dtype)
     limits = jnp.array([0.0] * width + [float(link.boundary or 0) for link in links], X.dtype)
     params = jnp.where(on_boundary, limits, report(jnp.where(on_boundary, 1, theta)))
-    return Solution(
-        jnp.where(valid, params, jnp.nan), jnp.where(valid, -chunk_loss(likelihood, chunk, theta), jnp.nan), status
-    )
+    return Solution(jnp.where(valid, params, jnp.nan), jnp.where(valid, log_likelihood(theta), jnp.nan), status)

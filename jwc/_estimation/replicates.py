@@ -1,31 +1,24 @@
 """Many fits of the same rows under different weights or counts, a batch at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jwc._estimation.data.processes import alone
-from jwc._estimation.data.rows import Rows
-from jwc._estimation.effects.profiled import find_limits
-from jwc._estimation.passes.variations import Variation
-from jwc._likelihoods.independent import Independent
-from jwc._plan import current_plan
-from jwc._programs.host import in_threads, refined
-
-from . import chord
-from .compiled import CompiledRows, within_memory
-from .optimiser import Optimum, Status
-from .problem import Found, Point, Problem, Start, needs_finer, of_lanes, start_at
+from .effects.levels import find_limits
+from .optimiser import Status
+from .passes.routes import Route
+from .passes.variations import Variation
+from .problem import Found, Point, Problem, Start, start_at
 from .search import adrift, flat_parameters
 
 # Newton's last step squares the error, and leaves about 1e-8 in θ.
 _PRECISION = 1e-8
 _OFF_BOUNDARY = 0.15
-_LANES_IN_A_PASS = 128  # when a pass reads from disk, or waits for other processes
-_CHUNKS_OF_WEIGHTS = 8  # a batch holds the weights of all rows, and may give them this many times a chunk's room
-_LEVEL_VALUES = 2**24  # that the lanes of such a pass may hold, if there are absorbed effects
+_MOST_LANES, _LANES_IN_A_PASS = 1024, 128  # that go in step; the second if a pass reads from disk, or waits for others
+_MOST_VALUES = 2**24  # that lanes in step may hold: their weights, their Hessians and their absorbed effects
 
 
 class Replicates(NamedTuple):
@@ -33,6 +26,8 @@ class Replicates(NamedTuple):
     loss: np.ndarray
     status: np.ndarray
     missing: np.ndarray  # [replicate, reported parameter]: what a replicate could not estimate
+    steps: np.ndarray
+    slope: np.ndarray
 
 
 def _start(problem: Problem, full: Point, lanes: int) -> Start:
@@ -44,111 +39,60 @@ def _start(problem: Problem, full: Point, lanes: int) -> Start:
     return start_at(theta, coordinates.free(), 0.0 if floored else full.optimum.whitener, full.effects)
 
 
-def _on_host(
-    problem: Problem, full: Point, variation: Variation, replicates: int, batch: int | None, mesh: Any
-) -> Iterator[Found]:
-    """In memory, each core or device takes a batch of its own. Otherwise one pass serves a whole batch, on them all."""
-    problem = problem if variation.changes_counts else problem.near(full.optimum.theta, replicates)
-    plan, objective, coordinates = current_plan(), problem.objective, problem.coordinates
-    model, rows, devices = coordinates.model, problem.survey.rows, () if mesh is None else tuple(mesh.local_devices)
-    here = isinstance(problem.rows, Rows) and problem.gather is alone
-    if not here:
-        lanes = _LANES_IN_A_PASS
-    elif next(objective.chunks()).runs is None:
-        lanes = plan.host_lanes(rows, objective.likelihood.nodes_per_row, coordinates.size)
-    else:
-        lanes = plan.run_lanes(rows // _CHUNKS_OF_WEIGHTS, coordinates.size)
-    if here:  # so that no core is left idle at the end
-        workers = max(plan.cores, len(devices))
-        lanes = -(-replicates // (workers * -(-replicates // (workers * lanes))))
+def _in_step(problem: Problem, full: Point) -> int:
+    """How many replicates climb together. It is a whole number of batches."""
+    held = problem.survey.rows * problem.here + 8 * problem.coordinates.size**2
     if full.effects is not None:
-        lanes = max(
-            1, min(lanes, _LEVEL_VALUES // (full.effects.response.size + min(problem.survey.rows, _LEVEL_VALUES // 8)))
-        )
-    if here and not variation.changes_counts:
-        objective = replace(objective, remembered=(_start(problem, full, 1).theta[0], {}))
-    drift = chord.hessian_drift(problem, objective, full.optimum)
-    objective = replace(objective, threads=1) if here else replace(objective, devices=devices)
-
-    def fit(numbers: np.ndarray) -> Found:
-        own, start = replace(objective, changes=variation.for_chunks(numbers)), _start(problem, full, len(numbers))
-        if full.effects is not None:
-            limits = find_limits(
-                own, np.arange(len(numbers)), len(full.effects.limits), model.least_of_law, model.max_count or np.inf
-            )
-            start = start._replace(effects=[full.effects._replace(limits=lane) for lane in limits])
-        if drift is None:
-            return problem.solve(start, _PRECISION, own)
-        found = Found(chord.chord_steps(own, full.optimum, len(numbers), problem.survey.weight, drift), start.effects)
-        left = np.flatnonzero(found.optimum.status != Status.CONVERGED)
-        if len(left):
-            found.mended(left, problem.solve(start(left), _PRECISION, of_lanes(own, left, forget=False)))
-        return found
-
-    batches = np.split(np.arange(replicates), range(batch or lanes, replicates, batch or lanes))
-    return in_threads(fit, batches, plan.cores, devices) if here else map(fit, batches)
+        held += 4 * (full.effects.response.size + min(problem.survey.rows, _MOST_VALUES // 8))
+    lanes, batch = min(_MOST_VALUES // held, _MOST_LANES if problem.here else _LANES_IN_A_PASS), problem.route.batch
+    return batch * max(lanes // batch, 1)
 
 
-def _in_vmaps(
-    problem: Problem, full: Point, variation: Variation, replicates: int, batch: int | None, mesh: Any
-) -> Iterator[Found]:
-    assert isinstance(problem.rows, Rows)
-    rows, devices = problem.rows, 1 if mesh is None else mesh.size
-    packed = CompiledRows(problem.coordinates, problem.survey, rows, None, alone)
-    capacity = packed.packed.chunks.columns["weight"].size
-    most = current_plan().compiled_lanes(capacity, packed.width, packed.nodes, len(packed.embedding))
-    lanes, done = -(-min(batch or most * devices, 1 << (replicates - 1).bit_length()) // devices), 0
-    start = _start(problem, full, 1)
-    point = start.theta[0], start.whitener[0], problem.settings(start.free[0], _PRECISION)
+def _fit(problem: Problem, full: Point, variation: Variation, numbers: np.ndarray, route: Route) -> Found:
+    objective, start, model = problem.objective, _start(problem, full, len(numbers)), problem.coordinates.model
+    # Lanes can share a surface if their rows differ in nothing but their counts and locations.
+    plain = full.effects is None and not any(problem.coordinates.bases[1 : 1 + objective.likelihood.counts_extras])
+    surfaces: Any = [] if plain and problem.here else None
+    objective = replace(objective, route=route, changes=variation.for_chunks(numbers), surfaces=surfaces)
+    if full.effects is not None:
+        limits = find_limits(objective, np.arange(len(numbers)), len(full.effects.limits), model)
+        start = start._replace(effects=[full.effects._replace(limits=lane) for lane in limits])
+    return problem.solve(start, _PRECISION, objective)
 
-    def fit(size: int) -> tuple[int, np.ndarray, Optimum]:
-        numbers = np.minimum(done + np.arange(size * devices), replicates - 1)
-        changes = variation.for_packed(numbers, rows, packed.packed)
 
-        def attempt(likelihood: Independent) -> Optimum:
-            return packed.solve_batch(problem.run(True), mesh, changes, likelihood, *point)
+def _judged(problem: Problem, found: Found) -> Replicates:
+    best, coordinates = found.optimum, problem.coordinates
+    lost = (best.status == Status.CONVERGED) & adrift(problem, best.theta, best.whitener)
+    status = np.where(lost, Status.UNBOUNDED, best.status)
+    missing = np.repeat((status != Status.CONVERGED)[:, None], coordinates.blocks[-1].reported.stop, axis=1)
+    for lane in np.flatnonzero(status == Status.UNBOUNDED).tolist():
+        flat = flat_parameters(problem, found.lane(lane).optimum)[0]
+        # A law that has run to a limit takes the meaning from all its coefficients.
+        missing[lane] = flat | any(flat[block.reported.start] for block in coordinates.scalars)
+    return Replicates(coordinates.snapped(best.theta), best.loss, status, missing, best.steps, best.slope)
 
-        first = packed.likelihood(changes["count"].max() if "count" in changes else 0)
-        return size, np.unique(numbers), refined(first, attempt, lambda found: needs_finer(found).any())[0]
 
-    while done < replicates:
-        lanes, numbers, optimum = within_memory(lanes, fit)
-        found = Found(Optimum(*(np.array(field[: len(numbers)]) for field in optimum)), [None] * len(numbers))
-        if any(block.link.floor for block in problem.coordinates.scalars):
-            objective = replace(problem.objective, changes=variation.for_chunks(numbers))
-            found = problem.on_floors(found, _start(problem, full, len(numbers)), _PRECISION, objective)
-        yield found
-        done += len(numbers)
+def _is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
 
 
 def fit_replicates(
-    problem: Problem,
-    full: Point,
-    variation: Variation,
-    replicates: int,
-    batch: int | None,
-    mesh: Any,
-    advance: Callable[[int], Any],
-) -> Replicates:
-    """Fit each replicate, from the full fit's optimum. A replicate does not depend on the others in its batch.
+    problem: Problem, full: Point, variation: Variation, advance: Callable[[int], Any]
+) -> tuple[Replicates, Route]:
+    """Fit each of the problem's replicates from the full fit's optimum, a batch of them in each compiled `vmap`.
 
-    A batch is one compiled `vmap` on an accelerator, on a mesh, or if its size is given. Otherwise the host drives it,
-    which on a CPU is quicker and compiles nothing.
+    If the device runs out of memory, the batch is halved.
     """
-    wanted = current_plan().accelerated or mesh is not None or (batch or 1) > 1
-    if wanted and problem.can_compile and problem.gather is alone:
-        batches = _in_vmaps(problem, full, variation, replicates, batch, mesh)
-    else:
-        batches = _on_host(problem, full, variation, replicates, batch, mesh)
-    parts, reported = [], problem.coordinates.blocks[-1].reported.stop
-    for found in batches:
-        theta, loss, whitener, status, _ = found.optimum
-        status = np.where((status == Status.CONVERGED) & adrift(problem, theta, whitener), Status.UNBOUNDED, status)
-        missing = np.repeat((status != Status.CONVERGED)[:, None], reported, axis=1)
-        for lane in np.flatnonzero(status == Status.UNBOUNDED).tolist():
-            flat = flat_parameters(problem, found.lane(lane).optimum)[0]
-            # A law that has run to a limit takes the meaning from all its coefficients.
-            missing[lane] = flat | any(flat[block.reported.start] for block in problem.coordinates.scalars)
-        parts.append((problem.coordinates.snapped(theta), loss, status, missing))
-        advance(len(theta))
-    return Replicates(*map(np.concatenate, zip(*parts, strict=True)))
+    route, together, parts, done = problem.route, _in_step(problem, full), list[Replicates](), 0
+    while done < problem.replicates:
+        numbers = np.arange(done, min(done + together, problem.replicates))
+        try:
+            parts.append(_judged(problem, _fit(problem, full, variation, numbers, route)))
+        except jax.errors.JaxRuntimeError as error:
+            if route.batch == 1 or not problem.here or not _is_out_of_memory(error):
+                raise
+            route = replace(route, batch=route.batch // 2)
+            continue
+        done += len(numbers)
+        advance(len(numbers))
+    return Replicates(*map(np.concatenate, zip(*parts, strict=True))), route

@@ -153,13 +153,12 @@ def search(problem: Problem, limits: np.ndarray | None = None) -> tuple[Point, O
     """
     # Processes must take the same decisions, whatever their processors' rounding.
     starts = problem.gather(beginnings(problem, limits))[0]
-    steepest = max((start.theta for start in starts), key=problem.coordinates.rate_spread)
-    if problem.large and limits is None:
-        sample = problem.sample().near(steepest)
+    if problem.route.from_sample and limits is None:
+        sample = problem.sample()
         rough = problem.gather(_first_climbs(sample, starts, _ROUGH))[0]
-        climbs = _on_all_rows(problem.near(rough[0].end.theta), sample, rough)
+        climbs = _on_all_rows(problem, sample, rough)
     else:
-        climbs = _first_climbs(problem.near(steepest), starts, PRECISION)
+        climbs = _first_climbs(problem, starts, PRECISION)
     _, best, effects, _ = min(climbs, key=_rank)
     higher = [climb.end for climb in climbs if climb.end.loss < best.loss - 1e-3 - 1e-9 * abs(best.loss)]
     theta = problem.coordinates.snapped(best.theta)

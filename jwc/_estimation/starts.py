@@ -6,7 +6,7 @@ import numpy as np
 
 from jwc._estimation.data.processes import summed
 from jwc._estimation.effects.level_matrix import Reach
-from jwc._estimation.effects.profiled import Effects, levels_of
+from jwc._estimation.effects.profiled import Effects
 from jwc._estimation.passes.chunks import Chunk
 
 from .coordinates import Coordinates
@@ -58,7 +58,7 @@ def _level_ratios(problem: Problem, theta: np.ndarray, size: int) -> np.ndarray:
 
     def totals(factor: int) -> list[np.ndarray]:
         def work(chunk: Chunk, _: slice) -> tuple[Reach, np.ndarray]:
-            columns, levels = chunk.columns, levels_of(chunk)
+            columns, levels = chunk.columns, chunk.levels
             log_mean = (
                 theta @ chunk.designs[0] + columns["offset"] + columns["log_time"] + sum(effects[own] for own in levels)
             )
@@ -66,7 +66,7 @@ def _level_ratios(problem: Problem, theta: np.ndarray, size: int) -> np.ndarray:
             return reach, np.array([reach.totals(columns["weight"] * x) for x in both])
 
         found = np.zeros((2, size))
-        for _, (reach, part) in objective.over_chunks(work, np.zeros(1, int), 1):
+        for _, (reach, part) in objective.over_chunks(work, np.zeros(1, int)):
             reach.add(found.T, part.T)
         return [found]
 

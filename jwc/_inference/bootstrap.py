@@ -14,13 +14,16 @@ from jwc._estimation.data.processes import alone, rows_before, summed
 from jwc._estimation.data.rows import Rows
 from jwc._estimation.optimiser import Status
 from jwc._estimation.passes.chunks import Chunk
+from jwc._estimation.passes.routes import MANY_ROWS
 from jwc._estimation.passes.variations import Drawn, PoissonWeights, Variation
 from jwc._estimation.problem import Problem
 from jwc._estimation.replicates import fit_replicates
 from jwc._pickles import pickled
+from jwc._plan import current_plan
 from jwc._programs.host import hosted
 from jwc._progress import progress_bar
 from jwc._results.advice import few_clusters, listed
+from jwc._results.diagnostics import Diagnostics
 from jwc._results.record import Record
 from jwc._results.report import Report, number
 from jwc._results.training import Fitted
@@ -81,17 +84,17 @@ def _variation(fitted: Fitted, scheme: Scheme) -> tuple[Problem, Variation, Call
         weights = PoissonWeights(scheme.seed, not (sampling or by), by, rows_before(problem.gather, own))
 
         def of_rows(replicate: int) -> np.ndarray:
-            whole = Chunk(slice(0, len(rows)), rows.columns, ())
+            whole = Chunk(slice(0, len(rows)), rows.columns, (), len(rows))
             return weights.for_chunks(np.array([replicate]))(np.zeros(1, int), whole)["weight"][0]
 
         return problem, weights, of_rows
     if scheme.method == "parametric":
         rows, columns_of = simulator(record, rows, scheme.seed)
-        return replace(problem, rows=rows, survey=problem.survey.of(rows)), Drawn(columns_of, changes_counts=True), None
+        return replace(problem, rows=rows, survey=problem.survey.of(rows)), Drawn(columns_of), None
     resampler = Resampler(rows, scheme.clustered, sampling, scheme.seed)
     return (
         replace(problem, rows=resampler.rows, survey=problem.survey.of(resampler.rows)),
-        Drawn(resampler),
+        Drawn(resampler, current_plan().cores if len(rows) > MANY_ROWS else 1),
         resampler.of_original_rows,
     )
 
@@ -102,13 +105,14 @@ def run_bootstrap(
     record, (problem, variation, _) = fitted.record, _variation(fitted, scheme)
     fitted.require_unchanged()
     with progress_bar("Bootstrap", replicates, progress) as advance:
-        found = fit_replicates(
-            problem, fitted.solved("the bootstrap").point, variation, replicates, batch, mesh, advance
-        )
+        problem = replace(problem, mesh=mesh, replicates=replicates, batch=batch)
+        found, route = fit_replicates(problem, fitted.solved("the bootstrap").point, variation, advance)
     values = np.where(record.mask(record.fixed), record.values, problem.coordinates.report(found.theta))
     values = np.where(found.missing | record.mask(record.aliases), np.nan, values)[:, record.shown]
     scale = record.nobs / problem.survey.weight if record.weight_type == "sampling" else 1
-    boot = Bootstrap(fitted, scheme, values, -found.loss * scale, [Status(int(code)).name for code in found.status])
+    diagnostics = Diagnostics.of(route, found.steps, found.slope[found.status == Status.CONVERGED], route.batch)
+    status = [Status(int(code)).name for code in found.status]
+    boot = Bootstrap(fitted, scheme, values, -found.loss * scale, status, diagnostics)
     for note in few_clusters(boot._n_clusters if scheme.clusters is not None else []) + boot._failures():
         warn(note)
     return boot
@@ -123,9 +127,19 @@ class Bootstrap:
         status: How each replicate ended, by the names of `jwc.Status`.
         converged: Whether each one found every parameter.
         method: "rows", "cluster", "poisson" or "parametric".
+        diagnostics: What ran: `.engine`, `.device`, `.steps`, `.gradient` and `.batch`.
     """
 
-    def __init__(self, fitted: Fitted, scheme: Scheme, params: np.ndarray, llf: np.ndarray, status: list[str]) -> None:
+    def __init__(
+        self,
+        fitted: Fitted,
+        scheme: Scheme,
+        params: np.ndarray,
+        llf: np.ndarray,
+        status: list[str],
+        diagnostics: Diagnostics | None = None,
+    ) -> None:
+        self.diagnostics = diagnostics
         self._fitted, self._scheme, self.method = fitted, scheme, scheme.method
         index = pd.RangeIndex(len(params), name="replicate")
         self.params = pd.DataFrame(params, index, fitted.record.index)
@@ -134,6 +148,7 @@ class Bootstrap:
 
     def __reduce__(self) -> tuple:
         found = {"params": self.params.to_numpy(), "llf": self.llf.to_numpy(), "status": self.status.tolist()}
+        found |= {"diagnostics": self.diagnostics}
         return pickled("Bootstrap", {"fitted": self._fitted.state(), "scheme": vars(self._scheme)} | found)
 
     @classmethod

@@ -9,10 +9,9 @@ import numpy as np
 from jwc._estimation.data.processes import summed, together
 from jwc._estimation.data.rows import Rows
 from jwc._estimation.effects.level_matrix import indicators
-from jwc._estimation.effects.profiled import Profiled, levels_of
-from jwc._estimation.passes.chain_rule import scores_of
+from jwc._estimation.effects.profiled import Profiled
 from jwc._estimation.passes.chunks import Chunk
-from jwc._estimation.problem import Point, Problem
+from jwc._estimation.problem import Point, Problem, scores_of
 from jwc._programs.arrays import distinct
 from jwc._results.record import Record
 
@@ -128,9 +127,9 @@ def covariance_with_effects(record: Record, problem: Problem, point: Point) -> n
         return reported @ reported.T
 
     def scores() -> Iterator[tuple[Chunk, Any]]:
-        for chunk, rows in problem.rows_at(point, 1):
-            levels = indicators(levels_of(chunk), len(scale)).multiply(np.reshape(rows.slopes[0], (-1, 1)))
-            both = hstack([csr_array(scores_of(rows, chunk)), levels], format="csr")
+        for chunk, (_, *slopes) in problem.rows_at(point):
+            levels = indicators(chunk.levels, len(scale)).multiply(slopes[0][:, None])
+            both = hstack([csr_array(scores_of(slopes, chunk)), levels], format="csr")
             yield chunk, indicators([chunk.heads.repeat(Rows(chunk.columns, ()).unit_sizes())], chunk.size).T @ both
 
     sandwich, bread = (

@@ -18,10 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jwc._programs.arrays import loop
+from jwc._programs.arrays import loop, take
 from jwc._programs.chebyshev import monomials_of, nodes, to_chebyshev
 from jwc._programs.elementary import horner
-from jwc._programs.rowwise import take
 
 from .quadrature import log_half_line
 from .special import log1mexp, polynomial

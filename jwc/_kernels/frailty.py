@@ -15,7 +15,7 @@ from jax import Array
 
 from jwc._programs.arrays import Values, broadcast, leading, log_sum, loop, namespace, on_host, patched, still
 from jwc._programs.jets import Jet, compose
-from jwc._programs.rowwise import QUICK, Rowwise
+from jwc._programs.rowwise import Rowwise
 
 from .hermite import fixed_nodes, hermite_error, hermite_nodes
 from .quadrature import NODES, log_integral
@@ -108,11 +108,11 @@ def stretch(share: Values, lo: Values, hi: Values, knee: Values) -> tuple[Values
 
 
 def log_average(
-    log_f: Callable[..., Values], ends: Callable[..., tuple], spread: Values, *parameters: Values
+    log_f: Callable[..., Values], ends: Callable[..., tuple], spread: Values, *parameters: Values, quick: bool
 ) -> Values:
     """log E[f], where `log_f(w, *parameters)` takes the frailty's logarithm, with an axis of nodes in front.
 
-    `ends(spread, *parameters)` brackets the integrand. The host may first try short rules.
+    `ends(spread, *parameters)` brackets the integrand. If `quick`, short rules are tried first, which are right to about 1e-10 and not to rounding.
     """
     xp = namespace(spread, *parameters)
 
@@ -142,7 +142,7 @@ def log_average(
         return patched(average, ~resolved, otherwise, *arguments)
 
     average: Callable[..., Values] = by_trapezoid
-    if xp is np and QUICK.get():
+    if xp is np and quick:
         average = partial(by_short_rule, hermite_nodes, average)
         if (abs(still(spread)) < _SLIGHT).all():
             average = partial(by_short_rule, lambda _, like: fixed_nodes(like), average)

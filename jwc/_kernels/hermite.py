@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial.hermite_e import hermegauss, hermevander
 
-from jwc._programs.arrays import Values, leading, loop, namespace, on_host, patched, slope_and_bend
+from jwc._programs.arrays import Values, leading, loop, namespace, patched, slope_and_bend
 from jwc._programs.elementary import horner
 from jwc._programs.rowwise import Rowwise
 
@@ -70,9 +70,7 @@ _FROM_TEMME = Rowwise(_from_temme)
 
 
 def _mapped(eta: Values) -> tuple[Values, Values]:
-    """`_from_temme`. The host takes its series where that is close: with its own Jacobian, any smooth map is exact."""
-    if not on_host(eta):
-        return _FROM_TEMME(None, eta)
+    """`_from_temme`, by its series where that is close: with its own Jacobian, any smooth map is exact."""
     series = horner(_SERIES, eta), horner([(k + 1) * term for k, term in enumerate(_SERIES)], eta)
     return patched(series, abs(eta[-1]) > _SERIES_REACH, partial(_FROM_TEMME, None), eta)
 

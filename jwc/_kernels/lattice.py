@@ -12,7 +12,6 @@ import numpy as np
 
 from jwc._programs.arrays import Values, distinct, distinct_values, still
 from jwc._programs.jets import Jet, as_jet, compose, order_of, stretched, variables
-from jwc._programs.rowwise import at_nodes
 
 _STEP = 0.58  # of the integrand's width: at twice that, the rule's error on a normal density is 1e-6
 _AGREEMENT = 5e-6  # between the two half rules, so that the whole rule is right to about the square of that
@@ -140,9 +139,8 @@ def lattice_average(
 
     owner, place, firsts = _ranges(np.where(usable, points, 0).astype(int))
     x = start[owner] + step[owner] * place
-    with at_nodes():
-        at_extras = [extra[:1] if (extra == extra[0]).all() else extra[owner] for extra in own]
-        inner = as_jet(log_f(count[owner], x, *variables(at_extras, order)))
+    at_extras = [extra[:1] if (extra == extra[0]).all() else extra[owner] for extra in own]
+    inner = as_jet(log_f(count[owner], x, *variables(at_extras, order)))
     x, places = x - centre[owner], places - centre[group, None]
     first, last = np.floor((lo - start[group]) / step[group]), np.ceil((hi - start[group]) / step[group])
     spans = np.array([firsts[group] + first, last - first + 1], int)

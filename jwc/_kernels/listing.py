@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from numpy.polynomial.polynomial import polyvander
 
-from jwc._programs.arrays import Values, distinct, distinct_values, on_host, patched, still
-from jwc._programs.rowwise import SLOTS, UNSPLIT, Rowwise, take, with_derivatives
+from jwc._programs.arrays import Values, distinct, distinct_values, on_host, patched, still, take
+from jwc._programs.row_program import SLOTS
+from jwc._programs.rowwise import UNSPLIT, Rowwise, with_derivatives
 
 from .frames import Frame, Kind
 from .surfaces import shape_powers
@@ -134,7 +135,7 @@ def _listed_lookup(kind: Kind, count: Values, log_z: Values, shape: Values) -> V
     return result
 
 
-_LISTED_LOOKUP = Rowwise(_listed_lookup, block=UNSPLIT, composite=True, cost=0.2)
+_LISTED_LOOKUP = Rowwise(_listed_lookup, block=UNSPLIT, composite=True)
 
 
 def weibull_lookup(kind: Kind, table: Table | None, count: Values, log_z: Values, shape: Values) -> Values:

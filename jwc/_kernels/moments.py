@@ -76,7 +76,7 @@ def _weibull_log_moments(tables: tuple[Array | None, Table | None], log_z: Value
 
 
 # log mean and log variance, given the table of moments and that of the mass.
-weibull_log_moments = Rowwise(_weibull_log_moments, block=1024, constants=0, composite=True, cost=1.5)
+weibull_log_moments = Rowwise(_weibull_log_moments, block=1024, constants=0, composite=True)
 
 
 def summed_moments(log_reach: Callable[[Values], Values], like: Values) -> tuple[Values, Values]:

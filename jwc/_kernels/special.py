@@ -97,9 +97,12 @@ def log1p_exp_over(log_x: Values, v: Values) -> Values:
     if xp is np and (v > 1e-3).all():
         return np.logaddexp(0.0, log_x + np.log(v)) / v
     small = log_x + xp.log(still(v)) < 0
-    x, v_or_1 = xp.exp(select(small, log_x, 0)), select(small, 1, v)
+    # At v = 0 the result is x itself. Where that overflows, ∞ × 0 must not make it NaN.
+    endless = small & (log_x > math.log(np.finfo(log_x.dtype).max))
+    x, v_or_1 = xp.exp(select(small & ~endless, log_x, 0)), select(small, 1, v)
     log_product = select(small, 0, log_x) + log(v_or_1)
-    return select(small, x * log1p_ratio(x * v), (log_product + log1p(xp.exp(-log_product))) * inverse(v_or_1))
+    large = (log_product + log1p(xp.exp(-log_product))) * inverse(v_or_1)
+    return select(endless, np.inf, select(small, x * log1p_ratio(x * v), large))
 
 
 def _stirling_series(over: Array) -> Array:

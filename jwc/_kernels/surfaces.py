@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jwc._programs.arrays import Values, on_host, still
+from jwc._programs.arrays import Values, on_host, still, take
 from jwc._programs.chebyshev import monomials_of
 from jwc._programs.elementary import horner, log
 from jwc._programs.jets import Jet, compose
-from jwc._programs.rowwise import take
 
 from .special import powers
 from .table_layout import SURFACE_STEP, SURFACE_TERMS, Surface, unpack

@@ -21,9 +21,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial.polynomial import polyvander
 
-from jwc._programs.arrays import any_lane, varying
+from jwc._programs.arrays import any_lane, take, varying
 from jwc._programs.elementary import inverse, log, select, two_asinh
-from jwc._programs.rowwise import Prepared, Rowwise, take
+from jwc._programs.rowwise import Prepared, Rowwise
 
 from .frames import Frame, Kind, frame_of
 from .special import log_gamma, polynomial, powers

@@ -27,7 +27,10 @@ def pytree(cls: type[T]) -> type[T]:
 
 @dataclass(frozen=True)
 class Law:
-    """A count distribution in one `location`, which holds rate and time, and some `extras` such as the shape.
+    """A count distribution in one `location` and some `extras`, such as the shape.
+
+    The location is the one logarithm through which a row's rate and window act: log(λ t^c) for Weibull gaps, and
+    log(rate · time) for the others.
 
     Methods broadcast, and take whole non-negative counts as floats. They run under JAX or on the host, as their
     arguments do. NaN means that the law cannot vouch for a value. A law is a pytree of the tables that JAX needs,
@@ -49,6 +52,10 @@ class Law:
     def finer(self) -> "Law | None":
         """A slower form to try where this one gave NaN."""
         return None
+
+    def quicker(self) -> Self:
+        """A form for fits, which may be right to 1e-10 where this one is right to rounding."""
+        return self
 
     def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
         return log_rate + log_time
@@ -146,7 +153,7 @@ def _tails(law: Law, count: Values, location: Values, *extras: Values) -> tuple[
     return xp.where(count > 0, below, none), xp.where(count > 0, above, complement(none, location))
 
 
-_TAILS, _NESTED_TAILS = (Rowwise(_tails, block, loops=True, composite=True, cost=20) for block in (256, 16))
+_TAILS, _NESTED_TAILS = (Rowwise(_tails, block, loops=True, composite=True) for block in (256, 16))
 
 
 def _inherited(name: str) -> Any:

@@ -1,6 +1,8 @@
 """A law averaged over a gamma frailty with mean 1, which is added to its location. The last extra is 1/√r."""
 
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 from jax import Array
@@ -9,15 +11,21 @@ from jwc._kernels.frailty import log_average, sample_log_frailty
 from jwc._kernels.lattice import lattice_average
 from jwc._programs.arrays import Values, namespace, on_host, patched, still
 from jwc._programs.jets import compose, variables
-from jwc._programs.rowwise import QUICK, Rowwise
+from jwc._programs.rowwise import Rowwise
 
-from .base import Wrapper
+from .base import STATIC, Wrapper
 
 
+@dataclass(frozen=True)
 class Frailty(Wrapper):
     """A subclass brackets the integrand, and gives P(0) and the moments."""
 
+    quick: bool = field(default=False, metadata=STATIC)
+
     integrates = True
+
+    def quicker(self) -> Self:
+        return replace(self, quick=True)
 
     def ends(self, method: str, spread: Values, count: Values, location: Values, *extras: Values) -> tuple:
         """Bounds on the standardised log-frailty, beyond which the average of `method` has no weight."""
@@ -37,7 +45,7 @@ class Frailty(Wrapper):
 
     def log_reach(self, count: Values, location: Values, *extras: Values) -> Values:
         """The host averages the inner law's tail, which takes one lattice where an integral of arrivals takes many."""
-        if not (on_host(location) and QUICK.get()):
+        if not (on_host(location) and self.quick):
             return Wrapper.log_reach(self, count, location, *extras)
         found = _LOG_REACH(self, np.maximum(count, 1), location, *extras)
         return np.where((count > 0) & ~(found > 0), found, 0.0)
@@ -60,7 +68,7 @@ def _row_by_row(fixed: tuple[str, Frailty], count: Values, location: Values, *ex
     def log_f(w: Values, count: Values, location: Values, *others: Values) -> Values:
         return law.given_frailty(method, count, location + w, *others)
 
-    return log_average(log_f, partial(law.ends, method), extras[-1], count, location, *extras[:-1])
+    return log_average(log_f, partial(law.ends, method), extras[-1], count, location, *extras[:-1], quick=law.quick)
 
 
 _ROW_BY_ROW = Rowwise(_row_by_row, block=128, composite=True)
@@ -70,7 +78,7 @@ def averaged(method: str, law: Frailty, count: Values, location: Values, *extras
     if not on_host(location):
         return _row_by_row((method, law), count, location, *extras)
     spread, found = abs(extras[-1]), np.full((), np.nan)
-    if QUICK.get():
+    if law.quick:
         if (spread > 0).any():
             law_parts = partial(law.given_frailty, method), partial(law.ends, method), law.steepness
             found = lattice_average(*law_parts, spread, count, location, *extras[:-1])
@@ -85,10 +93,6 @@ def _log_mass(law: Frailty, count: Values, location: Values, *extras: Values) ->
 
 
 _LOG_MASS, _LOG_ARRIVAL, _LOG_REACH = (
-    Rowwise(function, block=128, loops=True, composite=True, host_factor=256, cost=cost)
-    for function, cost in (
-        (_log_mass, 1.5),
-        (partial(averaged, "log_arrival"), 1.5),
-        (partial(averaged, "log_reach"), 20),
-    )
+    Rowwise(function, block=128, loops=True, composite=True, host_factor=256)
+    for function in (_log_mass, partial(averaged, "log_arrival"), partial(averaged, "log_reach"))
 )

@@ -9,10 +9,8 @@ from jwc._programs.rowwise import Rowwise
 
 from .base import Law, exponentials, pytree
 
-_LOG_MASS = Rowwise(lambda _, count, location, shape: log_gamma_step(count, shape, location), block=256, cost=5)
-_LOG_TAILS = Rowwise(
-    lambda _, count, location, shape: log_gamma_tails(shape * (count + 1), location)[::-1], block=512, cost=2
-)
+_LOG_MASS = Rowwise(lambda _, count, location, shape: log_gamma_step(count, shape, location), block=256)
+_LOG_TAILS = Rowwise(lambda _, count, location, shape: log_gamma_tails(shape * (count + 1), location)[::-1], block=512)
 
 
 def _log_moments(_: None, location: Values, shape: Values) -> tuple[Values, Values]:
@@ -28,7 +26,7 @@ def _log_moments(_: None, location: Values, shape: Values) -> tuple[Values, Valu
     )
 
 
-_LOG_MOMENTS = Rowwise(_log_moments, block=32, loops=True, constants=0, composite=True, cost=60)
+_LOG_MOMENTS = Rowwise(_log_moments, block=32, loops=True, constants=0, composite=True)
 
 
 @pytree

@@ -26,7 +26,7 @@ def _mass(_: None, count: Array, location: Array, spread: Array) -> Array:
     return jnp.where((count > 0) & (of_mean < jnp.inf), positive, -of_mean)
 
 
-_LOG_MASS = Rowwise(_mass, cost=0.3)
+_LOG_MASS = Rowwise(_mass)
 
 
 @pytree

@@ -114,7 +114,7 @@ def _log_mean_gap(law: "RenewalLaw", zero: Array, *extras: Array) -> Array:
 
 
 _LOG_MASS, _LOG_REACH, _LOG_CDF = (
-    Rowwise(partial(_convolved, kind), UNSPLIT, loops=True, scalars=2, cost=0.1) for kind in ("mass", "reach", "cdf")
+    Rowwise(partial(_convolved, kind), UNSPLIT, loops=True, scalars=2) for kind in ("mass", "reach", "cdf")
 )
 _MOMENTS, _LOG_MEAN_GAP = (Rowwise(f, UNSPLIT, loops=True, constants=0, scalars=1) for f in (_moments, _log_mean_gap))
 

@@ -72,7 +72,7 @@ def _log_variance(law: Stationary, location: Values, *extras: Values) -> Values:
     return location + xp.log(2 * xp.exp(log_integral(log_integrand, still(location))) - 1)
 
 
-_LOG_VARIANCE = Rowwise(_log_variance, block=64, loops=True, constants=0, composite=True, cost=100)
+_LOG_VARIANCE = Rowwise(_log_variance, block=64, loops=True, constants=0, composite=True)
 
 
 def _log_weibull_mass(law: "StationaryWeibull", count: Values, location: Values, shape: Values) -> Values:
@@ -83,8 +83,8 @@ def _log_weibull_mass(law: "StationaryWeibull", count: Values, location: Values,
     return patched(positive, count == 0, lambda *arguments: log_no_event(None, *arguments), log_z, shape)
 
 
-_LOG_WEIBULL_MASS = Rowwise(_log_weibull_mass, block=2**17, composite=True, cost=0.3)
-_LOG_GAMMA_MASS = Rowwise(lambda _, count, x, shape: log_gamma_stationary(count, shape, x), block=128, cost=8)
+_LOG_WEIBULL_MASS = Rowwise(_log_weibull_mass, block=2**17, composite=True)
+_LOG_GAMMA_MASS = Rowwise(lambda _, count, x, shape: log_gamma_stationary(count, shape, x), block=128)
 
 
 @pytree
@@ -197,18 +197,19 @@ def _log_none_with_frailty(law: "StationaryFrailty", location: Values, *extras: 
     return xp.where(common, log1mexp(xp.where(common, average, -1.0)), average)
 
 
-def _log_variance_given_frailty(law: Stationary, location: Values, *extras: Values) -> Values:
+def _log_variance_given_frailty(law: "StationaryFrailty", location: Values, *extras: Values) -> Values:
     """Its average. It grows as a power of the mean that is at most 2."""
     return log_average(
-        lambda w, location, *others: _LOG_VARIANCE(law, location + w, *others),
+        lambda w, location, *others: _LOG_VARIANCE(law.inner, location + w, *others),
         lambda spread, *_: bracket(spread, 0.0, 2.0, -np.inf, -np.inf),
         *(extras[-1], location, *extras[:-1]),
+        quick=law.quick,
     )
 
 
 _LOG_NONE_WITH_FRAILTY, _LOG_VARIANCE_GIVEN_FRAILTY = (
-    Rowwise(function, block, loops=True, constants=0, composite=True, cost=cost)
-    for function, block, cost in ((_log_none_with_frailty, 128, 8), (_log_variance_given_frailty, 8, 1000))
+    Rowwise(function, block, loops=True, constants=0, composite=True)
+    for function, block in ((_log_none_with_frailty, 128), (_log_variance_given_frailty, 8))
 )
 
 
@@ -245,5 +246,5 @@ class StationaryFrailty(Frailty):
         return self.inner.mean(broadcast(location, *extras)[0], *extras[:-1])
 
     def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
-        mean, given = self.mean(location, *extras), _LOG_VARIANCE_GIVEN_FRAILTY(self.inner, location, *extras)
+        mean, given = self.mean(location, *extras), _LOG_VARIANCE_GIVEN_FRAILTY(self, location, *extras)
         return mean, namespace(location).exp(given) + mean * mean * extras[-1] * extras[-1]

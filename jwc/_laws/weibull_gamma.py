@@ -35,22 +35,23 @@ def _geometric_growth(k: int, location: Values, shape: Values, spread: Values) -
     return xp.where(k * z * v < 1, xp.expm1(-log1p_over(-k * z, v)), np.inf)
 
 
-def _log_mean(law: WeibullLaw, location: Values, shape: Values, spread: Values) -> Values:
+def _log_mean(law: "WeibullGammaLaw", location: Values, shape: Values, spread: Values) -> Values:
     xp, (safe, safe_spread) = namespace(location), _safe(shape, spread)
     average = log_average(
-        lambda w, location, shape: law.log_moments(location + w, shape)[0],
+        lambda w, location, shape: law.inner.log_moments(location + w, shape)[0],
         lambda spread, _, shape: _moment_ends(1, spread, shape),
         *(safe_spread, location, safe),
+        quick=law.quick,
     )
     geometric = shape < _GEOMETRIC
     return xp.where(geometric, xp.log(xp.where(geometric, _geometric_growth(1, location, shape, spread), 1.0)), average)
 
 
-def _log_moments(law: WeibullLaw, location: Values, shape: Values, spread: Values) -> tuple[Values, Values]:
+def _log_moments(law: "WeibullGammaLaw", location: Values, shape: Values, spread: Values) -> tuple[Values, Values]:
     xp, (safe, safe_spread) = namespace(location), _safe(shape, spread)
 
     def log_square(w: Values, location: Values, shape: Values, log_centre: Values) -> Values:
-        log_mean, log_variance = law.log_moments(location + w, shape)
+        log_mean, log_variance = law.inner.log_moments(location + w, shape)
         top = xp.maximum(xp.maximum(still(log_mean), still(log_centre)), still(log_variance) / 2)
         distance = xp.exp(log_mean - top) - xp.exp(log_centre - top)
         return xp.log(xp.exp(log_variance - 2 * top) + distance * distance) + 2 * top
@@ -62,6 +63,7 @@ def _log_moments(law: WeibullLaw, location: Values, shape: Values, spread: Value
         log_square,
         lambda spread, _, shape, log_centre: _moment_ends(2, spread, shape, log_centre > -np.inf),
         *(safe_spread, location, safe, xp.where(centred, first, -np.inf)),
+        quick=law.quick,
     )
     second = second + log1mexp(xp.where(centred | geometric, -np.inf, 2 * first - second))
     once, twice = (_geometric_growth(k, location, shape, spread) for k in (1, 2))
@@ -70,8 +72,7 @@ def _log_moments(law: WeibullLaw, location: Values, shape: Values, spread: Value
 
 
 _LOG_MEAN, _LOG_MOMENTS = (
-    Rowwise(function, block=32, loops=True, constants=0, composite=True, cost=50)
-    for function in (_log_mean, _log_moments)
+    Rowwise(function, block=32, loops=True, constants=0, composite=True) for function in (_log_mean, _log_moments)
 )
 
 
@@ -95,7 +96,7 @@ class WeibullGammaLaw(Frailty):
         return -log1p_exp_over(broadcast(location, *extras)[0], extras[1] * extras[1])
 
     def mean(self, location: Values, *extras: Values) -> Values:
-        return namespace(location).exp(_LOG_MEAN(self.inner, location, *extras))
+        return namespace(location).exp(_LOG_MEAN(self, location, *extras))
 
     def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
-        return exponentials(_LOG_MOMENTS(self.inner, location, *extras))
+        return exponentials(_LOG_MOMENTS(self, location, *extras))

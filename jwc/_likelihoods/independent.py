@@ -1,24 +1,25 @@
 """Rows that stand alone, counted exactly or censored from above."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import field, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Protocol, Self
 
-from jwc._laws.base import STATIC, Law, pytree
+import numpy as np
+
+from jwc._laws.base import STATIC, Job, Law, pytree
+from jwc._laws.extra_zeros import ExtraZeros
 from jwc._programs.arrays import Values, namespace, patched, plus
-from jwc._programs.jets import Jet, as_jet
 
 Columns = Mapping[str, Values]
-Slopes = dict[int, Any]  # in each predictor, by its number
 
 
-class Terms(NamedTuple):
-    """Each row's share of a log-likelihood and of its derivatives in the predictors, on the host."""
+class Sampler(Protocol):
+    """Draws a count for each of some rows, taken alone."""
 
-    rows: Jet
-    # Where a unit's rows are tied, the Hessian also holds Σ U V' made symmetric. U and V are sums over the unit, of
-    # slopes that have an axis of terms in front. Any but the log-rate's may be summed already.
-    ties: tuple[Slopes, Slopes] | None = None
+    def counts(self, log_frailty: np.ndarray | None = None) -> np.ndarray:
+        """Given the rows' frailties, if they have been drawn already."""
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray: ...
 
 
 def coefficient_scale(pivot: Any, shape: Any) -> Any:
@@ -30,36 +31,67 @@ def coefficient_scale(pivot: Any, shape: Any) -> Any:
 class Independent:
     """The log-likelihood of each row, from its columns and its linear predictors: the log-rate, then each extra."""
 
-    # How many of the last extras belong to the way that rows combine, and not to the law.
-    own_extras: ClassVar[int] = 0
+    tied: ClassVar[bool] = False  # whether a unit has several rows: see `Tied`
+    rows_in_unit: ClassVar[int | None] = 1  # None if that may differ
+    shares_frailty: ClassVar[bool] = False  # whether the family's frailty is the unit's, and the last extra
+    own_parameters: ClassVar[tuple[str, ...]] = ()  # real numbers, after the family's, at which 0 unties the rows
+    needs_reach: ClassVar[bool] = False  # whether every row needs P(N ≥ count) as well
+    fits_on_host: ClassVar[bool] = True  # whether `terms` takes jets
     nodes_per_row: ClassVar[int] = 1
-    # How many finer forms the host tries at any point. It tries the others only where a whole fit has failed.
+    # How many finer forms a pass tries for the units that fail. The others are tried where a whole fit has failed.
     cheap_refinements: ClassVar[int] = 0
 
     law: Law
     links: tuple[Callable[[Values], Values], ...] = field(metadata=STATIC)
     pivot: float | None = None  # see `Family.pivot`
 
+    def suited_to(self, rows: int, shortest: int) -> Self:
+        """The form to try first on this many rows, in units of no fewer than `shortest`."""
+        return self
+
     def finer(self) -> Self | None:
         """A slower form to try where this one gave NaN."""
         law = self.law.finer()
         return None if law is None else replace(self, law=law)
 
+    @property
+    def own_extras(self) -> int:
+        """How many of the last extras belong to the unit, and not to the law."""
+        return self.shares_frailty + len(self.own_parameters)
+
+    @property
+    def counts_law(self) -> Law:
+        """The law without any extra zeros. Its extras come first."""
+        return self.law.inner if isinstance(self.law, ExtraZeros) else self.law
+
+    @property
+    def counts_extras(self) -> int:
+        return len(self.links) - self.own_extras - isinstance(self.law, ExtraZeros)
+
+    def with_counts_law(self, law: Law) -> Self:
+        return replace(self, law=ExtraZeros(law) if isinstance(self.law, ExtraZeros) else law)
+
+    def jobs(self, names: Collection[str]) -> set[Job]:
+        """What the law must do, for rows with these columns."""
+        return {"mass", "tails"} if self.needs_reach or "censored" in names else {"mass"}
+
     def extras(self, predictors: Sequence[Values]) -> list[Values]:
         """From the predictors that follow the log-rate."""
         return [link(predictor) for link, predictor in zip(self.links, predictors, strict=True)]
 
-    def location(self, columns: Columns, log_rate: Values, extras: Sequence[Values]) -> Values:
-        log_rate = log_rate if self.pivot is None else log_rate * coefficient_scale(self.pivot, extras[0])
-        return self.law.location(plus(log_rate, columns["offset"]), columns["log_time"], *extras)
-
     def arguments(self, columns: Columns, predictors: Sequence[Values]) -> tuple[Values, list[Values], list[Values]]:
-        """The law's location and extras, and the extras that are the likelihood's own."""
-        extras = self.extras(predictors[1:])
-        split = len(extras) - self.own_extras
-        return self.location(columns, predictors[0], extras[:split]), extras[:split], extras[split:]
+        """The law's location and extras, and the extras that are the unit's own."""
+        extras, split = self.extras(predictors[1:]), len(self.links) - self.own_extras
+        log_rate = predictors[0] if self.pivot is None else predictors[0] * coefficient_scale(self.pivot, extras[0])
+        location = self.law.location(plus(log_rate, columns["offset"]), columns["log_time"], *extras[:split])
+        return location, extras[:split], extras[split:]
+
+    def span(self, columns: Columns, predictors: Sequence[Values]) -> tuple[Values, Values]:
+        """The least and the greatest location at which each row's law is wanted."""
+        return (self.arguments(columns, predictors)[0],) * 2
 
     def observe(self, columns: Columns, location: Values, extras: Sequence[Values]) -> Values:
+        """The logarithm of the chance of what each row has seen."""
         xp, count = namespace(location), columns["count"]
         value = self.law.log_mass(count, location, *extras)
         if "censored" in columns:
@@ -69,9 +101,15 @@ class Independent:
             value = xp.where(columns["certain"], self.law.log_certain(count, *extras), value)
         return value
 
-    def __call__(self, columns: Columns, predictors: Sequence[Values]) -> Values:
+    def terms(self, columns: Columns, *predictors: Values) -> Values:
+        """What each row gives to its unit. Here that is the whole log-likelihood."""
         location, extras, _ = self.arguments(columns, predictors)
         return self.observe(columns, location, extras)
 
-    def terms(self, columns: Columns, predictors: Sequence[Values]) -> Terms:
-        return Terms(as_jet(self(columns, predictors)))
+    def __call__(self, columns: Columns, predictors: Sequence[Values]) -> Values:
+        return self.terms(columns, *predictors)
+
+    @staticmethod
+    def draw(sampler: Sampler, unit: Any, own_extras: Sequence[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+        """A count for each row. `unit` numbers the rows' units from 0."""
+        return sampler.counts()

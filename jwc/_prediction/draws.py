@@ -1,7 +1,7 @@
 """New counts from a fitted model."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,34 +11,30 @@ from jwc._checks import require_whole
 from .margins import Margins
 
 
-def _frank_partner(first: np.ndarray, uniform: np.ndarray, dependence: float) -> np.ndarray:
-    """The second uniform of a Frank pair, by inverting its law given the first."""
-    if abs(dependence) < 1e-9:
-        return uniform
-    own, other = np.log1p(-uniform) - dependence * first, np.log(uniform)
-    return (np.logaddexp(own, other) - np.logaddexp(own, other - dependence)) / dependence
+class _Sampler(NamedTuple):
+    margins: Margins
+    seed: int
+
+    def counts(self, log_frailty: np.ndarray | None = None) -> np.ndarray:
+        margins, predictors = self.margins, self.margins.predictors
+        if log_frailty is not None:
+            # Given its frailty, a row has none.
+            none = np.zeros(()) if predictors["r"].ndim == 0 else np.full(len(margins), 100.0)
+            margins = replace(margins, predictors=predictors | {"rate": predictors["rate"] + log_frailty, "r": none})
+        return margins.at("draw", seed=self.seed)[0]
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        return self.margins.at("quantile", levels)[0]
 
 
 def draw(margins: Margins, unit: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
-    """One count for each row. `unit` numbers the groups or pairs from 0."""
-    record = margins.record
-    seed = int(rng.integers(2**62))
-    if unit is None:
-        return margins.at("draw", seed=seed)[0]
-    if record.recipe.model.units == "pairs":
-        levels = rng.random(len(margins))
-        first, second = np.argsort(unit, kind="stable").reshape(-1, 2).T
-        levels[second] = _frank_partner(levels[first], levels[second], record.values[-1])
-        return margins.at("quantile", np.clip(levels, 1e-16, 1 - 1e-16))[0]
-    link = list(record.recipe.parts())[-1].link
-    variance = np.zeros(unit.max(initial=-1) + 1)
-    variance[unit] = link.argument(np.asarray(margins.predictors["r"])) ** 2
-    variance = np.maximum(variance, 1e-24)
-    log_frailty = np.log(np.maximum(rng.gamma(1 / variance, variance), 1e-300))
-    # Given its frailty, a unit's windows have none.
-    none = np.zeros(()) if margins.predictors["r"].ndim == 0 else np.full(len(margins), 100.0)
-    given = margins.predictors | {"rate": margins.predictors["rate"] + log_frailty[unit], "r": none}
-    return replace(margins, predictors=given).at("draw", seed=seed)[0]
+    """One count for each row. `unit` numbers the rows' units from 0."""
+    likelihood, parts = margins.record.recipe.model.likelihood(), list(margins.record.recipe.parts())
+    own = [
+        part.link.argument(np.asarray(margins.predictors.get(part.name, margins.record.values[part.place.start])))
+        for part in parts[len(parts) - likelihood.own_extras :]
+    ]
+    return likelihood.draw(_Sampler(margins, int(rng.integers(2**62))), unit, own, rng)
 
 
 def simulate(margins: Margins, index: pd.Index, unit: np.ndarray | None, draws: int | None, seed: int) -> Any:

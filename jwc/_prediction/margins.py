@@ -39,7 +39,7 @@ def _quantity(kind: str, margin: Independent, columns: dict[str, Any], predictor
 
 def _draws(margin: Independent, columns: dict[str, Array], predictors: list[Array], seed: Array, block: Array) -> Array:
     location, extras, _ = margin.arguments(columns, predictors)
-    return margin.law.sample(jax.random.fold_in(jax.random.key(seed), block), location, *extras)
+    return margin.law.sample(jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), block), location, *extras)
 
 
 def require_within_limit(record: Record, count: float) -> None:
@@ -109,7 +109,7 @@ class Margins:
                 np.broadcast_arrays(jet.value, *(jet.slopes.get(i, 0.0) for i in range(order * len(predictors))))
             )
 
-        values = refined(margin, attempt, lambda values: np.isnan(values[0]).any())[0]
+        values = refined(margin, attempt, lambda values: np.isnan(values[0]).any())
         if np.isnan(values[0]).any():
             limit = "the result would pass the family's largest count, or " * (kind in ("quantile", "draw"))
             raise ValueError(f"the {kind} of some rows cannot be computed accurately: {limit}{margin.law.refusal}")

@@ -1,20 +1,17 @@
 """What a fit says of whole units: a group's frailty and future, and a pair's joint probabilities."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jwc._data.columns import codes, find_labels
-from jwc._data.inputs import ONE_FRAILTY, frailty_changes
+from jwc._data.inputs import ONE_FRAILTY, frailty_changes, require_whole_units
 from jwc._estimation.data.rows import Rows, concatenate
-from jwc._formulas.messages import shown
 from jwc._laws.base import Law
-from jwc._likelihoods.pair import log_rectangle
-from jwc._likelihoods.panel import Query
-from jwc._plan import current_plan
+from jwc._likelihoods.panel import AskedPanel, Query
 from jwc._programs.host import refined
 from jwc._results.record import Record
 
@@ -22,17 +19,18 @@ from .margins import Margins, predictors_of, require_within_limit
 from .new_data import role_source
 
 History = tuple[Rows, pd.Index]  # rows in units, and each unit's label
+_BLOCK = 2**17  # rows times nodes
 
 
 def log_likelihoods(record: Record, rows: Rows, query: Query | None = None) -> np.ndarray:
     """Each row's, at the estimates and unweighted. A unit's stands on its first row."""
     require_within_limit(record, rows.columns["count"].max(initial=0))
     model = record.recipe.model
-    likelihood: Any = replace(model.likelihood(), pivot=None)
-    likelihood = replace(likelihood, query=query, hermite=0) if model.units == "groups" else likelihood
+    likelihood = model.likelihood()
+    likelihood = likelihood if query is None else AskedPanel(likelihood.law, likelihood.links, query=query)
     values = np.empty(len(rows))
-    for run in rows.slices(current_plan().host_rows(likelihood.nodes_per_row, 1)):
-        part = rows[run]
+    for place in rows.slices(_BLOCK // likelihood.nodes_per_row):
+        part = rows[place]
         rate, *others = predictors_of(record, part).values()
         # An absorbed level that was set aside has an infinite effect, and makes one count certain.
         certain, columns = np.isinf(rate), part.columns
@@ -43,12 +41,10 @@ def log_likelihoods(record: Record, rows: Rows, query: Query | None = None) -> n
         )
 
         def attempt(form: Any, columns: Any = columns, predictors: Any = predictors) -> np.ndarray:
-            return form.terms(columns, predictors).rows.value
+            return form(columns, predictors)
 
-        values[run] = np.where(
-            impossible, -np.inf, refined(likelihood, attempt, lambda found: np.isnan(found).any())[0]
-        )
-        if np.isnan(values[run]).any():
+        values[place] = np.where(impossible, -np.inf, refined(likelihood, attempt, lambda found: np.isnan(found).any()))
+        if np.isnan(values[place]).any():
             raise ValueError(f"the likelihood of some rows cannot be computed accurately: {likelihood.law.refusal}")
     return values
 
@@ -143,12 +139,7 @@ def unit_codes(record: Record, frame: pd.DataFrame, given: Any) -> tuple[np.ndar
     unit, labels = codes(kind, source, frame, frame.index)
     if (unit < 0).any():
         raise ValueError(f"{kind} is missing in row {frame.index[unit.argmin()]}")
-    sizes = np.bincount(unit)
-    if kind == "pairs" and (sizes != 2).any():
-        raise ValueError(
-            f"each of the pairs must have two rows, but {shown(labels[np.argmax(sizes != 2)])} has "
-            f"{sizes[sizes != 2][0]}"
-        )
+    require_whole_units(record.recipe.model, unit, labels)
     return unit, labels
 
 
@@ -159,6 +150,7 @@ def joint(margins: Margins, unit: np.ndarray, labels: pd.Index, max_count: int) 
         log_mass = np.log(mass)
     first, second = np.argsort(unit, kind="stable").reshape(-1, 2).T
     corners = below[first, :, None], log_mass[first, :, None], below[second, None], log_mass[second, None]
-    grids = np.exp(log_rectangle(None, *corners, margins.record.values[-1]))
+    unit_kind: Any = margins.record.recipe.model.unit
+    grids = np.exp(unit_kind.log_joint(*corners, margins.record.values[-1]))
     index = pd.MultiIndex.from_product([labels, range(max_count + 1)], names=["pair", "first"])
     return pd.DataFrame(grids.reshape(-1, max_count + 1), index, pd.RangeIndex(max_count + 1, name="second"))

@@ -99,6 +99,14 @@ def _any_lane_batched(size: int, batched: list[bool], flags: jax.Array) -> tuple
     return any_lane(flags), False
 
 
+def take(rows: Values, index: Values) -> Values:
+    """`rows[index]` for indices known to be in range, which traces and runs faster."""
+    if on_host(rows, index):
+        return rows.take(index, axis=0)
+    numbers = lax.GatherDimensionNumbers(tuple(range(index.ndim, index.ndim + rows.ndim - 1)), (0,), (0,))
+    return lax.gather(rows, index[..., None], numbers, (1, *rows.shape[1:]), mode="promise_in_bounds")
+
+
 def picked(x: Values, shape: tuple[int, ...], index: Any) -> Values:
     """On the host, some elements of `x` as broadcast to `shape`. A single number stays one."""
     return x.reshape(()) if x.size == 1 else stretched(x, shape)[index]

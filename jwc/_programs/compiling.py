@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
+import numpy as np
 from jax.experimental import serialize_executable
 
 from jwc._plan import current_plan
@@ -21,6 +22,18 @@ from .keys import default_device, key_of
 _MOST_LOADED = 48
 _loaded: dict[Any, Any] = {}
 _lock = threading.RLock()
+_users: list[int] = []  # the process that first computed with this copy of the package
+
+
+def refuse_forked() -> None:
+    """JAX's threads do not survive a fork, and a program that is run after one would wait for them for ever."""
+    if not _users:
+        _users.append(os.getpid())
+    elif _users[0] != os.getpid():
+        raise RuntimeError(
+            "this process was forked from one that had already used jwc, and JAX cannot run after a fork. Start workers "
+            'with multiprocessing.get_context("spawn"), or with joblib\'s default backend'
+        )
 
 
 @contextmanager
@@ -44,6 +57,9 @@ def _from_disk(key: str, leaves: list[Any]) -> tuple[Any, Any] | None:
     if payload is not None:
         with suppress(Exception):
             device = default_device()
+            if b"lapack_" in payload:
+                # JAX binds its LAPACK routines when it first lowers one. A program that calls one before then crashes.
+                jax.jit(jax.numpy.linalg.eigh).lower(np.eye(2))
             with _without_loader_noise():
                 code, inputs, outputs = pickle.loads(payload)
                 program = serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])

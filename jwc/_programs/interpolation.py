@@ -1,95 +1,137 @@
-"""Many rows that share a count and their extras, read from a polynomial in the location.
+"""The interpolator: a function of a row's location, as a polynomial on each cell of that axis.
 
-Cells that hold few rows, or that fail their error check, are computed directly.
+Rows of one kind, such as one count with one shape, share a curve. Cells lie at fixed places, so a row's value does not
+depend on the rows beside it. The value and each derivative are interpolated on their own, as parts. A cell that fails
+the error check reads NaN, and its rows must be computed in another way.
+
+It all runs on the host's arrays, and in compiled code.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from jwc._programs.interpolants import NODES, TERMS, parts_of, polynomials_through
+from .arrays import Values, namespace, on_host, take
+from .chebyshev import monomials_of, nodes, to_chebyshev
+from .elementary import horner, kept
 
-from .arrays import distinct, distinct_values, picked
-from .jets import Jet, stretched
-
-_WIDEST, _NARROWEST = 1.0, 0.1
-_BLOCK = 4096
-_FARTHEST = 500  # a location beyond this is not interpolated
-# Microseconds: for a row, for a cell, and for a call.
-_ROW_COST, _CELL_COST, _CALL_COST = 0.05, 3, 300
-
-Direct = Callable[[Sequence[np.ndarray]], list[Jet]]
+TERMS = 12
+# Limits on the last two Chebyshev coefficients, of a value and of a derivative. The error is tens of times smaller.
+_TOLERANCES = {"float64": (2e-9, 3e-7), "float32": (5e-5, 5e-4)}
+# Below this location a log-probability is all but a straight line, and cells are this many times wider.
+_KNEE, _WIDER = -8.0, 8
+_NARROWINGS = 3  # each to a third of the width
 
 
-def _evaluate(polynomials: np.ndarray, edges: np.ndarray, x: np.ndarray, into: np.ndarray) -> None:
-    """Each cell's [part, power] at its own run of `x`, a block at a time, so that the powers stay in the cache."""
-    cuts = np.union1d(edges, np.arange(0, edges[-1], _BLOCK))
-    cells, powers = np.searchsorted(edges, cuts, side="right") - 1, np.empty((TERMS, min(_BLOCK, len(x))))
-    powers[0] = 1
-    for cell, start, stop in zip(cells.tolist(), cuts.tolist(), cuts[1:].tolist(), strict=False):
-        first = start % _BLOCK
-        if not first:
-            own = powers[:, : len(x) - start]
-            own[1] = x[start : start + _BLOCK]
-            for known in (1, 2, 4, 8):
-                np.multiply(own[1 : min(known + 1, TERMS - known)], own[known], out=own[known + 1 : 2 * known + 1])
-        np.matmul(
-            polynomials[cell], powers[: polynomials.shape[-1], first : first + stop - start], out=into[:, start:stop]
-        )
+def _on_axis(location: Values) -> Values:
+    return namespace(location).maximum(location - _KNEE, (location - _KNEE) / _WIDER)
 
 
-def interpolated(
-    direct: Direct, cost: float, place: int, values: Sequence[np.ndarray], width: float = _WIDEST
-) -> list[Jet]:
-    """`direct(values)`, at `cost` microseconds a row. The location is `values[place]`, and a count may precede it."""
-    shape = np.broadcast_shapes(*(x.shape for x in values))
-    size, location = int(np.prod(shape)), values[place]
-    if size * (cost - _ROW_COST) < _CALL_COST + 2 * TERMS * cost or values[0].max() > 2**24 or width < _NARROWEST:
-        return direct(values)
-    position = np.where(abs(location) < _FARTHEST, location, _FARTHEST) / width
-    panel = np.floor(position)
-    lowest, counts = panel.min(), values[0].astype(int) if place else np.zeros((), int)
-    extras, which = distinct_values(*values[place + 1 :])
-    spans = counts.max() + 1, int(panel.max() - lowest) + 1
-    keys, cell = distinct(
-        stretched((which * spans[0] + counts) * spans[1] + (panel - lowest).astype(int), shape).ravel()
-    )
-    sizes, starts = np.bincount(cell), lowest + keys % spans[1]
-    dense = np.flatnonzero((sizes > 1.5 * TERMS) & (starts * width < _FARTHEST - width))
-    if ((sizes[dense] - TERMS) * cost - _CELL_COST).sum() < size * _ROW_COST + _CALL_COST / 2:
-        return direct(values)
+class Grid(NamedTuple):
+    """For each kind: its cells to a unit of location, where they begin on that scale, and their numbers."""
 
-    # Rows are sorted by cell, with those of the sparse cells last.
-    rank = np.full(len(keys), len(dense), np.uint16 if len(dense) < 2**16 else int)
-    rank[dense] = np.arange(len(dense))
-    order, edges = np.argsort(rank[cell], kind="stable"), np.concatenate([[0], np.cumsum(sizes[dense])])
-    kind, count = np.divmod(keys[dense] // spans[1], spans[0])
-    at_nodes = [*[count[:, None]] * place, (starts[dense, None] + (1 + NODES) / 2) * width, *extras[:, kind, None]]
+    density: Values
+    origin: Values
+    first: Values
+    stop: Values
 
-    def of_rows(rows: np.ndarray) -> list[np.ndarray]:
-        return [picked(x, shape, np.unravel_index(rows, shape)) for x in values]
+    @classmethod
+    def over(cls, lo: Values, hi: Values, density: Values) -> "Grid":
+        """For each kind's range of locations. A kind with `lo` above `hi` gets no cells."""
+        xp, used = namespace(lo), lo <= hi
+        # The margin allows for a location that is computed twice, and rounded in two ways.
+        margin = 1e3 * np.finfo(lo.dtype).eps
+        origin = xp.floor(_on_axis(xp.where(used, lo, 0) - margin) * density)
+        sizes = xp.where(used, xp.floor(_on_axis(xp.where(used, hi, 0) + margin) * density) + 1 - origin, 0)
+        return cls(density + 0 * origin, origin, xp.cumsum(sizes) - sizes, xp.cumsum(sizes))
 
-    points = [
-        rest if rest.ndim == 0 else np.concatenate([stretched(x, (len(dense), TERMS)).ravel(), rest])
-        for x, rest in zip(at_nodes, of_rows(order[edges[-1] :]), strict=True)
-    ]
-    jets = direct(points)
-    found = parts_of(jets, jets, points[place].shape)
-    samples = found[:, : len(dense) * TERMS].reshape(len(found), -1, TERMS).swapaxes(0, 1)
-    polynomials, resolved = polynomials_through(samples, len(jets))
+    def nodes(self, cells: Values, terms: int = TERMS) -> tuple[Values, Values]:
+        """For the cells with these numbers: the kind of each, and [cell, node]: the locations of its nodes."""
+        xp = namespace(cells)
+        kind = np.searchsorted(self.stop, cells, "right") if xp is np else (cells[:, None] >= self.stop[None]).sum(1)
+        start = cells - self.first[kind] + self.origin[kind]
+        place = (start[:, None] + xp.asarray((1 + nodes(terms)) / 2, start.dtype)[None]) / self.density[kind][:, None]
+        return kind, _KNEE + xp.minimum(place, place * _WIDER)
 
-    table = np.empty((len(found), size))
-    _evaluate(polynomials, edges, stretched(2 * (position - panel) - 1, shape).ravel()[order], table)
-    table[:, edges[-1] :] = found[:, len(dense) * TERMS :]
-    if not resolved.all():
-        again = np.flatnonzero(np.repeat(~resolved, sizes[dense]))
-        table[:, again] = parts_of(
-            interpolated(direct, cost, place, of_rows(order[again]), width / 3), jets, again.shape
-        )
-    back = np.empty(size, int)
-    back[order] = np.arange(size)
-    parts = iter(np.take(table, back, axis=1, mode="clip").reshape(-1, *shape))
-    return [
-        jet.with_parts(value, lambda _: next(parts))
-        for jet, value in zip(jets, [next(parts) for _ in jets], strict=True)
-    ]
+
+@cache
+def _matrices(terms: int) -> tuple[np.ndarray, np.ndarray]:
+    return to_chebyshev(nodes(terms)).T, monomials_of(terms)
+
+
+def _times(values: Values, matrix: np.ndarray) -> Values:
+    if on_host(values):
+        return (values.reshape(-1, len(matrix)) @ matrix).reshape(values.shape)
+    return jnp.matmul(values, matrix.astype(values.dtype), precision="highest")
+
+
+def polynomials_through(samples: Values, slack: float = 1.0) -> Values:
+    """From [..., part, cell, node] to [..., part, cell, power]. The first part is NaN in a cell that fails its check."""
+    xp, (*front, parts, _, terms) = namespace(samples), samples.shape
+    to_series, to_powers = _matrices(terms)
+    # Taking out the constant first keeps its rounding from the other coefficients.
+    middle = samples[..., terms // 2, None]
+    series = _times(samples - middle, to_series)
+    least_size = xp.maximum(abs(middle[..., 0] + series[..., 0]) - abs(series[..., 1:]).sum(axis=-1), 1)
+    for_value, for_derivative = _TOLERANCES[samples.dtype.name]
+    is_value = np.arange(parts).reshape(*[1] * len(front), parts, 1) == 0
+    limit = slack * np.where(is_value, for_value, for_derivative).astype(samples.dtype)
+    resolved = (abs(series[..., -2]) + abs(series[..., -1]) < limit * least_size).all(axis=-2, keepdims=True)
+    constant = np.eye(1, terms, dtype=samples.dtype).reshape(*[1] * (samples.ndim - 1), terms)
+    failure = np.where(is_value, np.nan, 0).astype(samples.dtype)
+    return xp.where(resolved[..., None], _times(series, to_powers) + middle * constant, failure[..., None])
+
+
+class Curves(NamedTuple):
+    grid: Grid
+    polynomials: Values  # [..., part, cell, power]
+
+    def read(self, kind: Values, location: Values) -> Any:
+        """[..., part], each with a value for every row. The first part is NaN in a row that no good cell holds."""
+        xp = namespace(location)
+        density, origin, first, stop = (take(field, kind) for field in self.grid)
+        position = _on_axis(location) * density - origin + first
+        inside = (position >= first) & (position < stop)
+        position = xp.where(inside, position, 0)
+        cell = position.astype(np.int32)
+        x = 2 * (position - cell.astype(position.dtype)) - 1
+        if xp is np:
+            powers = np.vander(x.ravel(), self.polynomials.shape[-1], increasing=True)
+            found = np.einsum("...rp,rp->...r", self.polynomials.take(cell.ravel(), axis=-2), powers)
+            found[..., 0, ~inside.ravel()] = np.nan
+            return found.reshape(*found.shape[:-1], *x.shape)
+
+        def of_rows(table: Values) -> Any:
+            if table.ndim > 3:
+                return [of_rows(inner) for inner in table]
+            value, *rest = (kept(horner(jnp.unstack(take(part, cell), axis=-1), x), x > 9) for part in table)
+            return [jnp.where(inside, value, jnp.nan), *rest]
+
+        return of_rows(self.polynomials)
+
+
+def curves_through(
+    sample: Callable[[np.ndarray, np.ndarray], np.ndarray], lo: np.ndarray, hi: np.ndarray, most_cells: float
+) -> Curves | None:
+    """On the host, curves over each kind's range. None if they would need too many cells.
+
+    `sample` takes `Grid.nodes` to [..., part, cell, node]. A kind that fails the check gets narrower cells.
+    """
+    density, curves = np.ones(len(lo)), None
+    for _ in range(_NARROWINGS):
+        grid = Grid.over(lo, hi, density.copy())
+        if not 0 < grid.stop[-1] <= most_cells:
+            break
+        kind, location = grid.nodes(np.arange(grid.stop[-1]))
+        samples = sample(kind, location)
+        curves = Curves(grid, polynomials_through(samples))
+        failed = np.isnan(curves.polynomials[..., 0, :, 0])
+        if failed.any():  # narrower cells cannot mend a sample that is itself NaN or infinite
+            failed &= np.isfinite(samples).all(axis=(-3, -1))
+        if not failed.any():
+            break
+        density[kind[failed.reshape(-1, len(kind)).any(axis=0)]] *= 3
+    return curves

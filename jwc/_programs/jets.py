@@ -52,6 +52,10 @@ class Jet(NDArrayOperatorsMixin):
             return ufunc(*values)
         if ufunc in (np.maximum, np.minimum):
             return _where((ufunc(*values) == values[0]) | np.isnan(values[0]), *inputs)
+        if ufunc is np.power and isinstance(inputs[1], Jet):
+            return np.exp(inputs[1] * np.log(inputs[0]))
+        if ufunc not in _RULES or method != "__call__" or options:
+            raise TypeError(f"the host has no derivative for this use of np.{ufunc.__name__}: put it in a Rowwise")
         value = ufunc(*values)
         if ufunc is np.multiply and any(not isinstance(x, Jet) and np.ndim(x) == 0 and x == 0 for x in inputs):
             return value
@@ -187,6 +191,7 @@ _RULES: dict[Any, Any] = {
     np.divide: _quotient,
     np.absolute: lambda _, x: ({0: np.where(x < 0, -1.0, 1.0)}, {}),
     np.power: lambda _, x, p: _of_one(p * x ** (p - 1), p * (p - 1) * x ** (p - 2)),
+    np.square: lambda _, x: _of_one(2 * x, 2.0),
     np.sqrt: lambda y, x: _of_one(0.5 / y, -0.25 / (x * y)),
     np.exp: lambda y, _: _of_one(y, y),
     np.expm1: lambda _, x: _of_one(*[np.exp(x)] * 2),

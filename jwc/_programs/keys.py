@@ -5,9 +5,11 @@ import hashlib
 import os
 import platform
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache, partial
-from pathlib import Path
+from importlib.resources import files
+from importlib.resources.abc import Traversable
 from types import FunctionType
 from typing import Any
 
@@ -18,11 +20,20 @@ import numpy as np
 _SETTINGS = ("jax_disable_most_optimizations", "jax_default_matmul_precision", "jax_threefry_partitionable")
 
 
-def _code() -> str:
-    package, digest = Path(__file__).parents[1], hashlib.sha256()
-    for path in sorted(package.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
+def _sources(folder: Traversable) -> Iterator[bytes]:
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.is_dir() and entry.name != "__pycache__":
+            yield from _sources(entry)
+        elif entry.name.endswith((".py", ".pyc")):
+            yield entry.read_bytes()
+
+
+def _code() -> str | None:
+    """A digest of the package, which may lie in a zip. None if its code cannot be read, as in a frozen program."""
+    with suppress(OSError):
+        if source := b"".join(_sources(files("jwc"))):
+            return hashlib.sha256(source).hexdigest()
+    return None
 
 
 # Taken now, since the files may be edited or upgraded while this process goes on with the old code.
@@ -60,6 +71,8 @@ def _described(thing: Any) -> Any:
 
 def key_of(*ingredients: Any) -> str | None:
     """None for a program that must not be kept."""
+    if _CODE is None:
+        return None
     try:
         own = _described(ingredients)
     except LookupError:

@@ -1,10 +1,10 @@
-"""A kernel and its derivatives, compiled for a fixed room of rows and run on any number of them."""
+"""A kernel, called with the host's arrays or jets. It is compiled with its derivatives for a fixed room of rows."""
 
 import math
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,28 @@ from jax import Array, lax
 
 from jwc._plan import current_plan
 
-from .arrays import distinct_values
+from .arrays import Values, distinct_values, picked
 from .compiling import is_loaded, run_compiled
-from .jets import Jet, stretched
-from .rowwise import SLOTS, Rowwise
+from .derivatives import from_parts, traced_parts
+from .jets import Jet, combined, compose, order_of, stretched, value_of, variables
 
+SLOTS = 512  # a table that the host makes for one call has at most this many, along its first axis
 _ROOM = 16384  # rows in one call; the program's loop visits only the steps that hold some
 _STEP = 512
 _ROOM_WITH_SCALARS = 2048
 _threads = threading.local()
+
+
+class Kernel(Protocol):
+    """`Rowwise` is one, and explains these."""
+
+    function: Callable[..., Any]
+    name: str
+    block: int
+    loops: bool
+    constants: int
+    scalars: int | None
+    host_factor: int
 
 
 def _aligned(make: Callable[[int], np.ndarray], *shape: int) -> np.ndarray:
@@ -47,48 +60,12 @@ def _in_slots(table: Any) -> Any:
     return padded
 
 
-def _pairs(moving: range) -> list[tuple[int, int]]:
-    return [(i, j) for i in moving for j in moving if j <= i]
+def _with_derivatives(kernel: Kernel, order: int, fixed: Any, *arguments: Array) -> list[list[Array]]:
+    function = partial(kernel.function, fixed, *arguments[: kernel.constants])
+    return traced_parts(function, arguments[kernel.constants :], order, together=kernel.loops)
 
 
-def _with_derivatives(kernel: Rowwise, order: int, fixed: Any, *arguments: Array) -> list[list[Array]]:
-    """For each of the kernel's results: its value, its slope in each argument, and its bend in each pair of them."""
-    moving = range(kernel.constants, len(arguments))
-
-    def values(*arguments: Array) -> list[Array]:
-        return jax.tree.leaves(kernel.function(fixed, *arguments))
-
-    def along(direction: Any, function: Callable[..., Any], *arguments: Array) -> tuple[Any, Any]:
-        """A direction is one argument's number, or a step for each."""
-        steps = {direction: 1} if isinstance(direction, int) else {i: direction[i] for i in moving}
-
-        def moved(*changed: Array) -> Any:
-            return function(*(dict(enumerate(arguments)) | dict(zip(steps, changed, strict=True))).values())
-
-        return jax.jvp(moved, [arguments[i] for i in steps], [jnp.full_like(arguments[i], steps[i]) for i in steps])
-
-    def one_pass(*directions: Any) -> Any:
-        inner = values if order == 1 else partial(along, directions[1], values)
-        return along(directions[0], inner, *arguments)
-
-    if order == 0:
-        return [[value] for value in values(*arguments)]
-    passes: Sequence[tuple[int, ...]] = _pairs(moving) if order == 2 else [(i,) for i in moving]
-    if kernel.loops:
-        # The compiler merges repeated arithmetic but not repeated loops, so all directions share one pass.
-        stacked = jax.vmap(one_pass)(*np.eye(len(arguments))[np.transpose(passes)])
-        found = [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(len(passes))]
-    else:
-        found = [one_pass(*directions) for directions in passes]
-    if order == 1:
-        parts = [found[0][0], *(slopes for _, slopes in found)]
-    else:
-        parts = [found[0][0][0], *(found[passes.index((i, i))][0][1] for i in moving), *(f[1][1] for f in found)]
-    # An impossible row that is later masked must not carry NaN along.
-    return [[value, *(jnp.where(value == -jnp.inf, 0, x) for x in rest)] for value, *rest in zip(*parts, strict=True)]
-
-
-def _program(kernel: Rowwise, order: int, step: int, fixed: Any, rows: Array, scalars: Array, used: Array) -> Any:
+def _program(kernel: Kernel, order: int, step: int, fixed: Any, rows: Array, scalars: Array, used: Array) -> Any:
     if kernel.scalars is not None:
         return _with_derivatives(kernel, order, fixed, *rows, *scalars)
     # Traced once, for the shapes of its results and for the loop.
@@ -105,9 +82,11 @@ def _program(kernel: Rowwise, order: int, step: int, fixed: Any, rows: Array, sc
     return lax.while_loop(lambda state: state[0] < used, fill, (first, empty))[1]
 
 
-def _run(kernel: Rowwise, order: int, fixed: Any, rows: Sequence[np.ndarray], scalars: np.ndarray) -> np.ndarray:
+def _run(kernel: Kernel, order: int, fixed: Any, rows: Sequence[np.ndarray], scalars: np.ndarray) -> np.ndarray:
     """[result, value or derivative, row]."""
-    factor, size = current_plan().block_factor, max(map(np.size, rows))
+    size = max(map(np.size, rows))
+    # An accelerator wants a long block, but a few rows must not be sent to it in one.
+    factor = current_plan().block_factor if size > 8 * _ROOM else 1
     room = _ROOM * factor if kernel.scalars is None else min(kernel.block, _ROOM_WITH_SCALARS * factor)
     step = min(kernel.block, _STEP) * factor if kernel.scalars is None else room
     buffer, fixed = _buffer(len(rows), room), jax.tree.map(_in_slots, fixed)
@@ -132,8 +111,9 @@ def _run(kernel: Rowwise, order: int, fixed: Any, rows: Sequence[np.ndarray], sc
     return found
 
 
-def run_kernel(kernel: Rowwise, order: int, fixed: Any, values: Sequence[np.ndarray]) -> list[Jet]:
-    """Each of the kernel's results, as a jet whose variables are its arguments."""
+def run_kernel(kernel: Kernel, fixed: Any, arguments: Sequence[Values]) -> list[Values]:
+    """Each of the kernel's results."""
+    order, values = order_of(*arguments), [np.asarray(value_of(x)) for x in arguments]
     shape = np.broadcast_shapes(*(x.shape for x in values))
     rows = [x.reshape(()) if x.size == 1 else stretched(x, shape).reshape(-1) for x in values[: kernel.scalars]]
     if kernel.scalars is None:
@@ -146,13 +126,27 @@ def run_kernel(kernel: Rowwise, order: int, fixed: Any, values: Sequence[np.ndar
         found = np.empty((len(parts[0]), min(part.shape[1] for part in parts), len(which)))
         for number, part in enumerate(parts):
             found[..., which == number] = part[:, : found.shape[1]]
-    moving = range(kernel.constants, len(values))
-    return [
-        Jet(
-            value,
-            dict(zip(moving, rest, strict=False)),
-            dict(zip(_pairs(moving), rest[len(moving) :], strict=False)),
-            order,
-        )
-        for value, *rest in found.reshape(*found.shape[:2], *shape)
-    ]
+    return [from_parts(parts, arguments[kernel.constants :]) for parts in found.reshape(*found.shape[:2], *shape)]
+
+
+def run_composite(kernel: Kernel, fixed: Any, arguments: Sequence[Values]) -> list[Values]:
+    """The same for a function that is made of other kernels. The host runs it as it is, a block at a time."""
+    order, values = order_of(*arguments), [np.asarray(value_of(x)) for x in arguments]
+
+    def of_block(values: Sequence[np.ndarray]) -> list[Values]:
+        own = zip(variables(values, order), arguments, strict=True)
+        result = kernel.function(fixed, *(x if isinstance(given, Jet) else value_of(x) for x, given in own))
+        shape = np.broadcast_shapes(*(x.shape for x in values))
+        return [stretched(x, shape) for x in (result if isinstance(result, tuple) else [result])]
+
+    shape, block = np.broadcast_shapes(*(x.shape for x in values)), kernel.host_factor * kernel.block
+    size = math.prod(shape)
+    if size <= block:
+        return [compose(result, arguments) for result in of_block(values)]
+    pieces = np.array_split(np.arange(size), -(-size // block))
+    blocks = [of_block([picked(x, shape, np.unravel_index(rows, shape)) for x in values]) for rows in pieces]
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        return np.concatenate([stretched(x, rows.shape) for x, rows in zip(parts, pieces, strict=True)]).reshape(shape)
+
+    return [compose(combined(joined, *same), arguments) for same in zip(*blocks, strict=True)]

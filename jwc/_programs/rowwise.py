@@ -2,13 +2,11 @@
 
 Such a function has one partial derivative per argument and row. Under JAX, `Rowwise` takes those in forward mode, so
 that reverse mode passes through loops and table lookups at the price of a product, and it works through long arrays in
-blocks that stay in the processor's cache. Called with the host's arrays, it goes to the `RUNNER`.
+blocks that stay in the processor's cache. Called with the host's arrays, it runs as a program of its own, and gives jets.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from operator import add
@@ -23,27 +21,9 @@ from jwc._plan import current_plan
 
 from .arrays import Values, loop, on_host, varying
 from .elementary import kept, select
+from .row_program import run_composite, run_kernel
 
 UNSPLIT = 2**40
-# A table that the host makes for one call has at most this many slots, along its first axis.
-SLOTS = 512
-# Runs a `Rowwise` function on the host's arrays and jets. `jwc._programs` provides it.
-RUNNER: ContextVar[Callable[["Rowwise", Any, Sequence[Values]], Any]] = ContextVar("runner")
-# Makes the `Curves` of `jwc._programs`, for a function that the host wants at many locations in each row.
-CURVES: ContextVar[Callable[..., Callable[..., Values]]] = ContextVar("curves")
-# Whether the host may take its quicker ways, which are right to about 1e-10 and not to rounding.
-QUICK: ContextVar[bool] = ContextVar("quick", default=False)
-INTERPOLATES: ContextVar[bool] = ContextVar("interpolates", default=True)  # one of those ways
-
-
-@contextmanager
-def at_nodes() -> Iterator[None]:
-    """Within this the host's rows are the nodes of a rule, which lie too thinly for interpolation to pay."""
-    token = INTERPOLATES.set(False)
-    try:
-        yield
-    finally:
-        INTERPOLATES.reset(token)
 
 
 @dataclass(frozen=True)
@@ -73,12 +53,6 @@ class _WithPartials:
         return value, [
             jax.tree.map(lambda y, dy: kept(select(y == -jnp.inf, 0, dy), y == -jnp.inf), value, s) for s in slopes
         ]
-
-
-def take(rows: Array, index: Array) -> Array:
-    """`rows[index]` for indices known to be in range, which traces and runs faster."""
-    numbers = lax.GatherDimensionNumbers(tuple(range(index.ndim, index.ndim + rows.ndim - 1)), (0,), (0,))
-    return lax.gather(rows, index[..., None], numbers, (1, *rows.shape[1:]), mode="promise_in_bounds")
 
 
 def _put(start: Array, whole: Array, part: Array) -> Array:
@@ -150,9 +124,6 @@ class Rowwise:
     # A composite is made of other such functions, and the host runs it without compiling it.
     composite: bool = False
     host_factor: int = 16  # its block is this many times longer there, where each operation has Python's overhead
-    # Microseconds a row, if the results are logarithms, smooth in the first argument that is not constant. The host
-    # may then interpolate in that argument.
-    cost: float = 0.0
     # `shortcut(direct, *arguments)` is a quicker way to `direct(*arguments)` in compiled code. It is never
     # differentiated: `direct` then gives the partial derivatives too.
     shortcut: Callable[..., Any] | None = None
@@ -172,7 +143,8 @@ class Rowwise:
 
     def __call__(self, fixed: Any, *arguments: Values) -> Any:
         if on_host(*arguments):
-            return RUNNER.get()(self, fixed, arguments)
+            results = (run_composite if self.composite else run_kernel)(self, fixed, arguments)
+            return results[0] if len(results) == 1 else tuple(results)
         constants = map(lax.stop_gradient, arguments[: self.constants])
         return self._traced(fixed, *varying((*constants, *arguments[self.constants :])))
 

@@ -10,8 +10,7 @@ from jwc._data.options import Options
 from jwc._estimation.coordinates import Coordinates
 from jwc._estimation.data.rows import Batches, Rows
 from jwc._estimation.data.survey import Basis, Survey, basis_of
-from jwc._estimation.effects.levels import Structure, examine
-from jwc._estimation.effects.profiled import find_limits
+from jwc._estimation.effects.levels import Structure, examine, find_limits
 from jwc._estimation.problem import Problem
 from jwc._formulas.messages import unknown
 
@@ -69,13 +68,11 @@ def set_up(recipe: Recipe, survey: Survey, rows: Rows | Batches, options: Option
     if options.ridge is not None:
         ridge = np.zeros((coordinates.size, coordinates.size))
         ridge[rate.theta, rate.theta] = (rate.basis.matrix.T * options.ridge) @ rate.basis.matrix
-    problem = Problem(coordinates, survey, rows, options.gather, options.mesh, ridge)
+    problem = Problem(coordinates, survey, rows, options.gather, options.mesh, ridge, options.engine)
     if not sizes:
         return Setup(problem)
-    model, edges = recipe.model, np.cumsum([0, *sizes])
-    limits = find_limits(problem.objective, np.zeros(1, int), edges[-1], model.least_of_law, model.max_count or np.inf)[
-        0
-    ]
+    edges = np.cumsum([0, *sizes])
+    limits = find_limits(problem.objective, np.zeros(1, int), edges[-1], recipe.model)[0]
     structure = examine(problem.objective, edges, limits, rate.theta.stop)
     columns = [rate.basis.kept[j] for j in structure.absorbed if j < len(rate.basis.kept)]
     # A constant stays in the basis, where it centres the other columns, but does not move.

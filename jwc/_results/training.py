@@ -17,6 +17,7 @@ from jwc._estimation.problem import Point, Problem, start_at
 from jwc._formulas import Design
 from jwc._formulas.messages import unknown
 
+from .diagnostics import Diagnostics
 from .record import Record
 from .saving import record_of, state_of
 from .setup import set_up
@@ -104,7 +105,7 @@ class Training:
         return slice(None) if self.units is None else np.argsort(self.positions)  # type: ignore[arg-type]
 
 
-def _solved_again(record: Record, rows: Rows) -> Solved:
+def _solved_again(record: Record, rows: Rows, engine: str) -> Solved:
     """For a fit that was pickled: its optimum, found again from its estimates."""
     fixed = {
         name: value for name, value in zip(record.recipe.names, record.values, strict=True) if name in record.fixed
@@ -112,7 +113,11 @@ def _solved_again(record: Record, rows: Rows) -> Solved:
     whole, tables = survey([rows]), list(record.absorbed.levels.values()) if record.absorbed else []
     assert whole is not None
     setup = set_up(
-        record.recipe, whole, rows, Options(record.recipe.model, {}, Roles(), fixed=fixed), list(map(len, tables))
+        record.recipe,
+        whole,
+        rows,
+        Options(record.recipe.model, {}, Roles(), fixed=fixed, engine=engine),
+        list(map(len, tables)),
     )
     coordinates, effects = setup.problem.coordinates, None
     theta = coordinates.theta_of(record.values)
@@ -134,6 +139,8 @@ class Fitted:
     record: Record
     training: Training | None = None
     _solved: Solved | None = None
+    diagnostics: Diagnostics | None = None
+    engine: str = "auto"  # as the user asked
 
     def rows(self, purpose: str) -> Training:
         if self.training is None:
@@ -144,7 +151,7 @@ class Fitted:
 
     def solved(self, purpose: str) -> Solved:
         if self._solved is None:
-            self._solved = _solved_again(self.record, self.rows(purpose).rows)
+            self._solved = _solved_again(self.record, self.rows(purpose).rows, self.engine)
         elif self.training is not None:
             _ = self.training.rows  # which checks that the arrays are unchanged
         return self._solved
@@ -154,7 +161,7 @@ class Fitted:
         if self.training is None:
             solved = self.solved("the bootstrap")
             problem = solved.problem()
-            parts = (chunk.columns["weight"] @ rows.value[0] for chunk, rows in problem.rows_at(solved.point, 0))
+            parts = (chunk.columns["weight"] @ rows[0] for chunk, rows in problem.rows_at(solved.point))
             if not np.isclose(summed(problem.gather, lambda: [sum(parts)])[0], -solved.point.optimum.loss, rtol=1e-8):
                 raise ValueError("the data have changed since the fit: fit again")
 
@@ -163,9 +170,11 @@ class Fitted:
         own = self.training
         rows = own and {"columns": own.rows.columns, "designs": own.rows.designs}
         place = own and {name: getattr(own, name) for name in ("whole_index", "positions", "data", "units")}
-        return {"record": state_of(self.record, for_json=False), "rows": rows, "place": place}
+        how = {"diagnostics": self.diagnostics, "engine": self.engine}
+        return {"record": state_of(self.record, for_json=False), "rows": rows, "place": place} | how
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Fitted":
         record = record_of(state["record"], state["record"]["model"]["family"], Design.from_state)
-        return cls(record, state["rows"] and Training(Rows(**state["rows"]), **state["place"]))
+        training = state["rows"] and Training(Rows(**state["rows"]), **state["place"])
+        return cls(record, training, diagnostics=state.get("diagnostics"), engine=state.get("engine", "auto"))

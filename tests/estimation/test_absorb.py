@@ -2,13 +2,14 @@
 
 import gc
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jwc
-from jwc import _plan
+from jwc._estimation import problem
 from jwc._estimation.effects import level_matrix
 from jwc._estimation.passes import chunks
 from tests.data import simulate
@@ -53,7 +54,8 @@ def test_many_chunks_sorted_by_level_give_the_same_fit(monkeypatch, merged_from,
     data = DATA.assign(day=DATA.index % 7)
     dummies = jwc.fit(DUMMIES + " + C(day)", data, family, **options)
     replicates = [dummies.bootstrap(2, method=method).params for method in ("poisson", "parametric")]
-    monkeypatch.setattr(_plan.Plan, "host_rows", lambda *_: 170)
+    choose = problem.choose_route
+    monkeypatch.setattr(problem, "choose_route", lambda work: replace(choose(work), chunk_rows=170))
     monkeypatch.setattr(chunks, "_MANY_LEVELS", 4)
     monkeypatch.setattr(level_matrix, "_THREADS_FROM", 0 if family == "weibull" else np.inf)
     monkeypatch.setattr(level_matrix, "_MERGED_FROM", merged_from)

@@ -8,7 +8,9 @@ import pytest
 
 import jwc
 from jwc import _plan
-from jwc._estimation import compiled
+from jwc._estimation.passes import programs
+from jwc._programs import row_program
+from jwc._programs.compiling import run_compiled
 from tests.data import FORMULA, assert_same_fit, fitted, simulate
 
 GPU = _plan.Plan(accelerated=True, memory=16 * 10**9, cores=2)
@@ -18,39 +20,37 @@ class Planned(Exception):
     """Carries a program that is too large to run here."""
 
 
-def stop_at_the_program(about, function, static, *arguments):
-    raise Planned(jax.jit(partial(function, *static)).trace(*arguments))
-
-
-def test_the_same_fit_and_replicates(monkeypatch):
+def test_a_small_fit_sends_only_short_blocks(monkeypatch):
     data, fit = fitted("weibull")
-    expected, ran, run = fit.bootstrap(6), [], compiled.run_compiled
-    monkeypatch.setattr(compiled, "run_compiled", lambda about, *rest: ran.append(about) or run(about, *rest))
-    monkeypatch.setattr(_plan, "MANY_ROWS", 100)
+    expected, rooms = fit.bootstrap(4), []
+
+    def watched(about, function, static, fixed, rows, *rest):
+        rooms.append(rows.shape[1])
+        return run_compiled(about, function, static, fixed, rows, *rest)
+
+    monkeypatch.setattr(row_program, "run_compiled", watched)
     with _plan.following(GPU):
         there = jwc.fit(FORMULA, data, time="t")
-        np.testing.assert_allclose(there.bootstrap(6).params, expected.params, rtol=1e-5, atol=1e-6)
+        np.testing.assert_allclose(there.bootstrap(4).params, expected.params, rtol=1e-5, atol=1e-6)
     assert_same_fit(there, fit)
-    assert set(ran) == {"the fit", "the replicates"}
+    assert 0 < max(rooms) <= 2**14
 
 
 @pytest.mark.parametrize(
     ("family", "rows", "columns", "replicates"),
-    [
-        ("weibull", 600_000, 4, 0),
-        ("poisson", 20_000, 300, 0),
-        ("weibull-gamma", 70_000, 120, 0),
-        ("weibull", 33_000, 12, 1000),
-    ],
+    [("weibull", 600_000, 4, 0), ("poisson", 20_000, 300, 0), ("weibull-gamma", 15_000, 12, 1000)],
 )
 def test_programs_fit_in_memory_and_call_no_host(monkeypatch, family, rows, columns, replicates):
+    def stop_at_the_whole_pass(about, function, static, likelihood, block, *rest):
+        if static[0] is programs._sums and len(block.columns["count"]) >= rows:
+            raise Planned(jax.jit(partial(function, *static)).trace(likelihood, block, *rest))
+        return run_compiled(about, function, static, likelihood, block, *rest)
+
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(rows), rng.normal(size=(rows, columns - 1))])
-    y = rng.poisson(rng.gamma(4, 0.5, rows))
-    monkeypatch.setattr(compiled, "run_compiled", stop_at_the_program)
-    work = partial(jwc.fit_arrays, y, X, family)
+    work = partial(jwc.fit_arrays, rng.poisson(rng.gamma(4, 0.5, rows)), X, family)
     work = partial(work().bootstrap, replicates) if replicates else work
-    monkeypatch.setattr(_plan, "MANY_ROWS", 10_000)
+    monkeypatch.setattr(programs, "run_compiled", stop_at_the_whole_pass)
     with _plan.following(GPU), jax.enable_x64(True):
         with pytest.raises(Planned) as stopped:
             work()
@@ -61,17 +61,18 @@ def test_programs_fit_in_memory_and_call_no_host(monkeypatch, family, rows, colu
 
 
 def test_a_batch_that_runs_out_of_memory_is_halved(monkeypatch):
-    fit, sizes, run = jwc.fit(FORMULA, simulate(), "poisson"), [], compiled.run_compiled
+    fit = jwc.fit(FORMULA, simulate(), "poisson")
+    expected = fit.bootstrap(4)
 
-    def with_room_for_two(about, function, static, changes, *rest):
-        sizes.append(len(changes["weight"]))
-        if sizes[-1] > 2:
+    def with_room_for_four(*arguments):
+        if len(arguments[-1].theta) > 4:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return run(about, function, static, changes, *rest)
+        return run_compiled(*arguments)
 
-    monkeypatch.setattr(compiled, "run_compiled", with_room_for_two)
-    np.testing.assert_allclose(fit.bootstrap(5, chunk_size=8).params, fit.bootstrap(5).params, rtol=1e-6)
-    assert sizes == [8, 4, 2, 2, 2]
+    monkeypatch.setattr(programs, "run_compiled", with_room_for_four)
+    boot = fit.bootstrap(4, chunk_size=16)
+    np.testing.assert_allclose(boot.params, expected.params, rtol=1e-6)
+    assert boot.diagnostics.batch == 4
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,11 @@ import pytest
 import statsmodels.api as sm
 
 import jwc
-from jwc._estimation.optimiser import Settings, Status, begin, minimise_on_host
+from jwc._estimation.lanes import minimise
+from jwc._estimation.optimiser import Settings, Status
+from jwc._estimation.passes.routes import Work, choose_route
+from jwc._families.model import Model
+from jwc._programs.host import on_the_host
 from tests.reference import weibull_counts
 
 
@@ -36,7 +40,8 @@ def test_a_frailty_never_ends_below_the_models_that_it_nests():
         assert fit.llf > max(sm.NegativeBinomial(y, X).fit(disp=0).llf, jwc.fit_arrays(y, X).llf) - 1e-6
 
 
-def test_climbs_that_meet_go_on_as_one_and_others_do_not():
+@pytest.mark.parametrize("engine", ["auto", "jax"])
+def test_climbs_that_meet_go_on_as_one_and_others_do_not(engine):
     asked = []
 
     def two_wells(theta, _, lanes):
@@ -45,8 +50,10 @@ def test_climbs_that_meet_go_on_as_one_and_others_do_not():
 
     def climb(alike):
         asked.clear()
-        state = begin(np.array([[1.3], [1.31], [-1.3], [0.0]]), np.zeros((4, 1, 1)), 1)
-        found = minimise_on_host(two_wells, state, Settings(np.ones((4, 1, 1)), 1.0, 1e-13, np.inf), alike)
+        starts, settings = np.array([[1.3], [1.31], [-1.3], [0.0]]), Settings(np.ones((4, 1, 1)), 1.0, 1e-13, np.inf)
+        route = choose_route(Work(Model().likelihood(), 10, 1, here=True, absorbs=False, engine=engine))
+        with on_the_host():
+            found = minimise(two_wells, starts, np.zeros((4, 1, 1)), settings, route, alike)
         assert (found.status == Status.CONVERGED).all()
         np.testing.assert_allclose([*found.theta[:3, 0], abs(found.theta[3, 0])], [1, 1, -1, 1], atol=1e-9)
         return sum(asked)

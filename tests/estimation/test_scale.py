@@ -133,7 +133,7 @@ def test_devices_take_the_chunks_of_absorbed_and_streamed_fits(tmp_path, monkeyp
         seen.add(jax.default_device.value)
         return run_compiled(*arguments)
 
-    monkeypatch.setattr("jwc._programs.row_program.run_compiled", watched)
+    monkeypatch.setattr("jwc._estimation.passes.programs.run_compiled", watched)
     for formula, source, options in ("y ~ x", data, {"absorb": "g"}), (FORMULA, tmp_path, {"batch_rows": 400}):
         plain = jwc.fit(formula, source, **options)
         seen.clear()

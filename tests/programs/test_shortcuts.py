@@ -10,7 +10,6 @@ from scipy import special, stats
 
 import jwc
 from jwc._kernels.hermite import hermite_error, hermite_nodes
-from jwc._kernels.rate_grid import from_grid
 from tests.data import assert_is_maximum
 from tests.reference import error, slope, weibull_counts, weibull_logpmf
 
@@ -44,17 +43,6 @@ def test_very_many_rows_with_one_shape_match_the_series(double, limits):
         again = np.asarray(_value_and_slopes(count, rate, shape)[0])
     np.testing.assert_array_equal(again[1:5], [-np.inf, -np.inf, np.nan, np.nan])
     assert error(again[5:], value[5:]) < limits[0]
-
-
-@pytest.mark.parametrize(("wiggles", "direct_rows"), [(1, False), (1e4, True)])
-def test_a_grid_is_used_only_where_it_resolves_the_function(x64, wiggles, direct_rows):
-    def function(count, rate):
-        return jnp.sin(wiggles * rate) + count, jnp.full_like(rate, rate.size == MANY)
-
-    rate, count = np.linspace(1, 3, MANY), np.arange(MANY) % 5
-    value, direct = jax.jit(partial(from_grid, function))(count, rate)
-    assert error(value, np.sin(wiggles * rate) + count) < 1e-10
-    assert (direct == direct_rows).all()
 
 
 def test_the_short_rule_is_right_or_says_that_it_is_not(x64):

@@ -7,9 +7,10 @@ import numpy as np
 from jwc._estimation.data.processes import summed
 from jwc._estimation.passes.chunks import Chunk
 from jwc._estimation.passes.objective import Objective
+from jwc._families.model import Model
 
-from .level_matrix import LevelMatrix, Reach
-from .profiled import TIGHT, levels_of, with_effects
+from .level_matrix import LevelMatrix
+from .profiled import TIGHT, reach_of
 
 # A column is absorbed if the effects and the columns before it leave less than this share of its sum of squares.
 _ABSORBED = 1e-11
@@ -23,6 +24,30 @@ class Structure(NamedTuple):
     exact: bool  # or else the rank is an upper bound
     certain_weight: float  # of the rows whose effects are infinite
     certain_rows: int
+
+
+def find_limits(objective: Objective, lanes: np.ndarray, size: int, model: Model) -> np.ndarray:
+    """[lane, level]: a level's effect is infinite if all its counts are the least, or all as high as can be told."""
+    least, most = model.least_of_law, model.max_count or np.inf
+
+    def work(chunk: Chunk, some: slice) -> np.ndarray:
+        count, seen = chunk.columns["count"], chunk.columns["weight"] > 0
+        highest = (count >= most) | (count < least) | (chunk.columns.get("censored", 0) > 0)
+        found = np.zeros((len(lanes[some]), 2, size), bool)
+        for side, informs in enumerate((seen & (count > least), seen & ~highest)):
+            for lane, rows in zip(found, np.broadcast_to(informs, (len(found), chunk.size)), strict=True):
+                for levels in chunk.levels:
+                    lane[side, levels[rows]] = True
+        return found
+
+    def totals() -> list[np.ndarray]:
+        found = np.zeros((len(lanes), 2, size), bool)
+        for some, part in objective.over_chunks(work, lanes):
+            found[some] |= part
+        return [found]
+
+    (found,) = summed(objective.gather, totals)
+    return np.where(found[:, 0], 1 - found[:, 1], -1)
 
 
 def _rank(matrix: LevelMatrix, edges: np.ndarray, sets: int) -> tuple[int, bool]:
@@ -46,18 +71,15 @@ def examine(objective: Objective, edges: np.ndarray, limits: np.ndarray, width: 
     size = int(edges[-1])
 
     def work(chunk: Chunk, _: slice) -> tuple:
-        levels, design = levels_of(chunk), chunk.designs[0]
-        assert design is not None
-        certain = with_effects(chunk, np.zeros((1, size)), limits[None])[0].columns.get(
-            "certain", np.zeros((1, chunk.size), bool)
-        )[0]
-        kept, reach = design * ~certain, Reach.of(levels)
+        design = chunk.designs[0]
+        certain = np.any([limits[own] != 0 for own in chunk.levels], axis=0)
+        kept, reach = design * ~certain, reach_of(chunk)
         by_level = reach.indicators().T @ kept.T, LevelMatrix.part(reach, 1.0 * ~certain)
         return reach, *by_level, (kept @ kept.T, chunk.columns["weight"] @ certain, certain.sum())
 
     def totals() -> list:
         right, matrix, others = np.zeros((size, width)), LevelMatrix(np.zeros(size)), [0.0, 0.0, 0]
-        for _, (reach, own_right, own_matrix, parts) in objective.over_chunks(work, np.zeros(1, int), 1):
+        for _, (reach, own_right, own_matrix, parts) in objective.over_chunks(work, np.zeros(1, int)):
             reach.add(right, own_right)
             matrix.add(own_matrix, reach)
             others = [total + part for total, part in zip(others, parts, strict=True)]

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jwc._estimation.data.processes import summed
-from jwc._estimation.data.rows import Rows
-from jwc._estimation.passes.chain_rule import blocks_of, row_terms, sums, tie_weights, tied, unit_adder, weighted
+from jwc._estimation.optimiser import Evaluation
+from jwc._estimation.passes.chain_rule import Wanted
 from jwc._estimation.passes.chunks import Chunk
-from jwc._estimation.passes.objective import Objective
-from jwc._likelihoods.independent import Terms
+from jwc._estimation.passes.objective import Objective, Piece
+from jwc._estimation.passes.programs import Task
 
 from .level_matrix import LevelMatrix, Reach, indicators, whole_piece
 
@@ -53,76 +53,33 @@ class Sums(NamedTuple):
         in_theta = np.zeros(()), np.zeros(width), np.zeros((width, width))
         return cls(*in_theta, np.zeros((size, 1 + width)), LevelMatrix(np.zeros(size)))
 
-    def add(self, part: "Sums", reach: Reach) -> None:
-        for total, own in zip(self[:3], part[:3], strict=True):
-            total += own
-        reach.add(self.right, part.right)
-        self.matrix.add(part.matrix, reach)
-
     def __add__(self, other: Any) -> "Sums":  # type: ignore[override]
         return Sums(*(a + b for a, b in zip(self, other, strict=True)))
 
 
-def levels_of(chunk: Chunk) -> list[np.ndarray]:
-    return Rows(chunk.columns, ()).labels("level")
+def _unit_adder(values: np.ndarray, heads: np.ndarray) -> Any:
+    """[term × unit, row]: the sparse matrix that adds up a unit's rows, each times its value in [term, row]."""
+    from scipy.sparse import csr_array
+
+    terms, rows = values.shape
+    starts = np.append((heads + rows * np.arange(terms)[:, None]).ravel(), values.size).astype(np.int32)
+    columns = np.tile(np.arange(rows, dtype=np.int32), terms)
+    return csr_array((values.ravel(), columns, starts), shape=(terms * len(heads), rows))
 
 
-def find_limits(objective: Objective, lanes: np.ndarray, size: int, least: float, most: float) -> np.ndarray:
-    """[lane, level]: a level's effect is infinite if all its counts are the least, or all as high as can be told."""
-
-    def work(chunk: Chunk, some: slice) -> np.ndarray:
-        count, seen = chunk.columns["count"], chunk.columns["weight"] > 0
-        highest = (count >= most) | (count < least) | (chunk.columns.get("censored", 0) > 0)
-        found = np.zeros((len(lanes[some]), 2, size), bool)
-        for side, informs in enumerate((seen & (count > least), seen & ~highest)):
-            for lane, rows in zip(found, np.broadcast_to(informs, (len(found), chunk.size)), strict=True):
-                for levels in levels_of(chunk):
-                    lane[side, levels[rows]] = True
-        return found
-
-    def totals() -> list[np.ndarray]:
-        found = np.zeros((len(lanes), 2, size), bool)
-        for some, part in objective.over_chunks(work, lanes, 1):
-            found[some] |= part
-        return [found]
-
-    (found,) = summed(objective.gather, totals)
-    return np.where(found[:, 0], 1 - found[:, 1], -1)
+def _matrices(piece: Piece, size: int) -> list[LevelMatrix]:
+    """Each lane's Hessian in the effects, within the reach of the piece's rows."""
+    chunk, found = piece.chunk, piece.sums.by_level
+    assert found is not None
+    matrices = [LevelMatrix.part(reach_of(chunk), -bends) for bends in found.bends]
+    for matrix, *sides in zip(matrices, *found.ties, strict=True) if found.ties else ():
+        left, right = (_unit_adder(side, chunk.heads) @ indicators(chunk.levels, size) for side in sides)
+        matrix.pieces.append(whole_piece(left.T @ right / -2))
+    return matrices
 
 
-def with_effects(chunk: Chunk, values: np.ndarray, limits: np.ndarray) -> tuple[Chunk, np.ndarray]:
-    """The chunk with its certain rows marked, and [lane, row]: the sum of each row's effects."""
-    levels = levels_of(chunk)
-    shift = sum(np.take(values, own, axis=1) for own in levels)
-    if not limits.any():
-        return chunk, shift  # type: ignore[return-value]
-    certain = np.any([np.take(limits != 0, own, axis=1) for own in levels], axis=0)
-    return chunk._replace(columns=chunk.columns | {"certain": certain}), shift  # type: ignore[return-value]
-
-
-def level_sums(terms: Terms, chunk: Chunk, lanes: int, size: int) -> tuple[Reach, list[Sums]]:
-    """Each lane's sums, for the levels within the chunk's reach."""
-    levels, weight, shape = levels_of(chunk), chunk.columns["weight"], (lanes, chunk.size)
-    reach, blocks, rows = Reach.of(levels), blocks_of(chunk.designs), terms.rows
-    matrix = reach.indicators()
-    slope = weighted(rows.slopes.get(0, 0.0), weight, shape)
-    bends = [weighted(rows.bends.get((i, 0), 0.0), weight, shape) for i in range(len(blocks))]
-    results = []
-    for lane, (loss, gradient, hessian) in enumerate(zip(*sums(terms, chunk, lanes, True), strict=True)):
-        parts = (b[None, lane] if x is None else b[lane] * x for b, x in zip(bends, chunk.designs, strict=True))
-        right, own = (
-            -(matrix.T @ np.concatenate([slope[None, lane], *parts]).T),
-            LevelMatrix.part(reach, -bends[0][lane]),
-        )
-        if terms.ties is not None:
-            adders = [unit_adder(side[0][:, lane], chunk.heads) for side in terms.ties]
-            in_theta = [tied(side, chunk, lane) for side in terms.ties]
-            share = tie_weights(chunk, lanes, lane, len(in_theta[0])) / 2
-            right[:, 1:] -= matrix.T @ (adders[0].T @ (share * in_theta[1]) + adders[1].T @ (share * in_theta[0]))
-            sides = [adder @ indicators(levels, size) for adder in adders]
-            own.pieces.append(whole_piece(sides[0].T @ sides[1].multiply(-share)))
-        results.append(Sums(-loss, -gradient, -hessian, right, own))
-    return reach, results
+def reach_of(chunk: Chunk) -> Reach:
+    return chunk.kept("reach", lambda: Reach.of(chunk.levels))
 
 
 class Profiled:
@@ -134,17 +91,19 @@ class Profiled:
     def sums(self, theta: np.ndarray, values: np.ndarray, lanes: np.ndarray) -> list[Sums]:
         limits, size = np.array([self.effects[lane].limits for lane in lanes]), values.shape[1]
 
-        def work(chunk: Chunk, some: slice) -> tuple[Reach, list[Sums]]:
-            chunk, shift = with_effects(chunk, values[some], limits[some])
-            return level_sums(
-                row_terms(self.objective.likelihood, chunk, theta[some], 2, shift), chunk, len(shift), size
-            )
+        def work(chunk: Chunk, some: slice) -> list[tuple[Piece, list[LevelMatrix]]]:
+            task = Task(chunk, theta[some], Wanted(2), (values[some], limits[some] != 0))
+            return [(piece, _matrices(piece, size)) for piece in self.objective.pieces(task)]
 
         def totals() -> list[Sums]:
             found = [Sums.zero(size, theta.shape[1]) for _ in lanes]
-            for some, (reach, parts) in self.objective.over_chunks(work, lanes, theta.shape[1]):
-                for total, part in zip(found[some], parts, strict=True):
-                    total.add(part, reach)
+            for some, pieces in self.objective.over_chunks(work, lanes):
+                for (own, _, chunk, part), matrices in pieces:
+                    for place, total in enumerate(found[some.start + lane] for lane in own):
+                        for whole, in_theta in zip(total[:3], part[:3], strict=True):
+                            whole -= in_theta[place]
+                        total.right[chunk.touched[0]] -= part.by_level.totals[place]
+                        total.matrix.add(matrices[place], reach_of(chunk))
             return found
 
         return summed(self.objective.gather, totals)
@@ -183,7 +142,7 @@ class Profiled:
             step = np.clip(step, -_LONGEST, _LONGEST)
         return np.nan, theta * np.nan, np.outer(theta, theta) * np.nan
 
-    def __call__(self, theta: np.ndarray, with_hessian: bool, lanes: np.ndarray) -> tuple[np.ndarray, ...]:
+    def __call__(self, theta: np.ndarray, with_hessian: bool, lanes: np.ndarray) -> Evaluation:
         """One pass serves all the lanes that are still at work."""
         working = [self._profile(lane, own) for lane, own in zip(lanes, theta, strict=True)]
         asked, results = {i: next(profile) for i, profile in enumerate(working)}, {}
@@ -195,4 +154,4 @@ class Profiled:
                 except StopIteration as end:
                     results[i] = end.value
                     del asked[i]
-        return tuple(map(np.array, zip(*(results[i] for i in range(len(lanes))), strict=True)))
+        return Evaluation(*map(np.array, zip(*(results[i] for i in range(len(lanes))), strict=True)))

@@ -1,106 +1,185 @@
-"""Rows as a pass on the host takes them: a chunk at a time, with each design in its orthonormal basis."""
+"""Rows as a pass takes them: a chunk at a time, with each design in its orthonormal basis."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from jwc._estimation.data.rows import Batches, Rows, picked
-from jwc._estimation.runs import sort_into_runs
+from jwc._programs.arrays import distinct
 from jwc._programs.host import in_threads
+from jwc._programs.row_program import aligned_zeros
 
+from .routes import Route, coarse_class, size_class
+
+T = TypeVar("T")
+Designs = tuple[Any, ...]  # for each predictor: [column, row], or None if it is one number for all rows
 _AT_ONCE = 4096  # rows, which stay in the cache
 _MANY_LEVELS = 2**14  # sorting by an absorbed factor costs what it saves at about this many
+_LEAST_ROOM = 512
+_READ = ("count", "weight", "offset", "log_time", "censored", "first")  # the columns that a likelihood reads
 
 
-class Chunk(NamedTuple):
+class Block(NamedTuple):
+    """A chunk as a program takes it. Its padding repeats the last row with a weight of 0, and its spare columns are 0."""
+
+    columns: dict[str, Any]
+    designs: Designs
+
+
+def padded(values: np.ndarray, room: int, name: str = "") -> np.ndarray:
+    """[..., row], for a `Block`. Pages of zeros are never written, and so take no memory."""
+    size = values.shape[-1] if values.ndim else room
+    whole = (
+        aligned_zeros(*values.shape[:-1], room)
+        if values.dtype != np.int32
+        else np.zeros((*values.shape[:-1], room), np.int32)
+    )
+    if values.ndim:
+        whole[..., :size] = values
+        whole[..., size:] = 0 if name in ("weight", "first") else values[..., -1:]
+    return whole
+
+
+def _empty_design(columns: int, room: int) -> np.ndarray:
+    return aligned_zeros(size_class(columns, 8) if room <= 2**15 else max(columns + -columns % 4, 8), room)
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
     place: slice | np.ndarray  # of its rows, among this process's
-    columns: dict[str, np.ndarray]  # an offset or a log-time that is all 0 is one number
-    designs: tuple[np.ndarray | None, ...]  # each [column, row]
-    runs: np.ndarray | None = None  # if the rows are sorted into runs: where each begins, and the last one ends
+    own_columns: dict[str, np.ndarray]  # an offset or a log-time that is all 0 is one number
+    designs: Designs
+    room: int  # for its rows, in a program
+    padded_designs: Designs = ()  # of which `designs` are views, if it is known that a program will take them
+    changed: dict[str, np.ndarray] = field(default_factory=dict)  # [lane, row]: where some lanes differ from the data
+    _kept: dict[Any, Any] = field(default_factory=dict)
+
+    @cached_property
+    def columns(self) -> dict[str, np.ndarray]:
+        return self.own_columns | self.changed
 
     @property
     def size(self) -> int:
-        return self.columns["weight"].shape[-1]
+        return len(self.own_columns["count"])
 
     @property
     def heads(self) -> np.ndarray:
         """The first row of each unit."""
-        return Rows(self.columns, ()).unit_starts()
+        return Rows(self.own_columns, ()).unit_starts()
+
+    @property
+    def levels(self) -> list[np.ndarray]:
+        """Each row's, for each absorbed factor."""
+        return Rows(self.own_columns, ()).labels("level")
+
+    def kept(self, name: Any, make: Callable[[], T]) -> T:
+        """Something that is made once, and is the same in all lanes."""
+        return self._kept[name] if name in self._kept else self._kept.setdefault(name, make())
+
+    @property
+    def touched(self) -> tuple[np.ndarray, np.ndarray]:
+        """The levels that its rows have, and [factor, row]: each row's place among those."""
+
+        def find() -> tuple[np.ndarray, np.ndarray]:
+            present, places = distinct(np.array(self.levels))
+            return present, places.astype(np.int32)
+
+        return self.kept("touched", find)
+
+    def seen_by(self, changed: dict[str, np.ndarray]) -> "Chunk":
+        return replace(self, changed=changed) if changed else self
 
     def part(self, rows: np.ndarray) -> "Chunk":
         place = self.place.start + rows if isinstance(self.place, slice) else self.place[rows]
-        columns = {name: x[..., rows] if x.ndim else x for name, x in self.columns.items()}
-        return Chunk(place, columns, tuple(None if x is None else x[:, rows] for x in self.designs))
+        columns, changed = (
+            {name: x[..., rows] if x.ndim else x for name, x in own.items()} for own in (self.own_columns, self.changed)
+        )
+        designs = tuple(None if x is None else x[:, rows] for x in self.designs)
+        return Chunk(place, columns, designs, min(coarse_class(len(rows), _LEAST_ROOM, 8), self.room), changed=changed)
+
+    def _padded_design(self, design: np.ndarray) -> np.ndarray:
+        whole = _empty_design(len(design), self.room)
+        whole[: len(design)] = padded(design, self.room)
+        return whole
+
+    def block(self) -> Block:
+        """On the default device."""
+
+        def make() -> Block:
+            columns = {name: padded(x, self.room, name) for name, x in self.own_columns.items() if name in _READ}
+            columns |= {"levels": padded(self.touched[1], self.room)} if self.levels else {}
+            designs = self.padded_designs or tuple(x if x is None else self._padded_design(x) for x in self.designs)
+            return jax.device_put(Block(columns, designs), may_alias=True)
+
+        return self.kept(("block", jax.default_device.value), make)
 
 
 Pass = Callable[[], Iterator[Chunk]]
 # For some lanes and a chunk, the columns in which those lanes differ from the data: each [lane, row].
 Changes = Callable[[np.ndarray, Chunk], dict[str, np.ndarray]]
-# Each row's location, at a θ near to those that will be tried.
-Locate = Callable[[Rows], np.ndarray]
 
 
 def unchanged(lanes: np.ndarray, chunk: Chunk) -> dict[str, np.ndarray]:
     return {}
 
 
-def _in_basis(design: np.ndarray, basis: np.ndarray, order: np.ndarray | None) -> np.ndarray:
-    """[column, row]"""
-    if order is not None and isinstance(design, np.ndarray) and not design.flags.c_contiguous:
-        return _in_basis(design, basis, None).take(order, axis=1, mode="clip")  # its rows are slow to pick
-    result = np.empty((basis.shape[1], design.shape[0]))
-    for start in range(0, design.shape[0], _AT_ONCE):
-        own = slice(start, start + _AT_ONCE)
-        result[:, own] = basis.T @ picked(design, own if order is None else order[own]).T
+def _in_basis(design: np.ndarray, basis: np.ndarray, room: int | None) -> np.ndarray:
+    """[column, row], padded if there is a `room`."""
+    size, width = design.shape[0], basis.shape[1]
+    result = np.empty((width, size)) if room is None else _empty_design(width, room)
+    for start in range(0, size, _AT_ONCE):
+        own = slice(start, min(start + _AT_ONCE, size))
+        result[:width, own] = basis.T @ picked(design, own).T
+    result[:width, size:] = result[:width, size - 1 : size]
     return result
 
 
-def _chunk(rows: Rows, bases: Sequence[np.ndarray | None], place: slice | np.ndarray, locate: Locate | None) -> Chunk:
+def _chunk(rows: Rows, bases: Sequence[np.ndarray | None], place: slice | np.ndarray, route: Route) -> Chunk:
     zero = {name: np.zeros(()) for name in ("offset", "log_time") if not rows.columns[name].any()}
-    columns = {name: column for name, column in rows.columns.items() if name not in zero}
-    order, runs = (locate and sort_into_runs(columns, locate(rows.with_columns(**zero)))) or (None, None)
-    if order is not None:
-        assert isinstance(place, slice)
-        columns, place = {name: picked(column, order) for name, column in columns.items()}, place.start + order
-    pairs = zip(rows.designs, bases, strict=True)
-    designs = tuple(None if x is None or basis is None else _in_basis(x, basis, order) for x, basis in pairs)
-    return Chunk(place, columns | zero, designs, runs)
+    # A short last chunk takes the others' program.
+    room = size_class(max(len(rows), route.chunk_rows), _LEAST_ROOM)
+    whole, views = [], []
+    for design, basis in zip(rows.designs, bases, strict=True):
+        if design is None or basis is None:
+            whole.append(None)
+            views.append(None)
+        else:
+            whole.append(rotated := _in_basis(design, basis, room if route.compiles_passes else None))
+            views.append(rotated[: basis.shape[1], : len(rows)])
+    return Chunk(place, rows.columns | zero, tuple(views), room, tuple(whole) if route.compiles_passes else ())
 
 
-def _sort_key(rows: Rows, by_count: bool) -> np.ndarray | None:
-    """What each chunk should have few values of: its counts, or the levels of the largest absorbed factor."""
-    if "first" in rows.columns:
-        return None
-    if by_count:
-        return np.minimum(rows.columns["count"], 2**15 - 1).astype(np.int16)
-    if not (factors := rows.labels("level")):
+def _by_level(rows: Rows) -> np.ndarray | None:
+    """An order in which each chunk has few levels of the largest absorbed factor."""
+    if "first" in rows.columns or not (factors := rows.labels("level")):
         return None
     levels = max(factors, key=np.ptp)
-    span = int(np.ptp(levels))
-    # NumPy sorts bytes in one pass.
-    return ((levels - levels.min()) // (span // 256 + 1)).astype(np.uint8) if span > _MANY_LEVELS else None
+    if (span := int(np.ptp(levels))) <= _MANY_LEVELS:
+        return None
+    return np.argsort(((levels - levels.min()) // (span // 256 + 1)).astype(np.uint8), kind="stable")  # in one pass
 
 
-def held(
-    rows: Rows, bases: Sequence[np.ndarray | None], width: int, locate: Locate | None, threads: int, by_count: bool
-) -> Pass:
-    """Chunks that stay in memory. Interpolation is done for each count in a chunk, so it can pay to sort `by_count`."""
-    places: list = list(rows.slices(width))
-    if len(places) > 1 and locate is None and (key := _sort_key(rows, by_count)) is not None:
-        order = np.argsort(key, kind="stable")
-        places = [order[run] for run in places]
-    threads = min(threads, len(places) or 1)
-    chunks = list(in_threads(lambda place: _chunk(rows[place], bases, place, locate), places, threads))
+def held(rows: Rows, bases: Sequence[np.ndarray | None], route: Route) -> Pass:
+    """Chunks that stay in memory."""
+    places: list = list(rows.slices(route.chunk_rows))
+    if len(places) > 1 and (order := _by_level(rows)) is not None:
+        places = [order[place] for place in places]
+    chunks = list(in_threads(lambda place: _chunk(rows[place], bases, place, route), places, route.threads))
     return lambda: iter(chunks)
 
 
-def streamed(batches: Batches, bases: Sequence[np.ndarray | None], width: int, locate: Locate | None) -> Pass:
+def streamed(batches: Batches, bases: Sequence[np.ndarray | None], route: Route) -> Pass:
     def one_pass() -> Iterator[Chunk]:
         start = 0
         for rows in batches():
-            for run in rows.slices(width):
-                yield _chunk(rows[run], bases, slice(start + run.start, start + run.stop), locate)
+            # A batch may be far shorter than the route's chunks.
+            own = replace(route, chunk_rows=min(route.chunk_rows, coarse_class(len(rows), _LEAST_ROOM)))
+            for place in rows.slices(own.chunk_rows):
+                yield _chunk(rows[place], bases, slice(start + place.start, start + place.stop), own)
             start += len(rows)
 
     return one_pass

@@ -1,76 +1,185 @@
-"""The loss and its derivatives, summed over chunks by the host."""
+"""The loss and its derivatives, summed over chunks. Units that one way cannot vouch for go on to the next."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import islice
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from jwc._estimation.data.processes import Gather, alone, summed
-from jwc._likelihoods.independent import Independent, Terms
-from jwc._plan import current_plan
+from jwc._estimation.optimiser import Evaluation
+from jwc._laws.base import Law
+from jwc._laws.compiled import Compiled
+from jwc._likelihoods.independent import Independent
 from jwc._programs.host import in_threads
+from jwc._programs.interpolation import TERMS
 
-from .chain_rule import Totals, no_totals, row_sums, row_terms, run_sums, sums
+from .chain_rule import Sums, Wanted, blocks_of
 from .chunks import Changes, Chunk, Pass, unchanged
+from .programs import Task, compiled_sums, host_sums, spans
+from .routes import Route
+from .tables import Surface, curves_for, kinds_of, surface_over
 
 T = TypeVar("T")
+_FEW_ROWS = 2**13  # of all lanes together: the host mends these sooner than a further program could be compiled
+_STEPS_AHEAD = 4  # that a lane is expected to take on a new surface
+_MOST_SURFACES, _TOLERATED = 4, 0.05  # and the share of lanes that may lie outside the last
+
+
+class Piece(NamedTuple):
+    """The sums of some of a task's lanes and rows."""
+
+    lanes: np.ndarray
+    rows: np.ndarray | slice
+    chunk: Chunk  # of just those rows
+    sums: Sums
 
 
 @dataclass(frozen=True)
 class Objective:
     likelihood: Independent
     chunks: Pass
+    route: Route
+    max_count: float
     gather: Gather = alone
-    threads: int = 1
     changes: Changes = unchanged
-    # The rows' terms at the point where all replicates start, by chunk. Their first step is then a matrix product.
-    remembered: tuple[np.ndarray, dict[int, Terms]] | None = field(default=None, repr=False)
-    devices: tuple[Any, ...] = ()  # that take the chunks in turn
+    # Those made so far, if the rows are one chunk that many lanes share. The last is in use.
+    surfaces: list[Surface | None] | None = field(default=None, repr=False)
 
-    def over_chunks(
-        self, work: Callable[[Chunk, slice], T], lanes: np.ndarray, size: int, in_runs: bool = False
-    ) -> Iterator[tuple[slice, T]]:
-        """One pass. `work` takes a chunk as a few of the lanes see it, and their place among `lanes`.
+    def of_lanes(self, lanes: np.ndarray) -> "Objective":
+        """For some of its lanes, numbered from 0."""
+        if self.changes is unchanged:
+            return self
+        return replace(self, changes=lambda some, chunk: self.changes(lanes[some], chunk))
 
-        Work that is done `in_runs` holds little for each row, and so can take more lanes at once.
-        """
-        plan = current_plan()
+    def over_chunks(self, work: Callable[[Chunk, slice], T], lanes: np.ndarray) -> Iterator[tuple[slice, T]]:
+        """One pass. `work` takes a chunk as a batch of the lanes sees it, and their place among `lanes`."""
+        batch, devices = self.route.batch, self.route.devices or (jax.default_device.value,)
 
-        def tasks() -> Iterator[tuple[Chunk, slice]]:
-            for chunk in self.chunks():
-                if in_runs and chunk.runs is not None:
-                    step = plan.run_lanes(chunk.size, size)
-                else:
-                    step = plan.host_lanes(chunk.size, self.likelihood.nodes_per_row, size)
-                yield from ((chunk, slice(start, start + step)) for start in range(0, len(lanes), step))
+        def calls() -> Iterator[tuple[Chunk, slice, int]]:
+            for number, chunk in enumerate(self.chunks()):
+                for turn, start in enumerate(range(0, len(lanes), batch)):
+                    # Lanes that share their rows take each chunk on its own device.
+                    yield chunk, slice(start, start + batch), number + turn * (self.changes is not unchanged)
 
-        def run(task: tuple[Chunk, slice]) -> tuple[slice, T]:
-            chunk, some = task
-            return some, work(chunk._replace(columns=chunk.columns | self.changes(lanes[some], chunk)), some)
+        def run(call: tuple[Chunk, slice, int]) -> tuple[slice, T]:
+            chunk, some, turn = call
+            with jax.default_device(devices[turn % len(devices)]):
+                return some, work(chunk.seen_by(self.changes(lanes[some], chunk)), some)
 
-        return in_threads(run, tasks(), self.threads, self.devices)
+        return in_threads(run, calls(), self.route.threads)
 
-    def first_terms(self, chunk: Chunk) -> Terms:
-        assert self.remembered is not None
-        theta, known = self.remembered
-        if id(chunk.designs) not in known:
-            known[id(chunk.designs)] = row_terms(self.likelihood, chunk, theta[None])
-        return known[id(chunk.designs)]
+    def _loaded(self, law: Law, chunk: Chunk, counts: np.ndarray) -> Law:
+        """With the tables that JAX needs."""
+        return law.loaded(self.likelihood.jobs(chunk.columns), counts.max(initial=self.max_count), float)
 
-    def __call__(self, theta: np.ndarray, with_hessian: bool, lanes: np.ndarray) -> tuple[Any, ...]:
-        known = self.remembered is not None and (theta == self.remembered[0]).all()
+    def _law_at_nodes(self, chunk: Chunk, counts: np.ndarray) -> Law:
+        law = self.likelihood.counts_law
+        return law if self.route.host_helps else Compiled(self._loaded(law, chunk, counts))
 
-        def work(chunk: Chunk, some: slice) -> Totals:
-            if known:
-                return sums(self.first_terms(chunk), chunk, len(lanes[some]), with_hessian)
-            return (row_sums if chunk.runs is None else run_sums)(self.likelihood, chunk, theta[some], with_hessian)
+    def _extras(self, chunk: Chunk, theta: np.ndarray) -> np.ndarray:
+        """[lane, predictor], for a law whose extras have no designs."""
+        first = blocks_of(chunk.designs)[0].stop
+        return theta[:, first : first + self.likelihood.counts_extras]
 
-        def totals() -> Totals:
-            found = no_totals(*theta.shape)
-            for some, parts in self.over_chunks(work, lanes, theta.shape[1], in_runs=True):
-                for total, part in zip(found, parts, strict=True):
-                    total[some] -= part
+    def _by_surface(self, likelihood: Independent, task: Task) -> Sums | None:
+        surface, kinds = self.surfaces and self.surfaces[-1], kinds_of(likelihood, task.chunk)
+        if not surface or kinds is None or not surface.holds(extras := self._extras(task.chunk, task.theta)).any():
+            return None
+        return compiled_sums(likelihood, task, self.route.batch, kinds.of_rows, surface.at(kinds, extras))
+
+    def _by_curves(self, likelihood: Independent, task: Task) -> Sums | None:
+        if (kinds := kinds_of(likelihood, task.chunk)) is None:
+            return None
+        lo, hi, finite = spans(likelihood, task, self.route.batch, kinds.of_rows, kinds.size)
+        if not finite.any():
+            return None
+        theta = np.where(finite[:, None], task.theta, task.theta[finite.argmax()])
+        curves = curves_for(
+            likelihood, self._law_at_nodes(task.chunk, kinds.labels[0]), task.chunk, kinds, theta, lo, hi
+        )
+        return curves and compiled_sums(likelihood, task, self.route.batch, kinds.of_rows, curves)
+
+    def _by_law(self, likelihood: Independent, task: Task) -> Sums:
+        law = self._loaded(likelihood.law, task.chunk, task.chunk.columns["count"])
+        return compiled_sums(replace(likelihood, law=law), task, self.route.batch)
+
+    def _forms(self) -> Iterator[Independent]:
+        form: Independent | None = self.likelihood
+        while form is not None:
+            yield form
+            form = form.finer()
+
+    def _ways(self) -> list[Callable[[Task], Sums | None]]:
+        """From the quickest to the surest. A way gives None if it does not apply."""
+        if not self.route.compiles_passes:
+            return [partial(host_sums, self.likelihood)]
+        forms = list(islice(self._forms(), 1 + self.likelihood.cheap_refinements))
+        by_curves = [partial(self._by_curves, form) for form in forms]
+        return [partial(self._by_surface, forms[0]), *by_curves, *(partial(self._by_law, form) for form in forms)]
+
+    def pieces(self, task: Task) -> list[Piece]:
+        """Together they are the task's sums. A lane that no way can complete has the value NaN."""
+        pieces, lanes, rows = list[Piece](), np.arange(len(task.theta)), np.arange(task.chunk.size)
+        helps = self.route.host_helps and self.likelihood.fits_on_host
+        for way in self._ways():
+            last = helps and len(pieces) > 0 and len(lanes) * len(rows) <= _FEW_ROWS
+            if (found := host_sums(self.likelihood, task) if last else way(task)) is None:
+                continue
+            pieces.append(Piece(lanes, rows if pieces else slice(None), task.chunk, found))
+            if last or not found.lost.any():
+                break
+            task, own_lanes, own_rows = task.only(found.lost)
+            lanes, rows = lanes[own_lanes], rows[own_rows]
+        end = pieces[-1].sums
+        if end.lost.any():
+            by_row = None if end.by_row is None else np.where(end.lost[:, None], np.nan, end.by_row)
+            end = end._replace(value=np.where(end.lost.any(axis=1), np.nan, end.value), by_row=by_row)
+        return [*pieces[:-1], pieces[-1]._replace(sums=end)]
+
+    def _renew_surface(self, theta: np.ndarray, lanes: np.ndarray) -> None:
+        """Make a surface for these lanes, if its nodes are fewer than the curves that they would need without it."""
+        assert self.surfaces is not None
+        chunk, likelihood = next(self.chunks()), self.likelihood
+        extras, old = self._extras(chunk, theta), self.surfaces and self.surfaces[-1]
+        outside = (~old.holds(extras)).sum() - _TOLERATED * len(lanes) if old else len(lanes)
+        if (
+            len(self.surfaces) == _MOST_SURFACES
+            or _STEPS_AHEAD * outside < TERMS ** np.ptp(extras, axis=0).astype(bool).sum()
+        ):
+            return
+
+        def spans_of(chunk: Chunk, some: slice) -> np.ndarray:
+            """[count, whether it is censored, least location, greatest location; kind]"""
+            if (kinds := kinds_of(likelihood, chunk)) is None:
+                return np.zeros((4, 0))
+            task = Task(chunk, theta[some], Wanted(0))
+            return np.vstack([kinds.labels, *spans(likelihood, task, self.route.batch, kinds.of_rows, kinds.size)[:2]])
+
+        found = np.hstack([own for _, own in self.over_chunks(spans_of, lanes)])
+        labels, kind = np.unique(found[:2], axis=1, return_inverse=True)
+        lo, hi = np.full((2, labels.shape[1]), [[np.inf], [-np.inf]])
+        np.minimum.at(lo, kind, found[2])
+        np.maximum.at(hi, kind, found[3])
+        law = self._law_at_nodes(chunk, labels[0])
+        self.surfaces.append(surface_over(likelihood, law, labels, extras, lo, hi) if len(lo) else None)
+
+    def __call__(self, theta: np.ndarray, with_hessian: bool, lanes: np.ndarray) -> Evaluation:
+        wanted = Wanted(2 if with_hessian or self.route.longest_run == 1 else 1)
+        if self.surfaces is not None:
+            self._renew_surface(theta, lanes)
+
+        def totals() -> list[np.ndarray]:
+            found = [np.zeros((len(lanes), *[theta.shape[1]] * rank)) for rank in range(3)]
+            for some, pieces in self.over_chunks(
+                lambda chunk, some: self.pieces(Task(chunk, theta[some], wanted)), lanes
+            ):
+                for piece in pieces:
+                    for total, part in zip(found, piece.sums[: 1 + wanted.order], strict=False):
+                        total[some.start + piece.lanes] -= part
             return found
 
-        return tuple(summed(self.gather, totals))
+        return Evaluation(*summed(self.gather, totals))

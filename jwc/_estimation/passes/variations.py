@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +10,8 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jwc._estimation.data.rows import Rows, picked
-from jwc._estimation.packing import Packed, lay_out
 from jwc._laws.poisson import nearly_normal_count
-from jwc._programs.compiling import run_compiled
-from jwc._programs.row_program import aligned_zeros
+from jwc._programs.host import in_threads
 from jwc._programs.rowwise import Rowwise
 
 from .chunks import Changes, Chunk
@@ -25,24 +22,15 @@ _LARGEST_INVERTED = 500.0  # mean: e^−mean must not underflow, and beyond it t
 @dataclass(frozen=True)
 class Drawn:
     columns_of: Callable[[int], dict[str, np.ndarray]]  # for a replicate's number, whole columns
-    changes_counts: bool = False
+    threads: int = 1
 
     def for_chunks(self, replicates: np.ndarray) -> Changes:
-        drawn = [self.columns_of(replicate) for replicate in replicates]
+        drawn = list(in_threads(self.columns_of, replicates, self.threads))
 
         def column(name: str, lanes: np.ndarray, chunk: Chunk) -> np.ndarray:
             return np.array([picked(drawn[lane][name], chunk.place) for lane in lanes.tolist()])
 
         return lambda lanes, chunk: {name: column(name, lanes, chunk) for name in drawn[0]}
-
-    def for_packed(self, replicates: np.ndarray, rows: Rows, packed: Packed) -> dict[str, Any]:
-        changes: dict[str, np.ndarray] = {}
-        for lane, replicate in enumerate(replicates):
-            for name, column in self.columns_of(replicate).items():
-                if name not in changes:
-                    changes[name] = aligned_zeros(len(replicates), *packed.chunks.columns["weight"].shape)
-                lay_out(column, packed.slices, changes[name][lane], pad=name != "weight")
-        return changes
 
 
 def _poisson_counts(_: None, high: Array, low: Array, number: Array, mean: Array) -> Array:
@@ -73,14 +61,6 @@ def _poisson_counts(_: None, high: Array, low: Array, number: Array, mean: Array
 _POISSON_COUNTS = Rowwise(_poisson_counts, constants=4)
 
 
-def _packed_weights(frequencies: bool, words: Array, number: Array, weight: Array) -> Array:
-    def one(key: Array) -> Array:
-        arguments = jnp.broadcast_arrays(key[0], key[1], number.ravel(), weight.ravel() if frequencies else 1.0)
-        return _poisson_counts(None, *arguments).reshape(weight.shape) * (1 if frequencies else weight)
-
-    return lax.map(one, words)
-
-
 @dataclass(frozen=True)
 class PoissonWeights:
     """Each row's weight depends on the seed, the replicate and the row's number alone, so none is stored.
@@ -92,7 +72,6 @@ class PoissonWeights:
     frequencies: bool  # a weight of 3 is three rows, and so becomes a Poisson count of mean 3
     by: str | None = None  # the clusters' column
     first_row: int = 0  # of this process
-    changes_counts = False
 
     def _words(self, replicates: np.ndarray) -> np.ndarray:
         return np.array(
@@ -118,16 +97,6 @@ class PoissonWeights:
             return {"weight": drawn if self.frequencies else drawn * weight}
 
         return changes
-
-    def for_packed(self, replicates: np.ndarray, rows: Rows, packed: Packed) -> dict[str, Any]:
-        weight = packed.chunks.columns["weight"]
-        numbers = aligned_zeros(*weight.shape)
-        lay_out(self._numbers(Chunk(slice(0, len(rows)), rows.columns, ())), packed.slices, numbers, pad=True)
-        return {
-            "weight": run_compiled(
-                "the weights", _packed_weights, (self.frequencies,), self._words(replicates), numbers, weight
-            )
-        }
 
 
 Variation = Drawn | PoissonWeights

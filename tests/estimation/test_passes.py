@@ -5,17 +5,13 @@ import pytest
 from scipy import special, stats
 
 import jwc
-from jwc._estimation import chord
-from jwc._programs.curves import Curves
-from jwc._programs.host import on_the_host
-from jwc._programs.jets import variables
 from tests.data import FORMULA, assert_is_maximum, covariates, design, simulate
 from tests.reference import error, over_frailty, weibull_counts
 
-ROWS = 6000
+ROWS = 17_000  # too many for the host
 
 
-def test_runs_with_windows_censoring_and_weights(x64):
+def test_curves_with_windows_censoring_and_weights(x64):
     data = simulate(rows=ROWS).assign(w=np.arange(ROWS) % 3)
     X, y = design(data), np.minimum(data["y"].to_numpy(), 4)
     fit = jwc.fit(FORMULA, data.assign(y=y), time="t", weights="w", censored=4)
@@ -28,7 +24,7 @@ def test_runs_with_windows_censoring_and_weights(x64):
     assert_is_maximum(fit, log_likelihood)
 
 
-def test_runs_too_curved_for_a_polynomial(x64):
+def test_a_law_too_curved_for_a_polynomial(x64):
     rng = np.random.default_rng(0)
     X = design(covariates(rng, ROWS))
     y = weibull_counts(rng, np.exp(X @ [6, 4, 0, 1]), 7)
@@ -37,28 +33,11 @@ def test_runs_too_curved_for_a_polynomial(x64):
 
 
 @pytest.mark.parametrize("family", ["weibull", "weibull-gamma"])
-def test_replicates_in_runs_are_the_fits_with_their_weights(family):
+def test_replicates_are_the_fits_with_their_weights(family):
     data = simulate(r=3, rows=ROWS)
     boot = jwc.fit(FORMULA, data, family, time="t").bootstrap(6, seed=2)
     again = jwc.fit(FORMULA, data, family, time="t", weights=np.asarray(boot.weights(5)))
     assert abs((boot.params.loc[5] - again.params) / again.bse).max() < 1e-4
-
-
-@pytest.mark.parametrize("wiggles", [0.5, 30])
-def test_curves_match_their_function_wherever_they_are_read(wiggles):
-    def function(location, extra, label):
-        return label * location - np.exp(extra * location) + np.sqrt(1 + (wiggles * location) ** 2)
-
-    rng = np.random.default_rng(0)
-    extra, label = np.array([[0.2], [0.5]]), rng.integers(4, size=3000) + 0.0
-    with on_the_host():
-        curves = Curves(function, [extra], [label])
-        for centre in (0, -12, 8):
-            arguments = variables([rng.uniform(centre - 2, centre + 2, (5, 2, 3000)), extra], 2)
-            got, exact = curves(*arguments), function(*arguments, label)
-            assert error(got.value, exact.value) < 1e-9
-            for ours, theirs in ((got.slopes, exact.slopes), (got.bends, exact.bends)):
-                assert max(error(ours[key], part) for key, part in theirs.items()) < 1e-7
 
 
 def test_a_panel_with_windows_censoring_and_a_formula_for_r(x64):
@@ -99,13 +78,10 @@ def _many_rows(rows=60000):
 
 
 @pytest.mark.parametrize("clusters", [None, 30000, 400])
-def test_replicates_by_the_full_fits_hessian_are_the_fits_with_their_weights(monkeypatch, clusters):
+def test_replicates_of_many_rows_are_the_fits_with_their_weights(clusters):
     y, X = _many_rows()
-    ends, steps = [], chord.chord_steps
-    monkeypatch.setattr(chord, "chord_steps", lambda *given: ends.append(steps(*given)) or ends[-1])
-    monkeypatch.setattr(chord, "_MOST_STEPS", 2 if clusters == 400 else 5)  # too few, so the optimiser takes over
     boot = jwc.fit_arrays(y, X, cluster=clusters and np.arange(len(y)) % clusters).bootstrap(4, seed=1)
-    assert ends and boot.converged.all()
+    assert boot.converged.all()
     for replicate in range(4):
         again = jwc.fit_arrays(y, X, weights=np.asarray(boot.weights(replicate)))
         np.testing.assert_allclose(boot.params.loc[replicate], again.params, rtol=0, atol=2e-6)

@@ -1,0 +1,111 @@
+"""The one place that chooses how a fit or a bootstrap runs: on which engine, and how much at a time."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jwc._likelihoods.independent import Independent
+from jwc._plan import current_plan
+
+ENGINES = ("auto", "jax")
+# Up to this many rows, the host ends a fit sooner than JAX could compile a pass.
+HOST_ROWS = 2**14
+# With more rows than this a fit starts from the optimum of a sample. Rows with many nodes each need a sixth as many.
+MANY_ROWS = 3 * 2**15
+_WIDE = 100  # parameters, with which a Hessian is dear. With many rows, a quarter as many make it so.
+_LONG_RUN, _SHORT_RUN = 12, 3  # steps between Hessians, where those are dear and where they are not
+_WORK_SHARE = 0.25  # of a device's memory, for the arrays that a pass makes
+_CACHED_VALUES = 2**16  # of one array, for it to stay in a CPU's cache
+
+
+def size_class(size: int, least: int) -> int:
+    """The room for `size` items: a power of 2, or halfway to the next. So the next data set seldom compiles again."""
+    power = 1 << (max(size, least) - 1).bit_length()
+    return power * 3 // 4 if max(size, least) <= power * 3 // 4 else power
+
+
+def coarse_class(size: int, least: int, ratio: int = 4) -> int:
+    """The same, for a room whose spare part costs little."""
+    return least if size <= least else coarse_class(size, least * ratio, ratio)
+
+
+def _power_of_two(most: float) -> int:
+    return 1 << max(int(most), 1).bit_length() - 1
+
+
+class Work(NamedTuple):
+    """What a route depends on."""
+
+    likelihood: Independent
+    rows: int
+    parameters: int
+    here: bool  # whether the rows are all in this process's memory
+    absorbs: bool
+    engine: str = "auto"
+    devices: tuple[Any, ...] = ()
+    replicates: int = 0
+    batch: int | None = None  # the user's choice
+
+
+@dataclass(frozen=True)
+class Route:
+    compiles_passes: bool  # or else the host makes them, with jets
+    compiles_steps: bool  # of the optimiser
+    host_helps: bool  # whether it may evaluate the law at a curve's nodes, and in the few rows that curves miss
+    longest_run: int  # of the optimiser's steps, between two Hessians
+    from_sample: bool  # whether the starts are first climbed on a sample of the rows
+    chunk_rows: int
+    batch: int  # lanes in one call
+    threads: int
+    devices: tuple[Any, ...]  # that take the calls in turn
+
+    @property
+    def engine(self) -> str:
+        return "jax" if self.compiles_passes else "host"
+
+
+def _longest_run(work: Work) -> int:
+    """A pass from disk, or with absorbed effects, costs the same with a Hessian as without."""
+    if work.absorbs:
+        return 1
+    if work.parameters > _WIDE or (work.here and work.rows > MANY_ROWS and work.parameters > _WIDE // 4):
+        return _LONG_RUN
+    return _SHORT_RUN if work.engine == "jax" and work.here and not work.replicates else 1
+
+
+def _compiled_sizes(work: Work) -> tuple[int, int]:
+    """The rows in a chunk, and the lanes in a batch."""
+    plan, nodes = current_plan(), work.likelihood.nodes_per_row
+    # One row of one lane needs a few values for each parameter and node.
+    room = _WORK_SHARE * plan.memory / (8 * (6 * work.parameters + 256) * nodes)
+    longest = 2**20 if plan.accelerated else max(min(2**17 if nodes == 1 else 2**14, 2**21 // work.parameters), 2048)
+    workers = len(work.devices) if work.devices and not work.replicates else 1
+    chunks = -(-work.rows // _power_of_two(min(longest, room)))
+    workers = max(workers, plan.cores if chunks > 1 and not plan.accelerated else 1)
+    rows = -(-work.rows // (workers * -(-chunks // workers)))  # so that no core or device is left idle
+    if not work.replicates:
+        return rows, 1
+    padded = size_class(rows, least=512)
+    lanes = min(room / padded, 1024) if plan.accelerated else min(max(_CACHED_VALUES // (padded * nodes), 2), 64)
+    return rows, work.batch or min(_power_of_two(lanes), coarse_class(work.replicates, least=4, ratio=8))
+
+
+def choose_route(work: Work) -> Route:
+    nodes, helps = work.likelihood.nodes_per_row, work.engine == "auto"
+    small = work.here and work.rows <= HOST_ROWS and not (work.devices or work.replicates)
+    on_host = helps and small and work.likelihood.fits_on_host
+    if on_host:
+        rows = max(2**21 // work.parameters, 2048)
+        lanes = max(1, min(_CACHED_VALUES // (2 * work.rows), 2**21 // (work.parameters * work.rows)))
+    else:
+        rows, lanes = _compiled_sizes(work)
+    return Route(
+        compiles_passes=not on_host,
+        compiles_steps=not helps or bool(work.replicates),
+        host_helps=helps,
+        longest_run=_longest_run(work),
+        from_sample=work.rows > (MANY_ROWS if nodes == 1 else MANY_ROWS // 6) or not work.here,
+        chunk_rows=rows,
+        batch=lanes,
+        threads=1 if on_host else max(current_plan().cores, len(work.devices)),
+        devices=work.devices,
+    )

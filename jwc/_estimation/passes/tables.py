@@ -1,0 +1,142 @@
+"""The curves from which a compiled pass reads its law: for a few lanes, or on a surface that serves very many."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+from jwc._laws.base import Law
+from jwc._laws.interpolated import sample_parts
+from jwc._likelihoods.independent import Independent
+from jwc._programs.arrays import Values, distinct_values
+from jwc._programs.chebyshev import nodes, to_chebyshev
+from jwc._programs.interpolation import TERMS, Curves, Grid, curves_through, polynomials_through
+
+from .chain_rule import blocks_of
+from .chunks import Chunk, padded
+from .programs import MOST_CELLS
+
+_LEFT_OUT = 0.005  # the share of lanes on each side that a surface need not hold
+_MARGIN = 0.06  # of the others' range, on each side
+# Times the usual limit, along a surface's extras. It is set by the worst cell, and leaves replicates within about 1e-5
+# standard errors of their own fits.
+_SLACK = 500
+_MOST_VALUES = 2**24  # in a surface
+
+
+class Kinds(NamedTuple):
+    """Rows of one kind differ in nothing that their law sees, but their location."""
+
+    labels: np.ndarray  # [the count, whether it is censored, and then the columns of the extras' designs, kind]
+    of_rows: np.ndarray  # padded
+
+    @property
+    def size(self) -> int:
+        return self.labels.shape[1]
+
+
+def kinds_of(likelihood: Independent, chunk: Chunk) -> Kinds | None:
+    """None if there are too many."""
+
+    def find() -> Kinds | None:
+        designs = [x for x in chunk.designs[1 : 1 + likelihood.counts_extras] if x is not None]
+        # A product can round equal rows in different ways.
+        columns = [column.round(12) for design in designs for column in design]
+        if any(len(np.unique(column[: 2 * MOST_CELLS])) > min(MOST_CELLS, chunk.size // TERMS) for column in columns):
+            return None
+        labels, kind = distinct_values(chunk.columns["count"], chunk.columns.get("censored", np.zeros(())), *columns)
+        kind = np.broadcast_to(kind, chunk.columns["count"].shape).astype(np.int32)
+        return Kinds(labels, padded(kind, chunk.room)) if labels.shape[1] <= MOST_CELLS else None
+
+    return find() if "count" in chunk.changed else chunk.kept("kinds", find)
+
+
+def _sample(
+    likelihood: Independent,
+    law: Law,
+    labels: np.ndarray,
+    predictors: Sequence[np.ndarray],
+    kind: np.ndarray,
+    at: np.ndarray,
+) -> np.ndarray:
+    """[result, lane, part, cell, node], for each extra's predictor as [lane, kind] or [lane, 1]."""
+    columns = {"count": labels[0, kind, None]} | ({"censored": labels[1, kind, None]} if labels[1].any() else {})
+    extras = [
+        link(x[:, kind, None] if x.shape[1] > 1 else x[..., None])
+        for link, x in zip(likelihood.links, predictors, strict=False)
+    ]
+
+    def results(count: Values, location: Values, *extras: Values) -> tuple[Values, ...]:
+        seen = Independent(law, ()).observe(columns, location, extras)
+        return (seen, law.log_reach(count, location, *extras)) if likelihood.needs_reach else (seen,)
+
+    return sample_parts(results, 2, columns["count"], at[None], extras)
+
+
+def curves_for(
+    likelihood: Independent, law: Law, chunk: Chunk, kinds: Kinds, theta: np.ndarray, lo: np.ndarray, hi: np.ndarray
+) -> Curves | None:
+    """Of each lane, with `law` evaluated at the nodes. One lane stands for all if the extras agree."""
+    predictors, columns = [], kinds.labels[2:]
+    for block, design in list(zip(blocks_of(chunk.designs), chunk.designs, strict=True))[
+        1 : 1 + likelihood.counts_extras
+    ]:
+        if design is None:
+            predictors.append(theta[:, block])
+        else:
+            own, columns = np.split(columns, [len(design)])
+            predictors.append(theta[:, block] @ own)
+    return curves_through(partial(_sample, likelihood, law, kinds.labels, predictors), lo, hi, MOST_CELLS)
+
+
+class Surface(NamedTuple):
+    """Curves for all the extras in a box. They are interpolated between those at a grid of Chebyshev nodes."""
+
+    labels: np.ndarray
+    middle: np.ndarray  # of the box, in each extra's predictor
+    half: np.ndarray  # of its width. Where that is 0, there is one node.
+    curves: Curves  # with the nodes as lanes
+
+    def holds(self, extras: np.ndarray) -> np.ndarray:
+        """For each of [lane, predictor]."""
+        return (abs(extras - self.middle) <= self.half).all(axis=1)
+
+    def at(self, kinds: Kinds, extras: np.ndarray) -> Curves:
+        """They read NaN in a lane outside the box, and in a kind of row that the surface lacks."""
+        weights = np.where(self.holds(extras), 1.0, np.nan)[:, None]
+        for x, middle, half in zip(extras.T, self.middle, self.half, strict=True):
+            if half:
+                own = chebvander((x - middle) / half, TERMS - 1) @ to_chebyshev(nodes(TERMS))
+                weights = (weights[:, :, None] * own[:, None]).reshape(len(x), -1)
+        grid, known = self.curves
+        polynomials = (weights @ known.reshape(*known.shape[:2], -1)).reshape(len(known), len(extras), *known.shape[2:])
+        keys, wanted = (2 * labels[0] + labels[1] for labels in (self.labels, kinds.labels))
+        place = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
+        grid = Grid(*(field[place] for field in grid))
+        return Curves(grid._replace(stop=np.where(keys[place] == wanted, grid.stop, grid.first)), polynomials)
+
+
+def surface_over(
+    likelihood: Independent, law: Law, labels: np.ndarray, extras: np.ndarray, lo: np.ndarray, hi: np.ndarray
+) -> Surface | None:
+    """For the lanes whose predictors are `extras`, and for those near them."""
+    least, most = np.quantile(extras, [_LEFT_OUT, 1 - _LEFT_OUT], axis=0)
+    middle, half = (least + most) / 2, (most - least) * (0.5 + _MARGIN)
+    axes = [centre + reach * nodes(TERMS if reach else 1) for centre, reach in zip(middle, half, strict=True)]
+    points = np.array(list(product(*axes)))
+    sample = partial(_sample, likelihood, law, labels, list(points.T[..., None]))
+    margin = _MARGIN * np.where(lo < hi, hi - lo, 0) * half.any()
+    curves = curves_through(sample, lo - margin, hi + margin, min(MOST_CELLS, _MOST_VALUES // (len(points) * TERMS**2)))
+    if curves is None:
+        return None
+    # Each cell's two ends are checked along each axis of the box.
+    results, _, parts, cells, _ = curves.polynomials.shape
+    ends = (curves.polynomials @ np.vander([-1.0, 1.0], TERMS, increasing=True).T).transpose(0, 4, 1, 2, 3)
+    ends = ends.reshape(results, 2, *map(len, axes), parts, cells)
+    for axis in np.flatnonzero(half):
+        checked = polynomials_through(np.moveaxis(ends, 2 + axis, -1), _SLACK)[..., 0, :, 0]
+        curves.polynomials[:, :, 0, np.isnan(checked).reshape(-1, cells).any(axis=0)] = np.nan
+    return Surface(labels, middle, half, curves)

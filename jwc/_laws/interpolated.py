@@ -1,0 +1,121 @@
+"""Laws that are read from curves in the location: made on the spot by the host, or handed to a compiled pass."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+
+from jwc._programs.arrays import Values, distinct_values, patched, still
+from jwc._programs.derivatives import from_parts, parts_of
+from jwc._programs.interpolation import TERMS, Curves, curves_through
+from jwc._programs.jets import order_of, stretched, variables
+
+from .base import Job, Wrapper, exponentials, pytree
+
+# The rows from which curves may pay: if each row is an integral, and if it is a lookup.
+_DEAR, _CHEAP = 256, 8192
+_FARTHEST = 500.0  # a location beyond this gets no cell
+
+# From a count, a location and the extras, to a tuple of logarithms.
+Logarithms = Callable[..., tuple[Values, ...]]
+
+
+def sample_parts(function: Logarithms, order: int, count: Any, location: np.ndarray, extras: list) -> np.ndarray:
+    """[result, ..., part, cell, node], for `curves_through`. The arguments broadcast to [..., cell, node]."""
+    extras = [x.ravel()[:1] if (x == x.flat[0]).all() else x for x in extras]
+    shape = np.broadcast_shapes(location.shape, *(x.shape for x in extras))
+    results = function(count, *variables([stretched(location, shape), *extras], order))
+    parts = [parts_of(result, 1 + len(extras), order) for result in results]
+    samples = np.empty((len(parts), *shape[:-2], len(parts[0]), *shape[-2:]))
+    for into, own in zip(samples, parts, strict=True):
+        for place, part in enumerate(own):
+            into[..., place, :, :] = part
+    return samples
+
+
+def _interpolated(function: Logarithms, least: int, count: Values, location: Values, *extras: Values) -> tuple:
+    """`function(count, location, *extras)`, from curves where there are at least `least` rows, and few kinds."""
+    arguments = location, *extras
+    shape = np.broadcast_shapes(np.shape(count), *map(np.shape, arguments))
+    size = int(np.prod(shape))
+    if size < least:
+        return function(count, *arguments)
+    (counts, *others), kind = distinct_values(*(np.asarray(still(x)) for x in (count, *extras)))
+    if 2 * TERMS * len(counts) > size:
+        return function(count, *arguments)
+    kind, places = stretched(kind, shape), stretched(still(location), shape)
+    lo, hi = np.full(len(counts), np.inf), np.full(len(counts), -np.inf)
+    near = np.where(abs(places) < _FARTHEST, places, 0).ravel()
+    np.minimum.at(lo, kind.ravel(), near)
+    np.maximum.at(hi, kind.ravel(), near)
+
+    def sample(kind: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        return sample_parts(function, order_of(*arguments), counts[kind, None], nodes, [x[kind, None] for x in others])
+
+    curves = curves_through(sample, lo, hi, size / (2 * TERMS))
+    if curves is None:
+        return function(count, *arguments)
+    found = curves.read(kind, places)
+    results = tuple(from_parts(parts, arguments) for parts in found)
+    return patched(results, np.isnan(found[:, 0]).any(axis=0), function, count, *arguments)
+
+
+@pytree
+class Interpolated(Wrapper):
+    """On the host, the inner law for many rows at the price of a few, right to about 1e-10."""
+
+    def loaded(self, jobs: Collection[Job], max_count: float | None, dtype: Any) -> Any:
+        """JAX takes the inner law as it is."""
+        return self.inner.loaded(jobs, max_count, dtype) if jobs else Wrapper.loaded(self, jobs, max_count, dtype)
+
+    def log_none(self, location: Values, *extras: Values) -> Values:
+        return self.inner.log_none(location, *extras)
+
+    def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
+        least = _DEAR if self.integrates else _CHEAP
+        return _interpolated(lambda *given: (self.inner.log_mass(*given),), least, count, location, *extras)[0]
+
+    def log_reach(self, count: Values, location: Values, *extras: Values) -> Values:
+        return _interpolated(lambda *given: (self.inner.log_reach(*given),), _DEAR, count, location, *extras)[0]
+
+    def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
+        return _interpolated(self.inner.log_tails, _DEAR, count, location, *extras)
+
+    def log_some(self, location: Values, *extras: Values) -> Values:
+        least = _DEAR if self.integrates else _CHEAP
+        return _interpolated(lambda _, *given: (self.inner.log_some(*given),), least, np.zeros(()), location, *extras)[
+            0
+        ]
+
+    def mean(self, location: Values, *extras: Values) -> Values:
+        def log_mean(_: Values, *given: Values) -> tuple[Values]:
+            return (np.log(self.inner.mean(*given)),)
+
+        return np.exp(_interpolated(log_mean, _DEAR, np.zeros(()), location, *extras)[0])
+
+    def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
+        def log_moments(_: Values, *given: Values) -> tuple:
+            return tuple(map(np.log, self.inner.moments(*given)))
+
+        return exponentials(_interpolated(log_moments, _DEAR, np.zeros(()), location, *extras))
+
+
+@pytree
+class Tabulated(Wrapper):
+    """The inner law in some particular rows, from curves that were made for their counts and extras.
+
+    The first result of the curves is what a row observes: its mass, or its reach if it is censored. The last is the
+    reach, where that is wanted too.
+    """
+
+    curves: Curves
+    kind: Values  # of each row
+
+    def _read(self, result: int, location: Values, *extras: Values) -> Values:
+        return from_parts(self.curves.read(self.kind, still(location))[result], [location, *extras])
+
+    def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
+        return self._read(0, location, *extras)
+
+    def log_reach(self, count: Values, location: Values, *extras: Values) -> Values:
+        return self._read(-1, location, *extras)

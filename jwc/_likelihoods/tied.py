@@ -1,0 +1,69 @@
+"""Units of several rows. Each row gives some terms, and the unit's log-likelihood is a function of their totals."""
+
+from collections.abc import Sequence
+from dataclasses import field, replace
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jwc._laws.base import STATIC, pytree
+from jwc._programs.arrays import Values, namespace, on_host
+
+from .independent import Columns, Independent
+
+
+class Units(NamedTuple):
+    """The units of some rows. A unit's rows are consecutive, and the "first" column marks where it begins."""
+
+    first: Values
+    number: Values  # of each row's unit
+    counted: Values  # the rows that are not padding
+    room: int  # no less than the number of units
+
+    def add_up(self, values: Values) -> Values:
+        """From [..., row] to [..., unit]."""
+        values = namespace(values).where(self.counted, values, 0)
+        if on_host(values):
+            return np.add.reduceat(values, np.flatnonzero(self.first), axis=-1)
+        return jax.ops.segment_sum(values.T, self.number, self.room, indices_are_sorted=True).T
+
+    def spread_out(self, values: Values) -> Values:
+        """From [..., unit] to [..., row]."""
+        return values[..., self.number]
+
+    def of_first(self, values: Values) -> Values:
+        """[..., unit]: the value in each unit's first row."""
+        return self.add_up(namespace(self.first).where(self.first, values, 0))
+
+    def on_first(self, values: Values) -> Values:
+        """[..., row]: each unit's value in its first row, and 0 in the others."""
+        return namespace(self.first).where(self.first, self.spread_out(values), 0)
+
+
+@pytree
+class Tied(Independent):
+    """A subclass gives `terms`, as [term, row], and `combine`. A row's terms depend on its own predictors alone."""
+
+    tied: ClassVar[bool] = True
+    fits_on_host: ClassVar[bool] = False
+
+    shortest: int = field(default=1, metadata=STATIC)  # no unit has fewer rows
+
+    def suited_to(self, rows: int, shortest: int) -> Self:
+        # A power of 2, so that few programs are compiled.
+        return replace(self, shortest=1 << min(shortest, 16).bit_length() - 1)
+
+    def units(self, columns: Columns) -> Units:
+        first = columns["first"] > 0
+        number = namespace(first).cumsum(first, dtype=np.int32) - 1
+        return Units(first, number, columns["weight"] > 0, len(first) // self.shortest)
+
+    def combine(self, totals: Values) -> Values:
+        """Each unit's log-likelihood, from [term, unit]."""
+        raise NotImplementedError
+
+    def __call__(self, columns: Columns, predictors: Sequence[Values]) -> Values:
+        """A unit's log-likelihood stands on its first row."""
+        units = self.units(columns)
+        return units.on_first(self.combine(units.add_up(self.terms(columns, *predictors))))
