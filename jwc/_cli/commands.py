@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import jwc
-from jwc._files import match_name, read_table, write_csv
+from jwc._cli.files import match_name, read_table, write_csv
 from jwc._formulas import required_names
 from jwc._formulas.messages import unknown
 from jwc._formulas.terms import split

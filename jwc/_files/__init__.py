@@ -1,8 +1,6 @@
-"""Tables in and out of files."""
+"""The files that the library itself touches: Parquet data, and the model file."""
 
-from jwc._files.names import match_name
 from jwc._files.parquet import Dataset, open_dataset
-from jwc._files.read import read_table
-from jwc._files.write import write_atomically, write_csv
+from jwc._files.write import write_atomically
 
-__all__ = ["Dataset", "match_name", "open_dataset", "read_table", "write_atomically", "write_csv"]
+__all__ = ["Dataset", "open_dataset", "write_atomically"]

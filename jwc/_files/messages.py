@@ -27,12 +27,3 @@ def import_extra(module: str, kind: str) -> ModuleType:
         raise ImportError(
             f"Reading {kind} needs {package}, from the extra 'files': pip install 'jwc[files]'"
         ) from error
-
-
-class CellError(ValueError):
-    """A fault in one value. The caller knows its column and line, and adds them."""
-
-    def __init__(self, value: str, problem: str) -> None:
-        super().__init__(value, problem)
-        self.value = value
-        self.problem = problem

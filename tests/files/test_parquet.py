@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jwc._files import open_dataset, read_table
+from jwc._cli.files import read_table
+from jwc._files import open_dataset
 
 pa = pytest.importorskip("pyarrow")
 ds = pytest.importorskip("pyarrow.dataset")

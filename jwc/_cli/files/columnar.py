@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jwc._files.cells import type_column
+from jwc._cli.files.cells import type_column
+from jwc._cli.files.names import Column, Request
+from jwc._cli.files.numerals import Notation
 from jwc._files.messages import quote
-from jwc._files.names import Column, Request
-from jwc._files.numerals import Notation
 from jwc._files.parquet import Dataset, open_parquet
 from jwc._text import printable
 

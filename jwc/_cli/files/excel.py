@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jwc._files.cells import type_column
-from jwc._files.header import SAMPLE_ROWS, Row, find_header, is_blank, refuse_totals, require_rows
+from jwc._cli.files.cells import type_column
+from jwc._cli.files.header import SAMPLE_ROWS, Row, find_header, is_blank, refuse_totals, require_rows
+from jwc._cli.files.names import Column, Request, match_name, tidy
+from jwc._cli.files.numerals import Notation
 from jwc._files.messages import import_extra, listing, quote
-from jwc._files.names import Column, Request, match_name, tidy
-from jwc._files.numerals import Notation
 from jwc._text import printable
 
 _Sheet = dict[int, list[Any]]

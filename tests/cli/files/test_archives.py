@@ -5,7 +5,7 @@ import zipfile
 import pandas as pd
 import pytest
 
-from jwc._files import archives, read_table
+from jwc._cli.files import archives, read_table
 
 CSV = b"y,x\n1,2\n3,4\n"
 TABLE = {"y": [1, 3], "x": [2, 4]}

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jwc._files.cells import type_column
-from jwc._files.labels import apply_labels
+from jwc._cli.files.cells import type_column
+from jwc._cli.files.labels import apply_labels
+from jwc._cli.files.names import Column, Request, tidy
+from jwc._cli.files.numerals import Notation
+from jwc._cli.files.text import first_non_ascii, warn_of_encoding
 from jwc._files.messages import import_extra, quote
-from jwc._files.names import Column, Request, tidy
-from jwc._files.numerals import Notation
-from jwc._files.text import first_non_ascii, warn_of_encoding
 from jwc._text import printable
 
 # Before Stata 13 a file starts with its format's number, its byte order, and a 1.

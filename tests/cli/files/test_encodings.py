@@ -1,6 +1,6 @@
 import pytest
 
-from jwc._files import read_table
+from jwc._cli.files import read_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 

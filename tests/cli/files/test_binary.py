@@ -6,7 +6,7 @@ import sys
 import pandas as pd
 import pytest
 
-from jwc._files import read_table
+from jwc._cli.files import read_table
 
 openpyxl = pytest.importorskip("openpyxl")
 arrow = pytest.importorskip("pyarrow")

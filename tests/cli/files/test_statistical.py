@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jwc._files import read_table
+from jwc._cli.files import read_table
 
 readstat = pytest.importorskip("pyreadstat")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from jwc._files.archives import ZIP_SIGNATURES, unpack
-from jwc._files.columnar import read_parquet
-from jwc._files.excel import read_excel
+from jwc._cli.files.archives import ZIP_SIGNATURES, unpack
+from jwc._cli.files.columnar import read_parquet
+from jwc._cli.files.excel import read_excel
+from jwc._cli.files.names import Request
+from jwc._cli.files.statistical import is_statistical, read_statistical
+from jwc._cli.files.text import read_text
 from jwc._files.messages import quote
-from jwc._files.names import Request
-from jwc._files.statistical import is_statistical, read_statistical
-from jwc._files.text import read_text
 
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",

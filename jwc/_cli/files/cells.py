@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jwc._files.dates import is_date, parse_dates
-from jwc._files.decoding import encoding_advice, is_undecoded
-from jwc._files.legacy import refuse_doubtful_levels
-from jwc._files.messages import CellError, quote
-from jwc._files.names import Column, tidy
-from jwc._files.numerals import Notation, decimal_marks, parse_numbers, parse_plain
+from jwc._cli.files.dates import is_date, parse_dates
+from jwc._cli.files.decoding import encoding_advice, is_undecoded
+from jwc._cli.files.errors import CellError
+from jwc._cli.files.legacy import refuse_doubtful_levels
+from jwc._cli.files.names import Column, tidy
+from jwc._cli.files.numerals import Notation, decimal_marks, parse_numbers, parse_plain
+from jwc._files.messages import quote
 
 # What programs write for a missing value. Case counts among levels, where Na is sodium and Nan is a name.
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "#NA", "NaN", "nan", "NULL", "null", "<NA>", "NaT", "\\N"})

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from jwc._cli.files.names import Column, tidy
 from jwc._files.messages import quote
-from jwc._files.names import Column, tidy
 
 _NUMBER = re.compile(r"(?<![\d.])-?\d+(?:\.\d+)?")
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jwc._files import delimited, match_name, read_table
+from jwc._cli.files import delimited, match_name, read_table
 
 HEADER = "y,x,town\n"
 ROWS = "0,-1.5,Köln\n3,1234.25,São Paulo\n"

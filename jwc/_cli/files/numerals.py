@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jwc._files.messages import CellError, quote
+from jwc._cli.files.errors import CellError
+from jwc._files.messages import quote
 
 _OTHER = {".": ",", ",": "."}
 _SIGNS = str.maketrans("\u2212\u2013\u2011\u2019－＋．，％", "---'-+.,%")

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jwc._files.cells import MISSING, type_column
-from jwc._files.header import SAMPLE_ROWS, Row, find_header, is_blank, refuse_totals, require_rows
+from jwc._cli.files.cells import MISSING, type_column
+from jwc._cli.files.header import SAMPLE_ROWS, Row, find_header, is_blank, refuse_totals, require_rows
+from jwc._cli.files.names import Column, Request, tidy
+from jwc._cli.files.numerals import Notation, decimal_marks
+from jwc._cli.files.records import choose_delimiter, long_cells, split_rows
 from jwc._files.messages import quote
-from jwc._files.names import Column, Request, tidy
-from jwc._files.numerals import Notation, decimal_marks
-from jwc._files.records import choose_delimiter, long_cells, split_rows
 
 # Before 3.1, pandas' default conversion can be wrong in the last digits. From 3.1 the option is deprecated.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}

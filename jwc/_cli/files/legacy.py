@@ -4,9 +4,10 @@ import re
 from collections.abc import Sequence
 from itertools import islice, pairwise
 
-from jwc._files.messages import CellError, quote
-from jwc._files.names import tidy
-from jwc._files.numerals import decimal_marks
+from jwc._cli.files.errors import CellError
+from jwc._cli.files.names import tidy
+from jwc._cli.files.numerals import decimal_marks
+from jwc._files.messages import quote
 
 # charset-normalizer cannot tell Latin code pages apart in a few labels. A word's accents belong to one language, which
 # can. Within each table the commonest page comes first, and wins a tie.

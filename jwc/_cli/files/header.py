@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jwc._files.cells import is_gap
-from jwc._files.dates import is_date
+from jwc._cli.files.cells import is_gap
+from jwc._cli.files.dates import is_date
+from jwc._cli.files.names import tidy
+from jwc._cli.files.numerals import decimal_marks
 from jwc._files.messages import listing, quote
-from jwc._files.names import tidy
-from jwc._files.numerals import decimal_marks
 
 SAMPLE_ROWS = 100
 _TOTAL = re.compile(r"(?:(?:grand )?totals?|totale|totaal|sum|summe|somme|suma|gesamt):?", re.I)

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import pandas as pd
 
-from jwc._files.decoding import decode, is_undecoded, marked_encoding
-from jwc._files.delimited import read_delimited
-from jwc._files.legacy import guess_encoding
+from jwc._cli.files.decoding import decode, is_undecoded, marked_encoding
+from jwc._cli.files.delimited import read_delimited
+from jwc._cli.files.legacy import guess_encoding
+from jwc._cli.files.names import Request
 from jwc._files.messages import quote
-from jwc._files.names import Request
 
 
 def read_text(data: bytes, encoding: str | None, delimiter: str | None, request: Request) -> pd.DataFrame:

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
-from jwc._files.decoding import as_western, encoding_advice, is_undecoded
+from jwc._cli.files.decoding import as_western, encoding_advice, is_undecoded
 from jwc._files.messages import listing, quote
 
 _LOOKALIKES = str.maketrans("\u00a0\u2007\u2009\u202f", "    ", "\ufeff\u200b\u2060")

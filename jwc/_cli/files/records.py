@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain, islice
 
-from jwc._files.header import SAMPLE_ROWS, Row, is_blank
+from jwc._cli.files.header import SAMPLE_ROWS, Row, is_blank
+from jwc._cli.files.numerals import decimal_marks
 from jwc._files.messages import quote
-from jwc._files.numerals import decimal_marks
 
 _LINE = re.compile(r".*\n")
 _DECLARATION = re.compile(r'"?sep=(.)"?[,; \t]*(?=\n)', re.I)
