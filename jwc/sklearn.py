@@ -1,6 +1,5 @@
 """The regression, as a scikit-learn estimator."""
 
-import warnings
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, Self
@@ -144,8 +143,7 @@ class CountRegressor(RegressorMixin, BaseEstimator):
         options = {name: getattr(self, name) for name in ("family", "stationary", "min_count", "max_count", "fixed")}
         options |= {"time": _numbers("time", time), "weights": weights, "weight_type": "frequency", "progress": False}
         options["batch_rows"] = max(1, _BATCH_VALUES // design.shape[1]) if sparse.issparse(X) else None
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
-            record = fit_with_ridge(y, design, ridge if self.alpha else None, **options)._record
+        record = fit_with_ridge(y, design, ridge if self.alpha else None, **options)._record
         if not record.converged or record.aliases:
             warn(" ".join(record.notes), FitWarning if record.converged else ConvergenceWarning)
         self._model, (rate, *others) = Fit(Fitted(record)), record.recipe.parts()

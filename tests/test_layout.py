@@ -68,3 +68,15 @@ def test_modules_form_no_circle():
 def test_reading_data_needs_no_jax():
     script = "import sys, jwc, jwc._files, jwc._formulas, jwc._data.table_source; sys.exit('jax' in sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_only_the_command_changes_the_warning_filters():
+    """They belong to the whole process, so a change in one thread can outlast its call."""
+    changers = {"catch_warnings", "simplefilter", "filterwarnings"}
+    found = {
+        module
+        for module, _, tree in modules()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and node.attr in changers
+    }
+    assert found == {("jwc", "_cli", "__init__")}

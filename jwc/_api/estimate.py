@@ -1,6 +1,6 @@
 """From a source of rows to a `Fit`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -133,7 +133,7 @@ def _record(recipe: Recipe, options: Options, setup: Setup, point: Point, passes
     )
 
 
-def estimate(source: Source, options: Options, formulas: dict[str, str]) -> Fit:
+def estimate(source: Source, options: Options, formulas: dict[str, str], warn: Callable[[str], None] = warn) -> Fit:
     model, roles, gather = options.model, options.roles, options.gather
     if source.streamed and model.unit.tied:
         raise ValueError("groups and pairs need their rows in memory: pass a table or arrays")

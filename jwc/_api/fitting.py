@@ -206,4 +206,5 @@ def fit_with_ridge(y: Any, X: Any, ridge: Any, **arguments: Any) -> Fit:
     bound = signature(fit_arrays).bind(y, X, **arguments)
     bound.apply_defaults()
     options = replace(options_of(X, bound.arguments), ridge=ridge)
-    return estimate(array_source(y, options), options, {})
+    # The caller finds the warnings among the record's notes, and chooses which to give.
+    return estimate(array_source(y, options), options, {}, warn=lambda note: None)

@@ -46,6 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
+            # openpyxl warns of styles and extensions that it could not save again, which reading does not need.
+            warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             if options.command == "cache":
                 converged = _show_cache(options.clear or options.action == "clear")

@@ -6,7 +6,6 @@ ones and reports no line numbers, so any other table goes through the csv module
 
 import io
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from jwc._files.messages import quote
 
 # Before 3.1, pandas' default conversion can be wrong in the last digits. From 3.1 the option is deprecated.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
+_CHUNK_CELLS = 2**20
 
 
 class _Body(NamedTuple):
@@ -96,20 +96,23 @@ def _read_regular(
         return None
 
     def parse(positions: list[int], numeric: list[int]) -> dict[int, np.ndarray]:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            frame = pd.read_csv(
-                io.BytesIO(data),
-                sep=delimiter,
-                header=None,
-                usecols=positions,
-                dtype={position: object for position in positions if position not in numeric},
-                keep_default_na=False,
-                na_values={position: list(MISSING) for position in numeric},
-                skipinitialspace=True,
-                encoding_errors="surrogateescape",
-                **_EXACT,
-            )
-        return {position: frame[position].to_numpy() for position in positions}
+        # pandas would warn of a column whose type changes between chunks of its own, so the chunks are joined here.
+        with pd.read_csv(
+            io.BytesIO(data),
+            sep=delimiter,
+            header=None,
+            usecols=positions,
+            dtype={position: object for position in positions if position not in numeric},
+            keep_default_na=False,
+            na_values={position: list(MISSING) for position in numeric},
+            skipinitialspace=True,
+            encoding_errors="surrogateescape",
+            low_memory=False,
+            chunksize=max(1, _CHUNK_CELLS // len(header.cells)),
+            **_EXACT,
+        ) as reader:
+            chunks = list(reader)
+        return {position: _joined([chunk[position].to_numpy() for chunk in chunks]) for position in positions}
 
     numeric = [column.position for column in columns if _looks_plain(column, first, notation)]
     try:
@@ -126,6 +129,10 @@ def _read_regular(
     values = [parsed[column.position] for column in columns]
     last = next(split_rows(text[text.rfind("\n", 0, -1) + 1 :], delimiter), Row(0, [])).cells
     return _Body(np.arange(len(values[0])) + first[0].line, values, last)
+
+
+def _joined(chunks: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(chunks, dtype=None if all(map(_is_numeric, chunks)) else object)
 
 
 def _looks_plain(column: Column, rows: Sequence[Row], notation: Notation) -> bool:

@@ -2,7 +2,6 @@
 
 import datetime
 import io
-import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from itertools import islice
@@ -57,11 +56,7 @@ def read_excel(data: bytes, sheet: str | int | None, request: Request) -> pd.Dat
 def _open(data: bytes, *, data_only: bool) -> Iterator[Any]:
     openpyxl = import_extra("openpyxl", "Excel files")
     try:
-        # openpyxl warns of styles and extensions that it could not save again, which reading does not need.
-        with (
-            warnings.catch_warnings(action="ignore", category=UserWarning),
-            closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)) as book,
-        ):
+        with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)) as book:
             for page in book.worksheets:
                 # Some programs record a wrong size, and the rows beyond it would be lost.
                 page.reset_dimensions()
