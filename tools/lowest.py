@@ -16,9 +16,7 @@ def requirements() -> list[str]:
     """Each `name>=x` as the last release of the series x."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    declared = project["dependencies"] + [
-        x for name in ("files", "cli/files", "numpyro", "plot", "sklearn") for x in extras[name]
-    ]
+    declared = project["dependencies"] + [x for name in ("files", "numpyro", "plot", "sklearn") for x in extras[name]]
     floors = (re.match(r"([\w-]+)>=([\d.]+)", requirement) for requirement in declared)
     pins = [f"{floor[1]}=={floor[2]}{'.*' if '.' in floor[2] else '.0.*'}" for floor in floors if floor]
     return pins + [x for x in extras["test"] if not x.startswith("jwc") and x not in ("mypy", "ruff")]
