@@ -97,7 +97,9 @@ def refuse_first(bad: np.ndarray, rule: str, values: np.ndarray, index: pd.Index
 
 def find_labels(role: str, known: pd.Index, labels: pd.Index) -> np.ndarray:
     """Each label's place in `known`, or −1. As with a factor's levels, 1 and "1" are one label."""
-    places = known.get_indexer(labels)
+    # pandas compares integers with floats as floats, in which long identifiers merge.
+    rounds = any(x.dtype.kind == "f" and (abs(x) >= 2**53).any() for x in (known, labels))
+    places = np.full(len(labels), -1) if rounds else known.get_indexer(labels)
     lost = np.flatnonzero(places < 0)
     spellings = list(map(as_level, known if len(lost) else ()))
     exact, respelled = {level: place for place, level in enumerate(spellings)}, respeller(spellings)

@@ -51,7 +51,11 @@ def as_frame(data: Any, columns: Iterable[str] | None = None) -> pd.DataFrame:
     if _is(data, "pyarrow", "Table", "RecordBatch"):
         if not wanted:
             return pd.DataFrame(index=pd.RangeIndex(data.num_rows))
-        return data.select(wanted).to_pandas(date_as_object=False, ignore_metadata=True, split_blocks=True)
+        frame = data.select(wanted).to_pandas(date_as_object=False, ignore_metadata=True, split_blocks=True)
+        for name in wanted:
+            if data.column(name).null_count and _may_be_rounded(frame[name].to_numpy()):
+                frame[name] = np.array(data.column(name).to_pylist(), object)
+        return frame
     arrays = dict(zip(names, data.values() if isinstance(data, Mapping) else (data[n] for n in names), strict=True))
     # With no column wanted, the first still says how many rows there are.
     frame = _from_arrays({name: arrays[name] for name in wanted or names[:1]})
@@ -81,7 +85,14 @@ def _from_polars(data: Any, wanted: list[str]) -> pd.DataFrame:
             arrays[name] = pd.Categorical(series.cast(pl.String).to_numpy(), categories=order)
         else:
             arrays[name] = (series.cast(pl.Float64) if series.dtype.is_decimal() else series).to_numpy()
+            if not series.dtype.is_float() and _may_be_rounded(arrays[name]):
+                arrays[name] = np.array(series.to_list(), object)
     return _from_arrays(arrays)
+
+
+def _may_be_rounded(values: np.ndarray) -> bool:
+    """Integers beside a missing value become floats, in which long identifiers merge."""
+    return values.dtype.kind == "f" and bool((np.abs(values) >= np.float64(2**53)).any())
 
 
 def _from_arrays(arrays: Mapping[str, Any]) -> pd.DataFrame:
@@ -107,4 +118,6 @@ def _vector(name: str, values: Any) -> Any:
         raise ValueError(f"Column {name!r} must hold one value a row, such as [1.5], but has shape {array.shape}.")
     if array.dtype.kind == "S":
         return np.char.decode(array, "utf-8")
-    return array.tolist() if listed else array.astype(array.dtype.newbyteorder("="), copy=False)
+    if listed:
+        return array if _may_be_rounded(pd.Series(array.tolist()).to_numpy()) else array.tolist()
+    return array.astype(array.dtype.newbyteorder("="), copy=False)

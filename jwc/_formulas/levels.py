@@ -1,7 +1,9 @@
 """Finding a factor's levels, and matching new values to them."""
 
 import datetime
+import re
 from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from .columns import NUMERAL, kind_of_type, quoted
 from .messages import row, shown
 
 Level = str | int | float | bool
+
+_PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.0)?")
 
 
 def as_level(value: Any) -> Level:
@@ -23,6 +27,8 @@ def as_level(value: Any) -> Level:
     if kind_of_type(type(value)) != "number":
         return str(value)
     value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, Decimal) and value.is_finite() and abs(value) > 2**53 and value == int(value):
+        return int(value)  # A float would drop an identifier's last digits.
     return value if isinstance(value, int) else float(value)
 
 
@@ -108,12 +114,27 @@ def encode(series: pd.Series, levels: Sequence[Level]) -> np.ndarray:
 
 
 def respeller(levels: Iterable[Level]) -> Callable[[Level], list[int]]:
-    """Finds the places of "1" for 1, and of 1 for "1": a file's column is text or numbers by the levels it holds."""
-    places: dict[tuple[bool, float], list[int]] = {}
+    """Finds the places of "1" for 1, and of 1 for "1": a file's column is text or numbers by the levels it holds.
+
+    Text is a number only in that number's plain spelling, so "01" is not 1. A number has lost its spelling, so 1 may be
+    either "1" or "01".
+    """
+    texts: dict[float | None, list[int]] = {}
+    numbers: dict[Level | None, list[int]] = {}
     for place, level in enumerate(levels):
-        if (number := _as_number(level)) == number:  # a word gives NaN
-            places.setdefault((_is_text(level), number), []).append(place)
-    return lambda value: places.get((not _is_text(value), _as_number(value)), [])
+        if isinstance(level, str):
+            texts.setdefault(_as_number(level), []).append(place)
+        else:
+            numbers.setdefault(level, []).append(place)
+    return lambda value: numbers.get(plain_number(value), []) if isinstance(value, str) else texts.get(value, [])
+
+
+def plain_number(text: str) -> float | None:
+    """The number or truth value that a program would write as `text`, such as 1, 1.0, 2.5 or TRUE."""
+    if _PLAIN.fullmatch(text):
+        return _as_number(text.removesuffix(".0"))
+    number = _as_number(text)
+    return number if text.lower() in ("true", "false") or text == repr(number) else None
 
 
 def _respelled(value: Level, levels: Sequence[Level], series: pd.Series, where: np.ndarray) -> int:
@@ -127,11 +148,12 @@ def _respelled(value: Level, levels: Sequence[Level], series: pd.Series, where: 
     )
 
 
-def _as_number(level: Level) -> float:
-    if not isinstance(level, str):
-        return level
+def _as_number(text: str) -> float | None:
     try:
         # Long identifiers differ in digits that a float would drop.
-        return int(level) if level.isdigit() else float({"true": 1, "false": 0}.get(level.lower(), level))
+        if text.removeprefix("-").isdigit():
+            return int(text)
+        number = float({"true": 1, "false": 0}.get(text.lower(), text))
     except ValueError:
-        return np.nan
+        return None
+    return None if np.isnan(number) else number
