@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from typing import Any
+from urllib.parse import unquote
 
 import pandas as pd
 
@@ -11,6 +12,7 @@ from jwc._files.messages import import_extra, listing, quote
 from jwc._text import printable
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+_NUMBERED_FOLDER = re.compile(r"([^/=]+)=(-?[0-9]+)(?=/)")
 _WHOLE_ROWS = 2**20
 
 
@@ -18,9 +20,10 @@ class Dataset:
     """A table on disk. `names` are its columns; `index_names`, from a stored pandas index, can be read too."""
 
     def __init__(self, dataset: Any) -> None:
+        from jwc._files.filtered import FilteredScan, is_filtered
         from jwc._files.scan import Scan
 
-        self._scan = Scan(dataset)
+        self._scan = FilteredScan(dataset) if is_filtered(dataset) else Scan(dataset)
         self._dtypes: dict[str, Any] = {}
         indexes = {name for part in self._scan.parts for name in part.index_names}
         named = [name for name in self._scan.names if not _UNNAMED_INDEX.fullmatch(name)]
@@ -28,9 +31,7 @@ class Dataset:
         self.index_names: list[str] = [name for name in named if name in indexes]
 
     def count_rows(self) -> int:
-        if self._scan.filter is None:
-            return sum(part.count_rows() for part in self._scan.parts)
-        return sum(count for count, _ in self._scan.batches([], 2**17))
+        return self._scan.count_rows()
 
     def frames(self, names: Iterable[str], batch_rows: int) -> Iterator[pd.DataFrame]:
         """Yield the rows of `whole(names)`, with its dtypes and index, at most `batch_rows` at a time."""
@@ -92,8 +93,8 @@ def open_dataset(data: Any) -> Dataset | None:
         return Dataset(data)
 
 
-def open_parquet(source: str | bytes) -> Dataset:
-    """Open an absolute path, or a file's content."""
+def open_parquet(source: str | bytes, keep_zeros: bool = False) -> Dataset:
+    """Open an absolute path, or a file's content. With `keep_zeros`, a folder such as month=01 gives text."""
     arrow = import_extra("pyarrow", "Parquet")
     datasets = import_extra("pyarrow.dataset", "Parquet")
     from jwc._files.parts import reporting_damage
@@ -105,8 +106,30 @@ def open_parquet(source: str | bytes) -> Dataset:
             found = datasets.FileSystemDataset([fragment], fragment.physical_schema, fragment.format)
         else:
             found = datasets.dataset(source, format="parquet", partitioning="hive")
+            if schema := _partitions_as_written(found, keep_zeros):
+                found = datasets.dataset(source, format="parquet", partitioning=datasets.HivePartitioning(schema))
         if not found.schema.names:
             raise ValueError(f"{label} holds no Parquet table.")
         if len(set(found.schema.names)) < len(found.schema.names):
             raise ValueError(f"{label} has two columns of one name, among {listing(found.schema.names)}.")
         return Dataset(found)
+
+
+def _partitions_as_written(dataset: Any, keep_zeros: bool) -> Any:
+    """Return a schema for the partitions if pyarrow's would not do: it reads both code=01 and code=1 as 1."""
+    import pyarrow
+
+    spellings: dict[str, set[str]] = {}
+    for path in dataset.files:
+        for name, value in _NUMBERED_FOLDER.findall(path):
+            spellings.setdefault(unquote(name), set()).add(value)
+    if not spellings or dataset.partitioning is None:
+        return None
+    stored = next(iter(dataset.get_fragments())).physical_schema.names
+    types = {field.name: field.type for field in dataset.partitioning.schema}
+    as_text = []
+    for name, values in spellings.items():
+        plain = {str(int(value)) for value in values}
+        if name in types and name not in stored and (len(plain) < len(values) or (keep_zeros and plain != values)):
+            as_text.append(name)
+    return pyarrow.schema(types | dict.fromkeys(as_text, pyarrow.string())) if as_text else None

@@ -36,6 +36,7 @@ class Part:
             indexes = (schema.pandas_metadata or {}).get("index_columns", [])
             self._ranges = self._named_ranges([index for index in indexes if isinstance(index, dict)])
         self.index_names = [*(index for index in indexes if isinstance(index, str)), *self._ranges]
+        self.unstored_names = list(self._ranges)
         self._stored = {field.name: field.type for field in schema if field.name not in self._keys}
         self.types = dict.fromkeys(self._ranges, pa.int64()) | self._stored
         self.types |= {name: kind for name, kind in declared.items() if name in self.types or name in self._keys}

@@ -1,7 +1,6 @@
 """The parts of a data set as one table of Arrow batches. Import this late: it needs pyarrow."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.dataset as ds
@@ -14,10 +13,6 @@ from jwc._text import printable
 
 class Scan:
     def __init__(self, dataset: ds.Dataset) -> None:
-        # pyarrow has no public way to a data set's filter, nor to the files of a filtered one.
-        self.filter = dataset._scan_options.get("filter")
-        dataset = dataset.replace_schema(dataset.schema)
-        dataset._scan_options = {}
         fragments = list(dataset.get_fragments())
 
         # pyarrow copies the first file's schema. What departs from it is a partition column or the user's choice.
@@ -27,10 +22,6 @@ class Scan:
         for fragment in fragments:
             keys = ds.get_partition_keys(fragment.partition_expression)
             declared |= {name: self._given[name] for name in keys if name in self._given}
-        if self.filter is not None:
-            # A filter on a column that the first file lacks cannot skip files, but still applies to the rows.
-            with suppress(pa.ArrowException):
-                fragments = list(dataset.get_fragments(self.filter))
         self.parts = [Part(fragment, declared) for fragment in fragments]
 
         is_subset = not first.keys() <= self._given.keys()
@@ -55,32 +46,19 @@ class Scan:
         common = value_type(kinds[0])
         for part, kind in zip(parts, kinds, strict=True):
             if (common := widen(common, value_type(kind))) is None:
-                raise _clash(name, parts[0], part, "which have no common type")
+                raise clash(name, parts[0], part, "which have no common type")
         if any(map(pa.types.is_dictionary, kinds)):
             return pa.dictionary(pa.int32(), common, all(getattr(kind, "ordered", False) for kind in kinds))
         return common
 
     def batches(self, names: list[str], rows: int, parts: list[Part] | None = None) -> Iterator[Batch]:
-        """Yield the rows that pass the filter, in their columns' common types. No batch is empty."""
-        needed = names if self.filter is None else self._with_filter_columns(names)
+        """Yield the rows in their columns' common types. No batch is empty."""
         for part in self.parts if parts is None else parts:
-            for count, stored in part.batches(needed, rows):
-                columns = {name: self._cast(name, values, part) for name, values in stored.items()}
-                if self.filter is None:
-                    yield count, columns
-                    continue
-                try:
-                    kept = pa.table(columns or {"": pa.nulls(count)}).filter(self.filter)
-                except pa.ArrowException as error:
-                    raise ValueError(f"The data set's filter cannot be applied: {printable(error)}") from error
-                if kept.num_rows:
-                    yield kept.num_rows, {name: kept.column(name).combine_chunks() for name in names}
+            for count, stored in part.batches(names, rows):
+                yield count, {name: self._cast(name, values, part) for name, values in stored.items()}
 
-    def _with_filter_columns(self, names: list[str]) -> list[str]:
-        # An expression shows its columns only in its text, and those given by position as a FieldPath.
-        text = str(self.filter)
-        used = [name for name in self.names if name in text or "FieldPath" in text]
-        return list(dict.fromkeys([*used, *names]))
+    def count_rows(self) -> int:
+        return sum(part.count_rows() for part in self.parts)
 
     def _cast(self, name: str, values: pa.Array, part: Part) -> pa.Array:
         kind = self.type_of(name)
@@ -90,11 +68,11 @@ class Scan:
             problem = f"and a value does not fit {printable(kind)} ({printable(error)})"
             others = (other for other in self.parts if other.types.get(name) not in (None, pa.null(), part.types[name]))
             if other := next(others, None):
-                raise _clash(name, part, other, problem) from error
+                raise clash(name, part, other, problem) from error
             raise ValueError(f"{part.label} has column {quote(name)} in another type, {problem}.") from error
 
 
-def _clash(name: str, first: Part, second: Part, problem: str) -> ValueError:
+def clash(name: str, first: Part, second: Part, problem: str) -> ValueError:
     return ValueError(
         f"column {quote(name)} is {printable(first.types[name])} in {first.label} but {printable(second.types[name])} "
         f"in {second.label}, {problem}. Write both with one type."
