@@ -1,6 +1,8 @@
 import pickle
 import runpy
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -177,3 +179,12 @@ def test_without_scikit_learn_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.base", None)
     with pytest.raises(ImportError, match="`sklearn` extra"):
         runpy.run_path(jwc.sklearn.__file__)
+
+
+def test_fits_in_threads_leave_the_warning_filters_as_they_were():
+    x, y = np.linspace(-1, 1, 60)[:, None], np.arange(60) % 4
+    CountRegressor("poisson").fit(x, y)  # Late imports may add filters of their own.
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: CountRegressor("poisson").fit(x, y), range(40)))
+    assert warnings.filters == before
