@@ -6,7 +6,7 @@ import os
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,15 @@ import numpy as np
 import pandas as pd
 
 import jwc
-from jwc._cli.files import match_name, read_table, write_csv
+from jwc._cli.files import Reading, Use, match_name, read_table, write_csv
 from jwc._formulas import required_names
 from jwc._formulas.messages import unknown
 from jwc._formulas.terms import split
 from jwc._progress import progress_bar
+from jwc._results.record import Record
 from jwc._results.report import Report, number
 
+from . import readings
 from .demo import run_demo
 
 _FORMULAS = ("shape", "r", "inflation", "hurdle")
@@ -34,9 +36,12 @@ def _read(
     path: str,
     options: Namespace,
     names: Iterable[str],
+    uses: Mapping[str, Reading],
+    *,
     factors: Iterable[str] = (),
     everything: bool = False,
     numbers: Iterable[Any] = (),
+    content: bytes | None = None,
 ) -> pd.DataFrame:
     """The columns that `names` match, spelt as in `names`. Those among `numbers` keep their codes, not their labels."""
     spelling = {}
@@ -52,7 +57,8 @@ def _read(
     settings = {key: getattr(options, key) for key in ("encoding", "delimiter", "decimal", "sheet")}
     try:
         frame = read_table(
-            path,
+            path if content is None else content,
+            readings=uses,
             columns=columns,
             factors=[*options.factor, *factors],
             numbers=[x for x in numbers if isinstance(x, str)],
@@ -99,7 +105,11 @@ def _data_and_settings(options: Namespace) -> tuple[Any, dict[str, Any]]:
         *required_names(f"~ {split(options.formula)[0] or 1}"),
         *(settings[key] for key in ("time", "weights", "offset", "censored")),
     ]
-    return _read(options.file, options, names, (), any(map(_EVERY_COLUMN.search, formulas)), numbers), settings
+    absorbed = options.absorb or []
+    labels = [name for name in (options.groups, options.pairs, *absorbed, *(options.cluster or ())) if name]
+    uses, factors = readings.for_fit(formulas, labels, absorbed, numbers)
+    everything = any(map(_EVERY_COLUMN.search, formulas))
+    return _read(options.file, options, names, uses, factors=factors, everything=everything, numbers=numbers), settings
 
 
 def _plain(value: Any) -> Any:
@@ -182,6 +192,41 @@ def compare(options: Namespace) -> bool:
     return bool(table["converged"].all())
 
 
+def _new_tables(options: Namespace, record: Record, given: dict[str, Any]) -> tuple[pd.DataFrame, Any, Any]:
+    """The rows to predict; and their history and the columns to keep, if those are asked for."""
+    recipe, which = record.recipe, options.which
+    sources = [recipe.roles[role] if value is None else value for role, value in given.items()]
+    sources += [recipe.roles["unit"]] if which == "joint" or options.history else []
+    sources += [*recipe.absorb, *([recipe.response, *recipe.roles.values()] if which == "loglike" else [])]
+    numbers = [recipe.response, *given.values(), *(recipe.roles[role] for role in ("time", "offset", "censored"))]
+    uses, unit = readings.for_model(record), recipe.roles["unit"]
+    # A pipe can be read only once.
+    content = None
+    if options.keep and options.file == "-":
+        content = sys.stdin.buffer.read()
+    elif options.keep and not (os.path.isfile(options.file) or os.path.isdir(options.file)):
+        content = Path(options.file).read_bytes()
+
+    def read(path: str, others: Iterable[Any], content: bytes | None = None) -> pd.DataFrame:
+        names = [*recipe.variables, *(name for name in others if isinstance(name, str))]
+        return _read(path, options, names, uses, numbers=numbers, content=content)
+
+    # A model does not hold its groups' labels, so those of the history stand in for them.
+    is_free = isinstance(unit, str) and unit not in (*uses, *recipe.variables, *numbers)
+    if is_free:
+        uses[unit] = Reading(Use.COPY if options.history else Use.LABEL)
+    history = copied = None
+    if options.history:
+        history = read(options.history, [recipe.response, *recipe.absorb, *recipe.roles.values()])
+        if is_free:
+            uses[unit] = readings.among(history[unit].dropna().unique())
+    frame = read(options.file, sources, content)
+    if options.keep:
+        as_written = dict.fromkeys(options.keep, Reading(Use.COPY))
+        copied = _read(options.file, options, options.keep, as_written, numbers=numbers, content=content)
+    return frame, history, copied
+
+
 def predict(options: Namespace) -> bool:
     model = jwc.load(options.model)
     recipe, which = model._record.recipe, options.which
@@ -192,27 +237,8 @@ def predict(options: Namespace) -> bool:
     if which == "joint" and (options.keep or options.history):
         raise ValueError("--which joint prints one grid for each pair, and takes neither --keep nor --history")
     given: dict[str, Any] = {role: _number_or_name(getattr(options, role)) for role in ("time", "offset")}
-    sources = [recipe.roles[role] if value is None else value for role, value in given.items()]
-    sources += [recipe.roles["unit"]] if which == "joint" or options.history else []
-    sources += [*recipe.absorb, *([recipe.response, *recipe.roles.values()] if which == "loglike" else [])]
-    numbers = [recipe.response, *given.values(), *(recipe.roles[role] for role in ("time", "offset", "censored"))]
-    words = [
-        name
-        for design in recipe.designs.values()
-        for name, levels in design.levels.items()
-        if isinstance(levels[0], str)
-    ]
-
-    def read(path: str, *others: Any) -> pd.DataFrame:
-        return _read(
-            path,
-            options,
-            [*recipe.variables, *(name for name in others if isinstance(name, str))],
-            words,
-            numbers=numbers,
-        )
-
-    frame = data = read(options.file, *sources, *options.keep)
+    frame, history, copied = _new_tables(options, model._record, given)
+    data = frame
     if not recipe.formulas:  # a fit of matrices
         given = {role: frame[value] if isinstance(value, str) else value for role, value in given.items()}
         data = {
@@ -226,7 +252,6 @@ def predict(options: Namespace) -> bool:
         elif which == "loglike":
             table = pd.DataFrame(model.loglikeobs(data))
         elif options.history:
-            history = read(options.history, recipe.response, *recipe.absorb, *recipe.roles.values())
             table = pd.DataFrame(model.forecast(data, which, history=history, counts=counts, **given))
         elif options.interval or which == "count":
             table = model.predict_interval(data, which, counts=counts, q=options.q, **given).rename(
@@ -235,7 +260,7 @@ def predict(options: Namespace) -> bool:
             table = table.reset_index(level=1) if table.index.nlevels > 1 else table
         else:
             table = pd.DataFrame(model.predict(data, which, counts=counts, q=options.q, **given))
-    kept = frame.loc[table.index, options.keep] if options.keep else table[[]]
+    kept = copied.loc[table.index, options.keep] if options.keep else table[[]]
     write_csv(
         pd.concat([kept.reset_index(drop=True), table.reset_index(drop=True).rename(columns=str)], axis=1), sys.stdout
     )

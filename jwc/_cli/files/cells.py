@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable, Sequence
 from itertools import compress
 from typing import Any
@@ -9,12 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jwc._cli.files.codes import are_codes, is_padded, merged_pair, respellings
 from jwc._cli.files.dates import is_date, parse_dates
 from jwc._cli.files.decoding import encoding_advice, is_undecoded
 from jwc._cli.files.errors import CellError
 from jwc._cli.files.legacy import refuse_doubtful_levels
 from jwc._cli.files.names import Column, tidy
 from jwc._cli.files.numerals import Notation, decimal_marks, parse_numbers, parse_plain
+from jwc._cli.files.uses import Use
 from jwc._files.messages import quote
 
 # What programs write for a missing value. Case counts among levels, where Na is sodium and Nan is a name.
@@ -31,18 +34,25 @@ def is_gap(text: str) -> bool:
     return text.casefold() in _GAPS
 
 
-def type_column(cells: Sequence[str] | np.ndarray, column: Column, index: pd.Index, notation: Notation) -> Any:
-    """Return a column's values as an array. Each distinct spelling is examined once."""
+def type_column(
+    cells: Sequence[str] | np.ndarray, column: Column, index: pd.Index, notation: Notation, is_text: bool = False
+) -> Any:
+    """Return a column's values as an array. Each distinct spelling is examined once.
+
+    `is_text` says that the file could have stored numbers, and stored text.
+    """
     codes, spellings = _factorize(cells)
     values = [tidy(spelling) for spelling in spellings]
     try:
         if is_undecoded("".join(values)):
             value = next(filter(is_undecoded, values))
             raise CellError(value, encoding_advice(value))
-        typed = None if column.is_factor else _measurements(values, np.bincount(codes), notation)
-        if typed is None and column.guessed_encoding:
+        typed = _typed(values, np.bincount(codes), column, notation, is_text)
+        if typed.dtype.kind == "O" and column.guessed_encoding:
             refuse_doubtful_levels(spellings, values, column.guessed_encoding)
-        return (_levels(values, column.is_factor) if typed is None else typed).take(codes)
+        if typed.dtype.kind == "O" and not isinstance(typed, pd.Categorical):
+            _refuse_respellings(typed.dropna())
+        return typed.take(codes)
     except CellError as error:
         line = index[np.argmax(codes == values.index(error.value))]
         problem = error.problem.replace("--factor.", f"--factor {quote(column.name)}.")
@@ -53,6 +63,43 @@ def _factorize(cells: Sequence[str] | np.ndarray) -> tuple[np.ndarray, list[str]
     # pandas.factorize hashes strings as UTF-8, which undecoded bytes are not.
     positions = {spelling: position for position, spelling in enumerate(dict.fromkeys(cells))}
     return np.fromiter(map(positions.__getitem__, cells), np.intp, len(cells)), list(positions)
+
+
+def _typed(values: list[str], counts: np.ndarray, column: Column, notation: Notation, is_text: bool) -> Any:
+    use = column.reading.use
+    if use is Use.SAVED_TEXT:
+        return _saved_levels(values, list(map(str, column.reading.levels)))
+    if column.is_factor or use is Use.COPY:
+        return _levels(values, is_factor=True)
+    try:
+        typed = _measurements(values, counts, notation)
+    except CellError:
+        # Labels need not be of one kind: 12 may stand beside 12b.
+        if use is Use.LABEL:
+            return _levels(values, is_factor=True)
+        raise
+    if typed is None:
+        return _levels(values, is_factor=False)
+    if not column.reading.needs_spellings:
+        return typed
+
+    present = ~pd.isna(typed)
+    written, read = list(compress(values, present)), typed[present]
+    is_numeric = typed.dtype.kind in "if" and not all(map(str.isalpha, written))
+    if use is Use.LABEL and ((is_text and is_numeric) or are_codes(written, read)):
+        order = dict.fromkeys(value for _, value in sorted(zip(read.tolist(), written, strict=True)))
+        return pd.Categorical([value if value in order else None for value in values], list(order))
+    if use is Use.LABEL_AND_NUMBER and (pair := merged_pair(written, read)):
+        raise CellError(
+            pair[1],
+            f"and {quote(pair[0])} are two labels but one value, and the model uses the column in both ways. "
+            "Spell them alike, copy the column for its labels, or make it text with --factor.",
+        )
+    if use is Use.SAVED_NUMBER and (padded := next(filter(is_padded, written), None)):
+        number = read[written.index(padded)]
+        message = f"the model's levels of {quote(column.name)} are numbers, so {quote(padded)} is read as {number}."
+        warnings.warn(message, UserWarning, stacklevel=2)
+    return typed
 
 
 def _measurements(values: list[str], counts: np.ndarray, notation: Notation) -> np.ndarray | None:
@@ -99,7 +146,7 @@ def _stray(value: str, kind: str) -> CellError:
 
 def _levels(values: list[str], is_factor: bool) -> Any:
     levels = set(values) - MISSING
-    if "NA" in values and _are_codes(levels):
+    if "NA" in values and _are_regions(levels):
         if not is_factor:
             raise CellError(
                 "NA",
@@ -108,11 +155,22 @@ def _levels(values: list[str], is_factor: bool) -> Any:
             )
         levels.add("NA")
     if not is_factor:
-        _refuse_respellings(value for value in values if value in levels)
         return pd.Series([value if value in levels else np.nan for value in values]).array
     if all(decimal_marks(level) or is_gap(level) for level in levels):
         levels = {level for level in levels if not is_gap(level)}
     return pd.Categorical([value if value in levels else None for value in values], sorted(levels, key=_level_order))
+
+
+def _saved_levels(values: list[str], levels: list[str]) -> pd.Categorical:
+    """Return the values as a model spells them. Its levels, and not these rows, decide what stands for missing."""
+    spelling = {tidy(level): level for level in levels if tidy(level)} | {level: level for level in levels if level}
+    present = set(values) - MISSING
+    if "NA" in values and _are_regions(present | set(levels)):
+        present.add("NA")
+    if all(decimal_marks(level) or is_date(level) or level.casefold() in _TRUTHS for level in levels):
+        present = {value for value in present if not is_gap(value)}
+    spelling = {value: value for value in present} | respellings(sorted(present), levels) | spelling
+    return pd.Categorical([spelling.get(value) for value in values])
 
 
 def _refuse_respellings(levels: Iterable[str]) -> None:
@@ -126,7 +184,7 @@ def _refuse_respellings(levels: Iterable[str]) -> None:
             )
 
 
-def _are_codes(levels: set[str]) -> bool:
+def _are_regions(levels: set[str]) -> bool:
     """Tell whether levels look like countries or regions, where NA is Namibia or North America."""
     return bool(levels - {"YES", "NO"}) and all(re.fullmatch("[A-Z]{2,5}", level) for level in levels)
 

@@ -138,7 +138,9 @@ def _joined(chunks: list[np.ndarray]) -> np.ndarray:
 def _looks_plain(column: Column, rows: Sequence[Row], notation: Notation) -> bool:
     cells = {row.cells[column.position] for row in rows} - MISSING
     foreign = "," if notation.resolve(".") == "." else ",."
-    return not column.is_factor and all(decimal_marks(cell) and set(foreign).isdisjoint(cell) for cell in cells)
+    if column.is_factor or column.reading.needs_spellings:
+        return False
+    return all(decimal_marks(cell) and set(foreign).isdisjoint(cell) for cell in cells)
 
 
 def _is_regular(data: bytes, delimiter: bytes, width: int) -> bool:

@@ -126,9 +126,14 @@ def _type(values: list[Any], column: Column, index: pd.Index, notation: Notation
     if column.is_factor:
         return type_column([_spell(value) for value in values], column, index, notation)
     kinds = set(map(type, values))
-    if kinds <= {int, float, type(None)}:
+    has_long = any(type(value) is int and abs(value) >= 2**53 for value in values)
+    if kinds <= {int, float, type(None)} and not (has_long and column.reading.needs_spellings):
         numbers = np.array(values, dtype=float)
-        return numbers.astype(np.int64) if kinds == {int} and np.abs(numbers).max() < 2**53 else numbers
+        return numbers.astype(np.int64) if kinds == {int} and not has_long else numbers
+    if column.reading.keeps_text:
+        cells = [_spell(value) for value in values]
+        own = Notation(".") if float in kinds else notation
+        return type_column(cells, column, index, own, is_text=kinds.isdisjoint({int, float}))
     # Among cells of text, a true number is spelled so that its decimal mark cannot pass for a thousands separator.
     mark = notation.given or "."
     cells = [_unambiguous(value).replace(".", mark) if type(value) is float else _spell(value) for value in values]

@@ -2,10 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from jwc._cli.files.decoding import as_western, encoding_advice, is_undecoded
+from jwc._cli.files.uses import Reading, Use
 from jwc._files.messages import listing, quote
 
 _LOOKALIKES = str.maketrans("\u00a0\u2007\u2009\u202f", "    ", "\ufeff\u200b\u2060")
@@ -48,6 +49,7 @@ class Column:
     position: int
     is_factor: bool
     is_number: bool
+    reading: Reading
     guessed_encoding: str | None
 
 
@@ -58,6 +60,7 @@ class Request:
     columns: Callable[[list[str]], Iterable[str]] | None
     factors: tuple[str, ...]
     numbers: tuple[str, ...]
+    readings: Mapping[str, Reading]
     decimal: str | None
     guessed_encoding: str | None = None
 
@@ -74,6 +77,7 @@ class Request:
                 raise ValueError(f"{error} The name {quote(undecoded)} {encoding_advice(undecoded)}") from error
             raise
         numbers = {match_name(name, known) for name in self.numbers}
+        readings = {match_name(name, known): reading for name, reading in self.readings.items()}
         chosen: dict[str, Column] = {}
         for position, (name, cell) in enumerate(zip(names, header, strict=True)):
             if name not in wanted:
@@ -85,7 +89,11 @@ class Request:
                     f"{where}: columns {chosen[name].position + 1} and {position + 1} are both named {quote(name)}. "
                     "Rename one of them."
                 )
-            chosen[name] = Column(name, position, name in factors, name in numbers, self.guessed_encoding)
+            reading = readings.get(name, Reading())
+            is_factor, is_number = name in factors, name in numbers
+            if reading.use in (Use.SAVED_TEXT, Use.SAVED_NUMBER):
+                is_factor, is_number = reading.use is Use.SAVED_TEXT, reading.use is Use.SAVED_NUMBER
+            chosen[name] = Column(name, position, is_factor, is_number, reading, self.guessed_encoding)
         return list(chosen.values())
 
 

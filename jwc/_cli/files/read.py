@@ -1,7 +1,7 @@
 """Reading a table from a file of any supported format."""
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -12,6 +12,7 @@ from jwc._cli.files.excel import read_excel
 from jwc._cli.files.names import Request
 from jwc._cli.files.statistical import is_statistical, read_statistical
 from jwc._cli.files.text import read_text
+from jwc._cli.files.uses import Reading
 from jwc._files.messages import quote
 
 _UNSUPPORTED = {
@@ -27,7 +28,7 @@ _UNSUPPORTED = {
 
 
 def read_table(
-    source: str | Path,
+    source: str | Path | bytes,
     *,
     columns: Callable[[list[str]], Iterable[str]] | None = None,
     encoding: str | None = None,
@@ -36,20 +37,24 @@ def read_table(
     sheet: str | int | None = None,
     factors: Iterable[str] = (),
     numbers: Iterable[str] = (),
+    readings: Mapping[str, Reading] | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, Excel, Parquet, Stata or SPSS, plain or in gzip or zip. The source "-" is standard input.
+    """Read CSV, TSV, Excel, Parquet, Stata or SPSS, plain or in gzip or zip.
+
+    `source` is a path, "-" for standard input, or a file's content.
 
     `columns` is given the header's names and returns those to read; the others are not checked. It may be called
     twice. Columns in `factors` become categoricals of text. Those in `numbers`, if present, keep their codes in spite
-    of Stata's or SPSS's value labels. `sheet` is a name, or a number from 1. The index, named "line", is each row's
-    line in the file; for Parquet, Stata and SPSS it is named "row" and counts from 1.
+    of Stata's or SPSS's value labels. `readings` says what other columns are for; a saved model's reading overrides
+    `factors` and `numbers`. `sheet` is a name, or a number from 1. The index, named "line", is each row's line in the
+    file; for Parquet, Stata and SPSS it is named "row" and counts from 1.
 
     A file that is ambiguous or malformed raises `ValueError`, one that cannot be opened `OSError`, and a format whose
     optional package is absent `ImportError`. A guess, such as that of an encoding, gives a `UserWarning`.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be '.' or ',', not {quote(str(decimal))}.")
-    request = Request(columns, _names(factors), _names(numbers), decimal)
+    request = Request(columns, _names(factors), _names(numbers), readings or {}, decimal)
     content = _load(source)
     if isinstance(content, bytes) and content.startswith(ZIP_SIGNATURES):
         return read_excel(content, sheet, request)
@@ -74,9 +79,11 @@ def _is_parquet(head: bytes) -> bool:
     return head.startswith(b"PAR1\x15")
 
 
-def _load(source: str | Path) -> bytes | Path:
+def _load(source: str | Path | bytes) -> bytes | Path:
     """Return the content, or the path of Parquet data, from which single columns can be read."""
-    if str(source) == "-":
+    if isinstance(source, bytes):
+        data = source
+    elif str(source) == "-":
         data = sys.stdin.buffer.read()
     elif (path := Path(source)).is_dir():
         return path

@@ -13,7 +13,9 @@ from jwc._cli.files.labels import apply_labels
 from jwc._cli.files.names import Column, Request, tidy
 from jwc._cli.files.numerals import Notation
 from jwc._cli.files.text import first_non_ascii, warn_of_encoding
+from jwc._cli.files.uses import Use
 from jwc._files.messages import import_extra, quote
+from jwc._formulas.levels import as_level
 from jwc._text import printable
 
 # Before Stata 13 a file starts with its format's number, its byte order, and a 1.
@@ -86,7 +88,9 @@ def _type(values: pd.Series, labels: Mapping[Any, str], display: str, column: Co
         text = values.fillna("")
         labels = {tidy(str(code)): label for code, label in labels.items()}
         levels = apply_labels(text.map(tidy).mask(lambda cells: cells == ""), labels, column) if labels else None
-        return type_column(text.to_numpy(object), column, values.index, notation) if levels is None else levels
+        if levels is not None:
+            return levels
+        return type_column(text.to_numpy(object), column, values.index, notation, is_text=True)
     values = pd.to_numeric(values)
     clock = next((clock for clock in _CLOCKS if re.fullmatch(clock.formats, display)), None)
     if clock is not None and not column.is_number:
@@ -108,4 +112,8 @@ def _dates(values: pd.Series, clock: _Clock, column: Column) -> Any:
     elapsed = whole.astype(np.int64) * clock.microseconds + np.rint(fraction * clock.microseconds).astype(np.int64)
     dates = np.datetime64(clock.epoch, "us") + elapsed.astype("m8[us]")
     dates[np.isnan(ticks)] = np.datetime64("NaT", "us")
+    if column.reading.use is Use.SAVED_TEXT:
+        # The text of a column of dates shows times only if some row has one, so the rows at hand must not decide.
+        known = set(column.reading.levels)
+        return pd.Categorical(dates).rename_categories(lambda date: str(date) if str(date) in known else as_level(date))
     return pd.Categorical(pd.Series(dates).astype(str).mask(np.isnan(ticks))) if column.is_factor else dates

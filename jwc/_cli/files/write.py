@@ -11,6 +11,7 @@ from jwc._text import printable
 
 # A spreadsheet set to a language with decimal commas starts a new cell at each semicolon.
 _FORMULA = re.compile(r'(?:^|(?<=;))(?=[\s"]*[=+\-@＝＋－＠])')
+_NEGATIVE = re.compile(r"-[0-9]*[.,]?[0-9]+(?:[eE][+-]?[0-9]+)?")
 _CHUNK_ROWS = 50_000
 
 
@@ -35,5 +36,7 @@ def _cell(value: Any) -> Any:
     if pd.isna(value) is True:
         return ""
     if pd.api.types.is_number(value) or isinstance(value, np.bool_):
+        return value
+    if isinstance(value, str) and _NEGATIVE.fullmatch(value):
         return value
     return _FORMULA.sub("'", printable(value))

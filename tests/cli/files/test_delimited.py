@@ -213,3 +213,14 @@ def test_match_name():
     assert match_name("b", ["a"]) is None
     with pytest.raises(ValueError, match="'AB', 'Ab'"):
         match_name("ab", ["AB", "Ab"])
+
+
+@pytest.mark.parametrize(("late", "expected"), [("2.5", 2.5), ("$5", None), ("TRUE", None), ("1 234", 1234)])
+def test_a_type_that_changes_between_chunks(read, monkeypatch, late, expected):
+    monkeypatch.setattr(delimited, "_CHUNK_CELLS", 200)
+    text = "y,x\n" + "1,2\n" * 200 + f"1,{late}\n"
+    if expected is None:
+        with pytest.raises(ValueError, match="line 202, column 'x'"):
+            read(text)
+    else:
+        assert read(text)["x"].tolist() == [2] * 200 + [expected]

@@ -17,7 +17,8 @@ def written(columns):
 @pytest.mark.parametrize(
     ("text", "safe"),
     [
-        *[(text, "'" + text) for text in ["=1+1", "+a", "-a", "@a", " =a"]],
+        *[(text, "'" + text) for text in ["=1+1", "+a", "-a", "-1+1", "@a", " =a"]],
+        ("-1.10", "-1.10"),
         ("a;=b", "a;'=b"),
         ("\t=a\x1b", r"\t=a\x1b"),
         ('Köln, "Dom"', 'Köln, "Dom"'),
