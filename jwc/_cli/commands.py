@@ -27,7 +27,7 @@ from .demo import run_demo
 
 _FORMULAS = ("shape", "r", "inflation", "hurdle")
 _COLUMNS = ("time", "weights", "offset", "groups", "pairs")
-_OTHERS = ("min_count", "max_count", "batch_rows", "stationary", "method", "weight_type", "absorb", "cluster")
+_OTHERS = ("min_count", "max_count", "batch_rows", "stationary", "method", "weight_type", "absorb", "cluster", "engine")
 _EVERY_COLUMN = re.compile(r"(?<![\w.)\]`'\"])\.(?![\w.])")
 _LARGE_FILE = 2**28
 
