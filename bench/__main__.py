@@ -6,10 +6,10 @@ import resource
 import subprocess
 import sys
 
-from . import absorbed, arrays, peers, processes, real_data
+from . import absorbed, arrays, peers, pipelines, processes, real_data
 from .tools import Line, Skipped
 
-CASES = processes.CASES | real_data.CASES | arrays.CASES | absorbed.CASES | peers.CASES
+CASES = processes.CASES | real_data.CASES | arrays.CASES | pipelines.CASES | absorbed.CASES | peers.CASES
 ON_REQUEST = ("rows-1e8",)
 
 

@@ -3,8 +3,7 @@
 Each gives its result, and whether the law failed anywhere.
 """
 
-from collections.abc import Callable
-from functools import cache, partial, reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +13,11 @@ from jax import Array, lax
 
 from jwc._checks import whole_if_close
 from jwc._laws.base import Law
-from jwc._programs.arrays import Values, broadcast, namespace, on_host, still
+from jwc._programs.arrays import Values, broadcast, namespace, still
 from jwc._programs.elementary import log
-from jwc._programs.rowwise import UNSPLIT, Rowwise
 
 from .checks import FRAILTY, Range
 
-_BLOCK = 2048
 Rules = tuple[Range, ...]  # for the rate, then the law's extras, then the time
 
 
@@ -83,16 +80,8 @@ def _mass_of_rows(rules: Rules, law: Law, count: Values, *values: Values) -> Val
     return _choose(value, (at.empty, 0 - at.events), (impossible, -np.inf), (unanswerable, np.inf))
 
 
-@cache
-def _mass_in_blocks(rules: Rules, block: int, gridded: bool) -> Callable[..., Array]:
-    # The checks run in the same blocks as the law, since each pass over a long array costs as much as a lookup.
-    return Rowwise(partial(_mass_of_rows, rules), block, loops=True)
-
-
 def log_mass(rules: Rules, law: Law, values: list[Values], count: Values) -> tuple[Values, Values]:
-    xp = namespace(*values)
-    in_blocks = _mass_in_blocks(rules, UNSPLIT if law.scalar_extras else _BLOCK, law.gridded)
-    value = (partial(_mass_of_rows, rules) if on_host(*values) else in_blocks)(law, count, *values)
+    xp, value = namespace(*values), _mass_of_rows(rules, law, count, *values)
     return value + xp.where(value == np.inf, np.nan, 0).astype(value.dtype), xp.isnan(value).any()
 
 

@@ -73,8 +73,8 @@ class Optimum(NamedTuple):
     whitener: Values  # W, with W W' the inverse Hessian
     status: Values
     met_nan: Values
-    steps: Values
-    slope: Values  # the largest left in the loss over its scale, before Newton's last step
+    steps: Any = 0
+    slope: Any = np.nan  # the largest left in the loss over its scale, before Newton's last step
 
 
 class Point(NamedTuple):

@@ -6,7 +6,7 @@ density of x tends to the standard normal as r → ∞, so everything here is sm
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,11 @@ from jwc._programs.jets import Jet, compose
 from jwc._programs.rowwise import Rowwise
 
 from .hermite import fixed_nodes, hermite_error, hermite_nodes
-from .quadrature import NODES, log_integral
+from .quadrature import NODES, Trapezoid
 from .special import HALF_LOG_TWO_PI, exp_remainder, stirling_error
 
-DEPTH = 27.0  # the integrand is dropped where it is e^-27 of its peak
+DEPTH, _FLOAT32_DEPTH = 27.0, 15.0  # the integrand is dropped where it is e^-27 of its peak, or e^-15
+_SHRUNK, _MOST_ROUNDS = 0.4, 40  # a range is narrowed again while it shrinks to less than this share
 _KNEE = 6.0  # and sampled more thinly, on the left, where it is below e^-6
 _SLIGHT = 0.06  # with less spread, the integrand is often close to the density alone
 _HERMITE_MARGIN = 0.1  # of the short rule's usual limit, which makes its error a hundredth: about 1e-10
@@ -54,7 +55,17 @@ def log_frailty(x: Values, spread: Values) -> Values:
     return r * (w - np.expm1(w)) + compose(at_zero, [r])
 
 
-def bracket(spread: Values, least_power: Values, most_power: Values, log_least: Values, log_most: Values) -> tuple:
+class Range(NamedTuple):
+    lo: Values
+    hi: Values
+    knee: Values  # below which the integrand is small, and is sampled thinly
+
+
+def _depth(like: Values) -> float:
+    return DEPTH if like.dtype == np.float64 else _FLOAT32_DEPTH
+
+
+def bracket(spread: Values, least_power: Values, most_power: Values, log_least: Values, log_most: Values) -> Range:
     """Bounds in x on the frailty's density times f, where d log f / dw = power − rate · e^w.
 
     The power and the logarithm of the rate may vary, within the given bounds. Beyond the modes of the two extreme cases
@@ -64,40 +75,38 @@ def bracket(spread: Values, least_power: Values, most_power: Values, log_least: 
     v, log_v = spread * spread, 2 * xp.log(spread)
     lo = (xp.log1p(least_power * v) - xp.logaddexp(0, log_most + log_v)) / spread
     hi = (xp.log1p(most_power * v) - xp.logaddexp(0, log_least + log_v)) / spread
-    left, right = DEPTH / (1 + least_power * v), DEPTH / (1 + most_power * v)
-    return lo - xp.sqrt(2 * left) - left * spread, hi + xp.log1p(spread * xp.sqrt(2 * right) + right * v) / spread
+    left, knee, right = _depth(spread) / (1 + least_power * v), _KNEE / (1 + least_power * v), _depth(spread) / (1 + most_power * v)
+    top = hi + xp.log1p(spread * xp.sqrt(2 * right) + right * v) / spread
+    return Range(lo - xp.sqrt(2 * left) - left * spread, top, lo - xp.sqrt(2 * knee) - 0.4 * knee * spread)
 
 
-def bracket_below_one(spread: Values, log_seen: Values) -> tuple[Values, Values]:
+def bracket_below_one(spread: Values, log_seen: Values) -> Range:
     """`bracket` for any f ≤ 1, given the logarithm of the integrand somewhere: the density alone must reach that."""
     xp, depth = namespace(spread), DEPTH + 2 - log_seen
-    return -xp.sqrt(2 * depth) - depth * spread, xp.log1p(spread * (xp.sqrt(2 * depth) + depth * spread)) / spread
+    lo = -xp.sqrt(2 * depth) - depth * spread
+    return Range(lo, xp.log1p(-spread * lo) / spread, knee=lo)
 
 
-class _Range(NamedTuple):
-    lo: Values
-    hi: Values
-    knee: Values
-    rounds: Values
-    shrinking: Values
+def _where_it_matters(x: Values, steps: Values, values: Values, old: Range) -> Range:
+    """From the integrand's logarithm at the nodes `x`, which lie `steps` apart."""
+    xp, peak = namespace(x), values.max(axis=0)[None]
+    depth = peak - values - 100 * np.finfo(x.dtype).eps * abs(peak)
+    lo, knee = (xp.where(depth > level, np.inf, x - steps).min(axis=0) for level in (_depth(x), _KNEE))
+    lo, hi = xp.maximum(lo, old.lo), xp.minimum(xp.where(depth > _depth(x), -np.inf, x + steps).max(axis=0), old.hi)
+    return Range(lo, hi, xp.maximum(knee, lo))
 
 
-def narrow(log_integrand: Callable[[Values], Values], lo: Values, hi: Values) -> tuple:
-    """Shrink [lo, hi] to where the integrand matters. Returns the new ends, and the knee between them."""
-    xp, grid, eps = namespace(lo), leading(np.linspace(0, 1, NODES), lo), np.finfo(lo.dtype).eps
+def narrow(log_integrand: Callable[[Values], Values], lo: Values, hi: Values) -> Range:
+    """Shrink [lo, hi] to where the integrand matters."""
+    grid = leading(np.linspace(0, 1, NODES), lo)
 
-    def shrink(old: _Range) -> _Range:
-        lo, hi = old.lo, old.hi
-        x = lo[None] + (hi - lo)[None] * grid
-        values = log_integrand(x)
-        peak, step = values.max(axis=0)[None], (hi - lo) / (NODES - 1)
-        depth = peak - values - 100 * eps * abs(peak)
-        first, knee = (xp.where(depth > level, hi[None], x).min(axis=0) - step for level in (DEPTH, _KNEE))
-        first, last = xp.maximum(first, lo), xp.minimum(xp.where(depth > DEPTH, lo[None], x).max(axis=0) + step, hi)
-        return _Range(first, last, xp.maximum(knee, first), old.rounds + 1, (last - first < 0.4 * (hi - lo)).any())
+    def shrink(state: tuple[Range, Any, Any]) -> tuple[Range, Any, Any]:
+        old, rounds, _ = state
+        x, width = old.lo[None] + (old.hi - old.lo)[None] * grid, old.hi - old.lo
+        new = _where_it_matters(x, width[None] / (NODES - 1), log_integrand(x), old)
+        return new, rounds + 1, (new.hi - new.lo < _SHRUNK * width).any()
 
-    found = loop(lambda state: state.shrinking & (state.rounds < 40), shrink, _Range(lo, hi, lo, 0, True), lo)
-    return found.lo, found.hi, found.knee
+    return loop(lambda state: state[2] & (state[1] < _MOST_ROUNDS), shrink, (Range(lo, hi, lo), 0, True), lo)[0]
 
 
 def stretch(share: Values, lo: Values, hi: Values, knee: Values) -> tuple[Values, Values]:
@@ -105,6 +114,23 @@ def stretch(share: Values, lo: Values, hi: Values, knee: Values) -> tuple[Values
     even = namespace(lo).minimum(hi - lo, 1.5 * (hi - knee))
     extra = (hi - lo - even)[None] * share**7
     return hi[None] - share * (even[None] + extra), even[None] + 8 * extra
+
+
+def _log_trapezoid(log_integrand: Callable[[Values], Values], start: Range) -> Values:
+    """log ∫ over a range that shrinks until the integrand fills it. One loop does both, so the law is compiled once."""
+    xp = namespace(start.lo)
+
+    def add_batch(state: tuple[Range, Any, Trapezoid]) -> tuple[Range, Any, Trapezoid]:
+        old, rounds, rule = state
+        x, jacobian = stretch(rule.next_nodes(), *old)
+        values = log_integrand(x)
+        new = _where_it_matters(x, 1.2 * jacobian / NODES, still(values), old)
+        added = rule.with_batch(values + xp.log(jacobian))
+        shrunk = (new.hi - new.knee < _SHRUNK * (old.hi - old.knee)) | (new.hi - new.lo < _SHRUNK * (old.hi - old.lo))
+        again = shrunk & added.unsettled & (rule.batches == 0) & (rounds < _MOST_ROUNDS)
+        return Range(*(xp.where(again, a, b) for a, b in zip(new, old, strict=True))), rounds + 1, added.unless(again, rule)
+
+    return loop(lambda state: state[2].unfinished(), add_batch, (start, 0, Trapezoid.empty(start.lo)), start.lo)[2].log_value()
 
 
 def log_average(
@@ -122,16 +148,10 @@ def log_average(
 
     def by_trapezoid(*arguments: Values) -> Values:
         fixed = [still(a) for a in arguments]
-        lo, hi, *_ = broadcast(*ends(*fixed), *fixed)
+        lo, hi, knee, *_ = broadcast(*ends(*fixed), *fixed)
         # An integrand narrower than the rounding of its place is still given a width.
         margin = 100 * np.finfo(lo.dtype).eps * abs(lo)
-        found = narrow(lambda x: log_integrand(x, *fixed), lo - margin, hi + margin)
-
-        def mapped(share: Values) -> Values:
-            x, jacobian = stretch(share, *found)
-            return log_integrand(x, *arguments) + xp.log(jacobian)
-
-        return log_integral(mapped, lo)
+        return _log_trapezoid(lambda x: log_integrand(x, *arguments), Range(lo - margin, hi + margin, knee - margin))
 
     def by_short_rule(rule: Callable[..., tuple], otherwise: Callable[..., Values], *arguments: Values) -> Values:
         fixed = [still(a) for a in arguments]

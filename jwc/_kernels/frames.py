@@ -33,12 +33,13 @@ ON_HOST = SimpleNamespace(
 )
 
 
-def frame_of(f: Any, kind: Kind, panels: int, guide: Any, count: Any, shape: Any) -> Frame:
+def frame_of(f: Any, kind: Kind, panels: Any, guide: Any, count: Any, shape: Any) -> Frame:
     """`f` holds the functions, NumPy's or JAX's. `guide` is each feature's centre and the logarithm of its width."""
     # The window holds `count` whole gaps, and as many cut ones as the kind has.
     cut = CUT_GAPS[kind]
     log_pieces = f.log(count + cut if cut else f.select(count > 1, count, 1))
     lead = count * f.log_gamma(shape + 1) - f.log_gamma(shape * count + max(cut, 1)) + (0 if cut else log_pieces)
+    lead = f.select(count > 0, lead, 0)  # as it is, but for rounding
     rising = shape >= 1
     excess = f.select(rising, shape - 1, 0)
     # σ and the table's reach, as `tools/tables/convolve.py` defines them.

@@ -125,7 +125,7 @@ def lattice_average(
     # The posterior moves up with the location, so a tile's lowest and highest rows bracket the others.
     places = stretched(still(location), shape).ravel()[rows]
     outer = np.array([places.min(axis=1), places.max(axis=1)])
-    lo, hi = ends(own_spread[group], count[group], outer, *(x[group] for x in own))
+    lo, hi, _ = ends(own_spread[group], count[group], outer, *(x[group] for x in own))
     lo, hi = outer[0] + own_spread[group] * lo[0], outer[1] + own_spread[group] * hi[1]
     start, step = np.minimum.reduceat(lo, heads), _STEP / np.sqrt(r + (count + 4) * steepness(*own) ** 2)
     points = np.ceil((np.maximum.reduceat(hi, heads) - start) / step) + 1

@@ -12,14 +12,16 @@ from jax import Array
 from numpy.polynomial.polynomial import polyvander
 
 from jwc._programs.arrays import Values, distinct, distinct_values, on_host, patched, still, take
+from jwc._programs.derivatives import from_parts
 from jwc._programs.row_program import SLOTS
-from jwc._programs.rowwise import UNSPLIT, Rowwise, with_derivatives
+from jwc._programs.rowwise import UNSPLIT, Rowwise
 
 from .frames import Frame, Kind
+from .special import polynomial
 from .surfaces import shape_powers
 from .table_layout import FEW, LARGE, SHAPE_SHIFTS, SHAPES, SMALL
 from .tables import FRAME_TERMS, LISTED, Table, frames, large_cells, load_table, polynomials
-from .weibull import assemble, events, own_shapes, place, traced_lookup
+from .weibull import assemble, events, place, traced_lookup
 
 _ORDERS, _TERMS, _FIELDS = 3, SMALL.terms[2], len(Frame._fields)
 # With more shapes than this, and few rows to each, a row does better to read the whole table itself.
@@ -101,15 +103,20 @@ def _list_small(kind: Kind, span: int, shapes: np.ndarray) -> tuple[np.ndarray, 
     return fields.reshape(-1, *fields.shape[2:]), by_count.reshape(len(shapes) * span, -1, _TERMS)
 
 
+def _in_shape(orders: list[Array], shape: Array) -> Array:
+    """[row, ...]: a function of each row's shape, from its value and its first two derivatives."""
+    return from_parts(orders, [shape[:, None]])
+
+
 def _read(listing: tuple[Array, Array], slot: Array, log_z: Array, shape: Array) -> Array:
     row = slot.astype(jnp.int32) * _ORDERS
     fields, coefficients = listing[0].reshape(SLOTS * _ORDERS, -1), listing[1].reshape(-1, _TERMS)
     orders = [take(fields, row + order) for order in range(_ORDERS)]
-    *frame, distance = jnp.unstack(with_derivatives([x[:, : _FIELDS + 1] for x in orders], shape), axis=-1)
+    *frame, distance = jnp.unstack(_in_shape([x[:, : _FIELDS + 1] for x in orders], shape), axis=-1)
     panels, count, n = jnp.unstack(orders[0][:, _FIELDS + 1 :], axis=-1)
     u, panel, x = place(Frame(*frame), panels, log_z, distance)
     orders = [take(coefficients, (row + order) * LARGE.panels + panel) for order in range(_ORDERS)]
-    return assemble(Frame(*frame), count, n, log_z, u, with_derivatives(orders, shape), x)
+    return assemble(Frame(*frame), count, n, log_z, u, polynomial(_in_shape(orders, shape), x))
 
 
 _READ = Rowwise(_read)
@@ -123,7 +130,7 @@ def _listed_lookup(kind: Kind, count: Values, log_z: Values, shape: Values) -> V
         return _READ(_list_small(kind, span, shapes), which * span + counts, log_z, shape)
     keys, slot = distinct(which * span + counts)
     if len(shapes) > max(_MANY_SHAPES, np.broadcast(slot, still(log_z)).size / 4):
-        return own_shapes((load_table(kind, FEW - 1 if span <= FEW else None, float), None), count, log_z, shape)
+        return traced_lookup(load_table(kind, FEW - 1 if span <= FEW else None, float), count, log_z, shape)
     result: Values = np.zeros(())
     for first in range(0, len(keys), SLOTS):
         own = keys[first : first + SLOTS]

@@ -4,7 +4,6 @@ On a smooth integrand that vanishes at both ends, halving the step squares the e
 to `_AGREEMENT`, the finer one is right to about the square of that.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,41 +15,69 @@ from jwc._programs.elementary import log, select
 from .special import log1mexp
 
 NODES = 24
-_AGREEMENT = 2e-6
+_AGREEMENT = 2e-6, 2e-3  # in float64, and in float32
+_LEAST_SPREAD = 8.0, 4.0  # nodes; with so many, the half rules of a normal density agree that well
 # Each batch of nodes falls midway between the earlier ones: the van der Corput sequence.
 _OFFSETS = np.array([int(f"{batch:07b}"[::-1], 2) / 128 for batch in range(128)])
 
 
-class _Sum(NamedTuple):
+class Trapezoid(NamedTuple):
+    """The rule on [0, 1] so far, for each of some elements."""
+
     batches: Values
     shift: Values  # taken from every term's logarithm
     total: Values
     coarse: Values  # the estimate at twice the step
     unsettled: Values
 
+    @classmethod
+    def empty(cls, like: Values) -> "Trapezoid":
+        zeros = namespace(like).zeros_like(like)
+        return cls(zeros.astype(np.int32), zeros + np.finfo(like.dtype).min, zeros, zeros + np.inf, zeros == 0)
+
+    def next_nodes(self) -> Values:
+        offsets = namespace(self.shift).asarray(_OFFSETS, self.shift.dtype)
+        return (leading(np.arange(NODES), self.shift) + offsets[self.batches][None]) / NODES
+
+    def with_batch(self, values: Values) -> "Trapezoid":
+        """From the integrand's logarithm at `next_nodes`."""
+        xp, eps, batches = namespace(values), np.finfo(values.dtype).eps, self.batches + 1
+        shift = xp.maximum(self.shift, still(values).max(axis=0))
+        terms = xp.exp(values - shift[None])
+        total = self.total * xp.exp(self.shift - shift) + terms.sum(axis=0)
+        estimate = xp.log(still(total) / batches.astype(values.dtype)) + shift
+        # A first batch is checked against every second node of itself. Those can agree by chance, so its weight must
+        # also be spread over several nodes.
+        shares = still(terms) / still(total)[None]
+        halves = abs((shares * leading((-1) ** np.arange(NODES), shift)).sum(axis=0))
+        own_change = xp.where((shares * shares).sum(axis=0) > 1 / _LEAST_SPREAD[bool(eps > 1e-10)], np.inf, halves)
+        change = xp.where(batches == 1, own_change, abs(estimate - self.coarse))
+        # The second term allows for the rounding of a huge logarithm.
+        moved = change > _AGREEMENT[bool(eps > 1e-10)] + 1e3 * eps * abs(estimate)
+        halved = batches & (batches - 1) == 0
+        coarse, unsettled = xp.where(halved, estimate, self.coarse), xp.where(halved, moved, self.unsettled)
+        # An element that has settled stays as it is, since half of a further halving would spoil it.
+        return self.unless(self.unsettled, Trapezoid(batches, shift, total, coarse, unsettled))
+
+    def unless(self, condition: Values, other: "Trapezoid") -> "Trapezoid":
+        return Trapezoid(*(select(condition, new, old) for new, old in zip(other, self, strict=True)))
+
+    def unfinished(self) -> Values:
+        return self.unsettled.any() & (self.batches.max() < len(_OFFSETS))
+
+    def log_value(self) -> Values:
+        """NaN where the rule has not settled."""
+        log_nodes = namespace(self.shift).log(NODES * self.batches.astype(self.shift.dtype))
+        return select(self.unsettled, np.nan, log(self.total) + (self.shift - log_nodes))
+
 
 def log_integral(log_integrand: Callable[[Values], Values], like: Values) -> Values:
-    """log ∫ over [0, 1], for each element of `like`. NaN where the rule does not settle. Forward mode only."""
-    xp, info = namespace(like), np.finfo(like.dtype)
-    steps, offsets = leading(np.arange(NODES), like), xp.asarray(_OFFSETS, like.dtype)
-    agreement = max(_AGREEMENT, 2 * math.sqrt(info.eps))
+    """log ∫ over [0, 1], for each element of `like`. Forward mode only."""
 
-    def add_batch(old: _Sum) -> _Sum:
-        values, batches = log_integrand((steps + offsets[old.batches]) / NODES), old.batches + 1
-        shift = xp.maximum(old.shift, still(values).max(axis=0))
-        total = old.total * xp.exp(old.shift - shift) + xp.exp(values - shift[None]).sum(axis=0)
-        estimate = xp.log(still(total) / batches.astype(like.dtype)) + shift
-        halved = batches & (batches - 1) == 0
-        # The second term allows for the rounding of a huge logarithm.
-        moved = abs(estimate - old.coarse) > agreement + 1e3 * info.eps * abs(estimate)
-        return _Sum(
-            batches, shift, total, xp.where(halved, estimate, old.coarse), xp.where(halved, moved, old.unsettled)
-        )
+    def add_batch(rule: Trapezoid) -> Trapezoid:
+        return rule.with_batch(log_integrand(rule.next_nodes()))
 
-    zeros = xp.zeros_like(like)
-    start = _Sum(xp.int32(0), zeros + info.min, zeros, zeros + np.inf, zeros == 0)
-    end = loop(lambda state: state.unsettled.any() & (state.batches < len(_OFFSETS)), add_batch, start, like)
-    return select(end.unsettled, np.nan, log(end.total) + (end.shift - xp.log(NODES * end.batches.astype(like.dtype))))
+    return loop(Trapezoid.unfinished, add_batch, Trapezoid.empty(like), like).log_value()
 
 
 def log_half_line(log_density: Callable[[Values], Values], x: Values, scale: Values, reach: float = 7.7) -> Values:

@@ -38,24 +38,26 @@ def _polynomial_jvp(order: int, primals: tuple[Array, Array], tangents: tuple[An
     return polynomial(coefficients, x, order), sum(parts[1:], parts[0])
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _powers(x: Array, exponents: tuple[int, ...]) -> Array:
-    x, result = x[..., None], jnp.ones((*x.shape, len(exponents)), x.dtype)
-    for bit in range(max(exponents).bit_length()):
-        result = select(np.array(exponents) >> bit & 1 == 1, result * x, result)
-        x = x * x
-    return result
+def polynomial_in_two(exponents: tuple[tuple[int, int], ...], coefficients: Array, x: Array, y: Array) -> Array:
+    """The same in two variables, with a coefficient for each pair of `exponents`. The coefficients have no derivative."""
+    return _in_two(exponents, (0, 0), lax.stop_gradient(coefficients), x, y)
 
 
-@_powers.defjvp
-def _powers_jvp(exponents: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,), factors = primals, np.array(exponents, primals[0].dtype).reshape(*[1] * primals[0].ndim, -1)
-    return _powers(x, exponents), factors * _powers(x, tuple(max(e - 1, 0) for e in exponents)) * tangents[0][..., None]
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1), inline=True)
+def _in_two(exponents: tuple, orders: tuple[int, int], coefficients: Array, x: Array, y: Array) -> Array:
+    by_power_of_x: dict[int, list[Array]] = {}
+    for (i, j), coefficient in zip(exponents, jnp.unstack(coefficients, axis=-1), strict=True):
+        if factor := math.perm(i, orders[0]) * math.perm(j, orders[1]):
+            by_power_of_x.setdefault(i, []).append(coefficient if factor == 1 else float(factor) * coefficient)
+    return kept(horner([horner(own, y) for own in by_power_of_x.values()], x), y > 9)
 
 
-def powers(x: Array, exponents: int | np.ndarray) -> Array:
-    """x to each of the exponents, or to each below a number, along a new last axis."""
-    return _powers(x, tuple(range(exponents) if isinstance(exponents, int) else exponents.tolist()))
+@partial(_in_two.defjvp, symbolic_zeros=True)
+def _in_two_jvp(exponents: tuple, orders: tuple[int, int], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    raised = zip(((orders[0] + 1, orders[1]), (orders[0], orders[1] + 1)), tangents[1:], strict=True)
+    parts = [_in_two(exponents, own, *primals) * step for own, step in raised if not isinstance(step, SymbolicZero)]
+    return _in_two(exponents, orders, *primals), sum(parts[1:], parts[0])
 
 
 @unary
@@ -111,20 +113,20 @@ def _stirling_series(over: Array) -> Array:
 
 @unary
 def log_gamma(x: Array) -> Array:
-    """log Γ(x), for x > 0. In float64 its derivatives cost a tenth of XLA's, to compile and to run."""
+    """log Γ(x), for x > 0. Its derivatives cost a tenth of XLA's, to compile and to run."""
     if on_host(x):
         from scipy.special import gammaln, psi, zeta
 
         y = still(x)
         return compose(Jet(np.asarray(gammaln(y)), {0: psi(y)}, {(0, 0): zeta(2, y)}, 2), [x])
-    if x.dtype != jnp.float64:
-        return lax.lgamma(x)
-    low = x < _SHIFT
+    # A small x is shifted up to where Stirling's series holds. A longer shift would cost float32 its digits.
+    shift = _SHIFT if x.dtype == jnp.float64 else 2
+    low = x < shift
     small = select(low, x, 1)
-    # x (x + 1) … (x + 9), with the factors paired from the outside in.
-    pair = small * (small + 9)
-    rising = pair * (pair + 8) * (pair + 14) * (pair + 18) * (pair + 20)
-    y = select(low, x + _SHIFT, x)
+    # x (x + 1) … (x + shift − 1), with the factors paired from the outside in.
+    pair = small * (small + (shift - 1))
+    rising = math.prod([pair + k * (shift - 1 - k) for k in range(1, shift // 2)], start=pair)
+    y = select(low, x + shift, x)
     return (y - 0.5) * log(y) - y + HALF_LOG_TWO_PI + _stirling_series(inverse(y)) - log(select(low, rising, 1))
 
 

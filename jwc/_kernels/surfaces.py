@@ -9,12 +9,14 @@ from jax import Array
 
 from jwc._programs.arrays import Values, on_host, still, take
 from jwc._programs.chebyshev import monomials_of
-from jwc._programs.elementary import horner, log
+from jwc._programs.elementary import log
 from jwc._programs.jets import Jet, compose
 
-from .special import powers
+from .special import polynomial_in_two
 from .table_layout import SURFACE_STEP, SURFACE_TERMS, Surface, unpack
 from .tables import on_device, read_array
+
+_FLOAT32_DEGREE = 7  # the terms beyond it are lost in that precision's rounding
 
 
 def _scalings(breaks: np.ndarray, shifts: np.ndarray) -> np.ndarray:
@@ -58,15 +60,23 @@ def shape_powers(breaks: np.ndarray, shifts: np.ndarray, shape: np.ndarray, term
 
 
 @cache
-def _coefficients(name: str) -> np.ndarray:
+def _exponents(dtype: np.dtype) -> tuple[tuple[int, int], ...]:
+    """Of the shape and of the other variable."""
+    degree = 2 * SURFACE_TERMS if dtype == np.float64 else _FLOAT32_DEGREE
+    return tuple((i, j) for i in range(SURFACE_TERMS) for j in range(SURFACE_TERMS) if i + j <= degree)
+
+
+@cache
+def _coefficients(name: str, dtype: Any = np.float64) -> np.ndarray:
     """[shape panel, panel, field, power of shape, power of the other variable]"""
-    change = monomials_of(SURFACE_TERMS)
-    return change.T @ (unpack(read_array(name, "planes")) * SURFACE_STEP) @ change
+    change, wanted = monomials_of(SURFACE_TERMS), np.zeros((SURFACE_TERMS, SURFACE_TERMS))
+    wanted[*np.transpose(_exponents(np.dtype(dtype)))] = SURFACE_STEP
+    return change.T @ (unpack(read_array(name, "planes")) * wanted) @ change
 
 
 @cache
 def load_surface(name: str, dtype: Any) -> Array:
-    return on_device(_coefficients(name), dtype)
+    return on_device(_coefficients(name, dtype)[..., *np.transpose(_exponents(np.dtype(dtype)))], dtype)
 
 
 def _on_host(surface: Surface, position: Values, shape: Values) -> list[Values]:
@@ -89,10 +99,6 @@ def read_surface(surface: Surface, table: Array | None, position: Values, shape:
     assert table is not None
     shape_panel, x_shape = locate(surface.shapes, surface.shifts, shape)
     panel = jnp.clip(jnp.floor(still(position)), 0, surface.panels - 1)
-    basis = powers(x_shape, SURFACE_TERMS)[..., None, :, None]
-    if shape.ndim == 0 and position.size > surface.panels:
-        polynomial = take((table[shape_panel] * basis[None]).sum(axis=-2), panel.astype(jnp.int32))
-    else:
-        block = take(table.reshape(-1, *table.shape[2:]), shape_panel * surface.panels + panel.astype(jnp.int32))
-        polynomial = (block * jnp.broadcast_to(basis, block.shape)).sum(axis=-2)
-    return list(jnp.unstack(horner(jnp.unstack(polynomial, axis=-1), 2 * (position - panel)[..., None] - 1), axis=-1))
+    block = take(table.reshape(-1, *table.shape[2:]), shape_panel * surface.panels + panel.astype(jnp.int32))
+    exponents, x = _exponents(table.dtype), 2 * (position - panel) - 1
+    return [polynomial_in_two(exponents, field, x_shape, x) for field in jnp.unstack(block, axis=-2)]

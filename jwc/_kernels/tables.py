@@ -1,6 +1,6 @@
 """The Weibull tables, read from the package's data on first use."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -17,6 +17,7 @@ from .table_layout import CELL_RATIO, FEW, LARGE, SHAPE_SHIFTS, SHAPES, SMALL, L
 
 LISTED = FEW * CELL_RATIO
 FRAME_TERMS = 16
+FLOAT32_DEGREE = 6  # the terms beyond it are lost in that precision's rounding
 
 
 @jax.tree_util.register_dataclass
@@ -24,12 +25,30 @@ FRAME_TERMS = 16
 class Table:
     """A pytree, so that compiled code can take it as an argument: as a constant it would slow compiling."""
 
-    frames: Array  # [shape panel, count, field of a Frame, power of shape]
-    small: Array  # [shape panel, count, rate panel, monomial]
+    small: Array  # [shape panel, count, rate panel, monomial of `plane`]
+    small_guide: Array  # [shape panel, count, field × power of shape]
     large: Array | None  # [shape panel, cell, rate panel, monomial]
-    guide: Array | None  # of the large cells: [shape panel, cell, field, power of count, power of shape]
+    large_guide: Array | None  # [shape panel, cell, power of count, field × power of shape]
     kind: Kind = field(metadata={"static": True})
-    size: int | None = field(metadata={"static": True})  # every count is below it, if that is known
+
+    @property
+    def large_layout(self) -> Layout:
+        return _in_precision(LARGE, self.small.dtype)
+
+    @property
+    def plane(self) -> tuple[tuple[int, int], ...]:
+        return _plane(self.large is not None, self.small.dtype)
+
+
+@cache
+def _in_precision(layout: Layout, dtype: np.dtype) -> Layout:
+    return layout if dtype == np.float64 else replace(layout, degree=FLOAT32_DEGREE)
+
+
+@cache
+def _plane(with_large: bool, dtype: np.dtype) -> tuple[tuple[int, int], ...]:
+    """The powers of shape and rate that a row's polynomial has, once its count is put in."""
+    return tuple(sorted({(i, j) for _, i, j in _in_precision(LARGE if with_large else SMALL, dtype).exponents.tolist()}))
 
 
 @cache
@@ -59,10 +78,11 @@ def _to_monomials(layout: Layout) -> np.ndarray:
     return np.prod([monomials_of(layout.degree + 1)[np.ix_(e, e)] for e in layout.exponents.T], axis=0)
 
 
-def polynomials(kind: Kind, layout: Layout, shape_panels: slice, cells: slice) -> np.ndarray:
+def polynomials(kind: Kind, layout: Layout, shape_panels: slice, cells: slice, dtype: Any = np.float64) -> np.ndarray:
     """[shape panel, cell, rate panel, monomial]"""
-    name, change = _name(kind, layout), _to_monomials(layout)
-    integers = unpack(read_array(name, "planes")[:, :, shape_panels, cells])
+    name, kept = _name(kind, layout), _in_precision(layout, np.dtype(dtype))
+    planes, change = read_array(name, "planes")[:, :, shape_panels, cells], _to_monomials(kept)
+    integers = unpack(planes if kept is layout else planes[:, layout.exponents.sum(axis=1) <= kept.degree])
     monomials = (integers.reshape(len(change), -1).T.astype(float) @ change).reshape(*integers.shape[1:], -1)
     return monomials * 2.0 ** read_array(name, "exponents")[shape_panels, cells, :, None]
 
@@ -83,24 +103,24 @@ def frames(kind: Kind, shape_panels: slice, counts: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _all_polynomials(kind: Kind, layout: Layout, cells: int, dtype: np.dtype) -> Array:
-    return on_device(polynomials(kind, layout, slice(None), slice(cells)), dtype)
-
-
-@cache
 def _table(kind: Kind, size: int | None, dtype: np.dtype) -> Table:
-    listed = on_device(frames(kind, slice(None), np.arange(size or FEW, dtype=float)), dtype)
-    small = _all_polynomials(kind, SMALL, min(size or FEW, FEW), dtype)
-    if size is not None and size <= FEW:
-        return Table(listed, small, None, None, kind, size)
-    cells = LARGE.cells if size is None else 1
-    guide = on_device(read_array(_name(kind, LARGE), "guide")[:, :cells], dtype)
-    return Table(listed, small, _all_polynomials(kind, LARGE, cells, dtype), guide, kind, size)
+    counts, with_large = slice(min(size or FEW, FEW)), size is None or size > FEW
+    plane, own = _plane(with_large, dtype), polynomials(kind, SMALL, slice(None), counts, dtype)
+    small = np.zeros((*own.shape[:-1], len(plane)))
+    small[..., [plane.index((i, j)) for _, i, j in _in_precision(SMALL, dtype).exponents.tolist()]] = own
+    guide = read_array(_name(kind, SMALL), "guide")[:, counts, :, 0]
+    guide = np.pad(guide, [(0, 0)] * 3 + [(0, (LARGE.guide_terms[1] - SMALL.guide_terms[1]) * with_large)])
+    arrays: list[Any] = [small, guide.reshape(*guide.shape[:2], -1), None, None]
+    if with_large:
+        cells = slice(LARGE.cells if size is None else 1)
+        guide = read_array(_name(kind, LARGE), "guide")[:, cells].swapaxes(2, 3)
+        arrays[2:] = polynomials(kind, LARGE, slice(None), cells, dtype), guide.reshape(*guide.shape[:3], -1)
+    return Table(*(x if x is None else on_device(x, dtype) for x in arrays), kind=kind)
 
 
 def size_for(max_count: float | None) -> int | None:
     """One of few sizes of table, so that few programs are compiled. None is the whole table."""
-    return next((size for size in (FEW // 2, FEW, LISTED) if max_count is not None and max_count < size), None)
+    return next((size for size in (FEW, LISTED) if max_count is not None and max_count < size), None)
 
 
 def load_table(kind: Kind, max_count: float | None, dtype: Any) -> Table:

@@ -39,7 +39,6 @@ class Law:
 
     integrates: ClassVar[bool] = False  # whether each row's mass takes a quadrature
     scalar_extras: ClassVar[bool] = False  # whether a call does much work on the extras, which all rows must share
-    gridded: ClassVar[bool] = False  # whether very many rows that differ only in count and rate are read from a grid
     linear_at_zero: ClassVar[bool] = True  # whether P(N > 0) is e^location in a short window
     max_count: ClassVar[float] = math.inf
     float32_counts: ClassVar[float] = 1e7  # above this count, float32 can be off by 0.01 in a log-probability

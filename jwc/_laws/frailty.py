@@ -92,7 +92,8 @@ def _log_mass(law: Frailty, count: Values, location: Values, *extras: Values) ->
     return patched(positive, count == 0, law.log_none, location, *extras)
 
 
-_LOG_MASS, _LOG_ARRIVAL, _LOG_REACH = (
+_LOG_MASS = Rowwise(_log_mass, block=128, loops=True, composite=True, host_factor=256, curves_from=512)
+_LOG_ARRIVAL, _LOG_REACH = (
     Rowwise(function, block=128, loops=True, composite=True, host_factor=256)
-    for function in (_log_mass, partial(averaged, "log_arrival"), partial(averaged, "log_reach"))
+    for function in (partial(averaged, "log_arrival"), partial(averaged, "log_reach"))
 )

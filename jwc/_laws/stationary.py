@@ -83,7 +83,7 @@ def _log_weibull_mass(law: "StationaryWeibull", count: Values, location: Values,
     return patched(positive, count == 0, lambda *arguments: log_no_event(None, *arguments), log_z, shape)
 
 
-_LOG_WEIBULL_MASS = Rowwise(_log_weibull_mass, block=2**17, composite=True)
+_LOG_WEIBULL_MASS = Rowwise(_log_weibull_mass, block=4096, composite=True, host_factor=512, curves_from=8192)
 _LOG_GAMMA_MASS = Rowwise(lambda _, count, x, shape: log_gamma_stationary(count, shape, x), block=128)
 
 
@@ -92,8 +92,6 @@ class StationaryWeibull(Stationary):
     inner: WeibullLaw = field(default_factory=WeibullLaw)
     mass: Table | None = None
     no_event: Array | None = None
-
-    gridded = True
 
     def loaded(self, jobs: Collection[Job], max_count: float | None, dtype: Any) -> Self:
         law = Stationary.loaded(self, jobs, max_count, dtype)
@@ -234,10 +232,11 @@ class StationaryFrailty(Frailty):
         seen = self.given_frailty(method, count[None], location[None] + spread[None] * x, *lifted(*extras))
         # An arrival's density can pass 1, by less than this margin.
         log_seen = xp.nan_to_num(seen + log_frailty(x, spread[None]), nan=-np.inf).max(axis=0) - xp.log1p(count) - 4
-        lo, hi = bracket_below_one(spread, log_seen)
+        lo, hi, _ = bracket_below_one(spread, log_seen)
         # By Markov's inequality, P(N > 0) is at most the mean.
         bounded = ((log_seen - DEPTH - location) * v - 1) / ((1 + v) * spread)
-        return xp.where(count > 0, xp.maximum(lo, bounded), lo), hi
+        lo = xp.where(count > 0, xp.maximum(lo, bounded), lo)
+        return lo, hi, lo
 
     def log_none(self, location: Values, *extras: Values) -> Values:
         return _LOG_NONE_WITH_FRAILTY(self, location, *extras)

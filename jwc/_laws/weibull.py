@@ -48,7 +48,7 @@ def unless(outside: Values, location: Values) -> Values:
 
 @pytree
 class WeibullLaw(Law):
-    gridded, max_count, float32_counts = True, MAX_COUNT, 1000
+    max_count, float32_counts = MAX_COUNT, 1000
 
     mass: Table | None = None
     arrival: Table | None = None

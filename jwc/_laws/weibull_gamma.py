@@ -80,8 +80,6 @@ _LOG_MEAN, _LOG_MOMENTS = (
 class WeibullGammaLaw(Frailty):
     inner: WeibullLaw = field(default_factory=WeibullLaw)
 
-    gridded = True
-
     def ends(self, method: str, spread: Values, count: Values, location: Values, *extras: Values) -> tuple:
         """A lookup's slope in log z is n − z S, for an S between min S and the mean of S."""
         xp, shape = namespace(location), extras[0]

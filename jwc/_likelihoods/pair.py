@@ -7,7 +7,7 @@ import numpy as np
 
 from jwc._kernels.copula import log_frank_rectangle
 from jwc._laws.base import pytree
-from jwc._programs.arrays import Values, broadcast, namespace
+from jwc._programs.arrays import Values, leading, namespace, on_host
 from jwc._programs.rowwise import Rowwise
 
 from .independent import Columns, Sampler
@@ -35,12 +35,13 @@ class Pair(Tied):
         location, extras, (dependence,) = self.arguments(columns, predictors)
         xp, first = namespace(location), columns["first"] > 0
         below = -xp.expm1(self.law.log_reach(columns["count"], location, *extras))
-        margin = below, self.observe(columns, location, extras)
-        terms = [xp.where(own, x, 0) for own in (first, ~first) for x in margin]
-        return xp.stack(broadcast(*terms, xp.where(first, dependence, 0)))
+        seen = self.observe(columns, location, extras)
+        term = leading(np.arange(5), location)
+        of_first = xp.where(term == 0, below, xp.where(term == 1, seen, xp.where(term == 4, dependence, 0.0)))
+        return xp.where(first, of_first, xp.where(term == 2, below, xp.where(term == 3, seen, 0.0)))
 
     def combine(self, totals: Values) -> Values:
-        return self.log_joint(*totals)
+        return self.log_joint(*totals) if on_host(totals) else log_frank_rectangle(*totals)
 
     @staticmethod
     def log_joint(*terms: Values) -> Values:

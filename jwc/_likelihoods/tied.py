@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import field, replace
+from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jwc._laws.base import STATIC, pytree
+from jwc._laws.poisson import PoissonLaw
 from jwc._programs.arrays import Values, namespace, on_host
+from jwc._programs.jets import linear
 
 from .independent import Columns, Independent
 
@@ -18,15 +22,14 @@ class Units(NamedTuple):
 
     first: Values
     number: Values  # of each row's unit
-    counted: Values  # the rows that are not padding
+    counted: Values  # in compiled code, the rows that are not padding
     room: int  # no less than the number of units
 
     def add_up(self, values: Values) -> Values:
         """From [..., row] to [..., unit]."""
-        values = namespace(values).where(self.counted, values, 0)
         if on_host(values):
-            return np.add.reduceat(values, np.flatnonzero(self.first), axis=-1)
-        return jax.ops.segment_sum(values.T, self.number, self.room, indices_are_sorted=True).T
+            return linear(partial(np.add.reduceat, indices=np.flatnonzero(self.first), axis=-1), values)
+        return jax.ops.segment_sum(jnp.where(self.counted, values, 0).T, self.number, self.room, indices_are_sorted=True).T
 
     def spread_out(self, values: Values) -> Values:
         """From [..., unit] to [..., row]."""
@@ -46,7 +49,6 @@ class Tied(Independent):
     """A subclass gives `terms`, as [term, row], and `combine`. A row's terms depend on its own predictors alone."""
 
     tied: ClassVar[bool] = True
-    fits_on_host: ClassVar[bool] = False
 
     shortest: int = field(default=1, metadata=STATIC)  # no unit has fewer rows
 
@@ -59,8 +61,12 @@ class Tied(Independent):
         number = namespace(first).cumsum(first, dtype=np.int32) - 1
         return Units(first, number, columns["weight"] > 0, len(first) // self.shortest)
 
+    def without_law(self) -> Self:
+        """For `combine` alone, so that all families share its program."""
+        return replace(self, law=PoissonLaw(), links=(), pivot=None, shortest=1)
+
     def combine(self, totals: Values) -> Values:
-        """Each unit's log-likelihood, from [term, unit]."""
+        """Each unit's log-likelihood, from [term, ..., unit]. JAX differentiates it, on either engine."""
         raise NotImplementedError
 
     def __call__(self, columns: Columns, predictors: Sequence[Values]) -> Values:

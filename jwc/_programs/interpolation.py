@@ -11,10 +11,12 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .arrays import Values, namespace, on_host, take
+from .arrays import Values, loop, namespace, on_host, take
 from .chebyshev import monomials_of, nodes, to_chebyshev
 from .elementary import horner, kept
 
@@ -23,6 +25,8 @@ TERMS = 12
 _TOLERANCES = {"float64": (2e-9, 3e-7), "float32": (5e-5, 5e-4)}
 # Below this location a log-probability is all but a straight line, and cells are this many times wider.
 _KNEE, _WIDER = -8.0, 8
+# Inside a caller's program, for each precision: the terms, and a factor on the limits above.
+_TRACED = {"float64": (TERMS, 0.05), "float32": (7, 1.0)}
 _NARROWINGS = 3  # each to a third of the width
 
 
@@ -135,3 +139,39 @@ def curves_through(
             break
         density[kind[failed.reshape(-1, len(kind)).any(axis=0)]] *= 3
     return curves
+
+
+def traced_curves(evaluate: Callable[[Array, Array, Array], Any], count: Array, location: Array) -> Any:
+    """In compiled code, a function of whole counts and locations, whose first result is the value.
+
+    `evaluate(count, location, used)` must compute the first rows that are used. It is given the nodes, and then the
+    nodes of narrower cells, and at last the rows themselves. One loop does all that, so it is compiled once.
+    """
+    (size,), (terms, slack) = count.shape, _TRACED[location.dtype.name]
+    room, kinds = min(size // (2 * terms), 1024), 128 if size < 2**15 else 512
+    kind, none = jnp.minimum(count, kinds - 1).astype(jnp.int32), jnp.full(kinds, jnp.inf, location.dtype)
+    lo, hi = none.at[kind].min(location), (-none).at[kind].max(location)
+    usable = (count.max() < kinds) & jnp.isfinite(location).all()
+    evaluate = jax.jit(evaluate)
+    results = jax.eval_shape(evaluate, count, location, jnp.int32(0))
+
+    def attempt(state: tuple) -> tuple:
+        grid = Grid.over(lo, hi, 3 ** state[0])
+        cells = grid.stop[-1]
+        by_curves = usable & (state[0] < _NARROWINGS) & (cells <= room)
+        own, at = grid.nodes(jnp.minimum(jnp.arange(room, dtype=location.dtype), cells - 1), terms)
+        points = [
+            rows.at[: at.size].set(jnp.where(by_curves, x.ravel(), rows[: at.size]))
+            for rows, x in ((count, jnp.broadcast_to(own[:, None], at.shape).astype(count.dtype)), (location, at))
+        ]
+        found = jax.tree.leaves(evaluate(*points, jnp.where(by_curves, cells * terms, size).astype(jnp.int32)))
+        polynomials = polynomials_through(jnp.stack([x[: at.size].reshape(at.shape) for x in found]), slack)
+        failed = (jnp.isnan(polynomials[0, :, 0]) & (jnp.arange(room) < cells)).any()
+        return state[0] + 1, by_curves & failed, by_curves, Curves(grid, polynomials), found
+
+    parts = [jnp.zeros(size, location.dtype) for _ in jax.tree.leaves(results)]
+    nothing = Curves(Grid(none, none, none, none), jnp.zeros((len(parts), room, terms), location.dtype))
+    start = jnp.zeros((), location.dtype), np.True_, np.False_, nothing, parts
+    _, _, by_curves, curves, direct = loop(lambda state: state[1], attempt, start, location)
+    parts = [jnp.where(by_curves, *both) for both in zip(curves.read(kind, location), direct, strict=True)]
+    return jax.tree.unflatten(jax.tree.structure(results), parts)

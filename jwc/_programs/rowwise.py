@@ -6,7 +6,7 @@ blocks that stay in the processor's cache. Called with the host's arrays, it run
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from operator import add
@@ -21,9 +21,11 @@ from jwc._plan import current_plan
 
 from .arrays import Values, loop, on_host, varying
 from .elementary import kept, select
+from .interpolation import traced_curves
 from .row_program import run_composite, run_kernel
 
 UNSPLIT = 2**40
+_NODES_AT_ONCE = 512
 
 
 @dataclass(frozen=True)
@@ -59,30 +61,41 @@ def _put(start: Array, whole: Array, part: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(whole, part, start, axis=0)
 
 
-def _in_blocks(block: int, function: Callable[..., Any], fixed: Any, *arguments: Array) -> Any:
-    shape = jnp.broadcast_shapes(*(x.shape for x in arguments))
-    size = math.prod(shape)
-    block *= current_plan().block_factor
-    if size <= block:
-        # Axes are aligned here, so that a function may put an axis of its own in front.
-        aligned = (lax.expand_dims(x, range(len(shape) - x.ndim)) if x.ndim else x for x in arguments)
-        return function(fixed, *aligned)
-    blocks = -(-size // block)
-    block = -(-size // blocks)
-    flat = [x.reshape(()) if x.size == 1 else jnp.broadcast_to(x, shape).ravel() for x in arguments]
+def _first_rows(block: int, function: Callable[..., Any], flat: Sequence[Array], used: Any) -> Any:
+    """`function(*flat)`, a block at a time, as far as the first rows that are `used`. Scalars serve every row."""
 
     def one(start: Array) -> Any:
-        return function(fixed, *(lax.dynamic_slice_in_dim(x, start, block) if x.ndim else x for x in flat))
+        return function(*(lax.dynamic_slice_in_dim(x, start, block) if x.ndim else x for x in flat))
 
     def fill(state: tuple[Array, Any]) -> tuple[Array, Any]:
         # The last block is moved back to fit, by both the slice and the update.
         start, results = state
         return start + block, jax.tree.map(partial(_put, start), results, one(start))
 
-    first = jnp.zeros((), int)
+    # It is traced once, for the shapes of its results and for the loop.
+    one, first, size = jax.jit(one), jnp.zeros((), int), max(x.size for x in flat)
     empty = jax.tree.map(lambda y: jnp.zeros(size, y.dtype), jax.eval_shape(one, first))
     # A scan would hoist each direction's copy of the shared work apart, and the compiler could not merge them again.
-    results = loop(lambda state: state[0] < size, fill, (first, empty), flat[0])[1]
+    return loop(lambda state: state[0] < used, fill, (first, empty), max(flat, key=jnp.size))[1]
+
+
+def _in_blocks(block: int, curves_from: float, function: Callable[..., Any], fixed: Any, *arguments: Array) -> Any:
+    shape = jnp.broadcast_shapes(*(x.shape for x in arguments))
+    size, block = math.prod(shape), block * current_plan().block_factor
+    on_curves = size >= curves_from and all(x.size == 1 for x in arguments[2:])
+    if size <= block and not on_curves:
+        # Axes are aligned here, so that a function may put an axis of its own in front.
+        aligned = (lax.expand_dims(x, range(len(shape) - x.ndim)) if x.ndim else x for x in arguments)
+        return function(fixed, *aligned)
+    flat = [x.reshape(()) if x.size == 1 else jnp.broadcast_to(x, shape).ravel() for x in arguments]
+    if on_curves:
+
+        def evaluate(count: Array, location: Array, used: Array) -> Any:
+            return _first_rows(min(block, size, _NODES_AT_ONCE), partial(function, fixed), [count, location, *flat[2:]], used)
+
+        results = traced_curves(evaluate, *(jnp.broadcast_to(x, size) for x in flat[:2]))
+    else:
+        results = _first_rows(-(-size // -(-size // block)), partial(function, fixed), flat, size)
     return jax.tree.map(lambda y: y.reshape(shape), results)
 
 
@@ -124,9 +137,9 @@ class Rowwise:
     # A composite is made of other such functions, and the host runs it without compiling it.
     composite: bool = False
     host_factor: int = 16  # its block is this many times longer there, where each operation has Python's overhead
-    # `shortcut(direct, *arguments)` is a quicker way to `direct(*arguments)` in compiled code. It is never
-    # differentiated: `direct` then gives the partial derivatives too.
-    shortcut: Callable[..., Any] | None = None
+    # For the logarithm of a probability, of a count, a location and some extras. From this many rows that share their
+    # extras, compiled code reads it and each derivative from curves.
+    curves_from: float = math.inf
 
     @property
     def name(self) -> str:
@@ -135,11 +148,7 @@ class Rowwise:
 
     @cached_property
     def _traced(self) -> Callable[..., Any]:
-        def run(function: Callable[..., Any], fixed: Any, *arguments: Array) -> Any:
-            direct = partial(_in_blocks, self.block, function, fixed)
-            return direct(*arguments) if self.shortcut is None else self.shortcut(direct, *arguments)
-
-        return partial(_rowwise, jax.jit(self.function), run, self.loops)
+        return partial(_rowwise, jax.jit(self.function), partial(_in_blocks, self.block, self.curves_from), self.loops)
 
     def __call__(self, fixed: Any, *arguments: Values) -> Any:
         if on_host(*arguments):
@@ -149,45 +158,3 @@ class Rowwise:
         return self._traced(fixed, *varying((*constants, *arguments[self.constants :])))
 
 
-def with_derivatives(orders: list[Array], x: Array) -> Array:
-    """[row, ...]: a function of each row's `x`, of which `orders` holds the value and the first two derivatives."""
-
-    def jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        slope = with_derivatives(primals[0][1:], primals[1])
-        return recall(*primals), slope * tangents[1][..., None]
-
-    recall = jax.custom_jvp(lambda orders, x: orders[0])
-    recall.defjvp(jvp)
-    return recall(orders, x)
-
-
-class Prepared:
-    """Work on a scalar that all rows share, `function(fixed, x)`, done once with its first two derivatives.
-
-    Inside a rowwise function each direction would repeat it. XLA moves those copies out of a loop before it looks for
-    repeats, and so goes on to repeat the rows' work too.
-    """
-
-    def __init__(self, function: Callable[[Any, Array], Any]) -> None:
-        self._function = function
-        self.prepare = jax.jit(
-            lambda fixed, x: [self._derivative(order, fixed, lax.stop_gradient(x)) for order in range(3)]
-        )
-
-    def _derivative(self, order: int, fixed: Any, x: Array) -> Any:
-        if order == 0:
-            return self._function(fixed, x)
-        return jax.jvp(partial(self._derivative, order - 1, fixed), (x,), (jnp.ones_like(x),))[1]
-
-    def at(self, prepared: list[Any], fixed: Any, x: Array, order: int = 0) -> Any:
-        """`function(fixed, x)`, given what `prepare` made of the same arguments."""
-        if order == len(prepared):
-            return self._derivative(order, fixed, x)
-
-        def jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-            slopes = self.at(primals[0], primals[1], primals[2], order + 1)
-            return recall(*primals), jax.tree.map(lambda slope: slope * tangents[2], slopes)
-
-        recall = jax.custom_jvp(lambda prepared, fixed, x: prepared[order])
-        recall.defjvp(jvp)
-        return recall(prepared, fixed, x)

@@ -7,10 +7,9 @@ compiled pass, for one lane. The host runs it too, with an axis of lanes in fron
 from collections.abc import Sequence
 from functools import partial
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jwc._likelihoods.independent import Columns, Independent
@@ -20,6 +19,7 @@ from jwc._programs.derivatives import differentiated, jet_of
 from jwc._programs.jets import Jet
 
 from .chunks import Designs
+from .ties import through_units
 
 
 class Wanted(NamedTuple):
@@ -99,36 +99,6 @@ def _by_level(values: Values, levels: Values, size: int) -> Values:
     return np.reshape(totals, (*values.shape[:-1], size)).swapaxes(-1, -2)
 
 
-class _Ties(NamedTuple):
-    """The Hessian's part that comes from the curvature of `Tied.combine`."""
-
-    hessian: Values
-    with_theta: Values  # [θ, row]: the cross-derivatives of θ with each row's log-rate
-    between_rows: tuple[Values, Values]
-
-
-def _through_units(likelihood: Tied, columns: Columns, designs: Designs, terms: list[Values]) -> tuple[list, Any]:
-    """The parts of the log-likelihood in each row's own predictors, and the ties. Under JAX only."""
-    units, (own, *derivatives) = likelihood.units(columns), terms
-    totals = units.add_up(own)
-    values = likelihood.combine(totals)
-    usable = jnp.isfinite(values) & (units.of_first(columns["weight"]) > 0)
-    totals, weight = jnp.where(usable, totals, 0), jnp.where(units.spread_out(usable), columns["weight"], 0)
-    slopes_of = jax.grad(lambda totals: likelihood.combine(totals).sum())
-    shares = units.spread_out(slopes_of(totals))
-    # A term that has no share may have overflowed.
-    derivatives = [jnp.where((weight > 0) & ((shares != 0) | jnp.isfinite(x)), x, 0) for x in derivatives]
-    value = jnp.where(units.first | jnp.isnan(units.spread_out(values)), units.spread_out(values), 0)
-    parts = [value, *((shares * x).sum(axis=0) for x in derivatives)]
-
-    moves = jnp.concatenate([units.add_up(x) for x in _in_theta(derivatives[: len(designs)], designs)], axis=1)
-    curved = jax.vmap(lambda move: jax.jvp(slopes_of, (totals,), (move,))[1], 1, 1)(moves)  # [term, θ, unit]
-    hessian = jnp.einsum("tiu,tju->ij", moves * units.of_first(weight), curved)
-    pulled = weight * jax.jvp(slopes_of, (units.spread_out(totals),), (derivatives[0],))[1]
-    with_theta = (pulled[:, None] * units.spread_out(moves)).sum(axis=0)
-    return parts, _Ties(hessian, with_theta, (derivatives[0], pulled))
-
-
 def sums(
     likelihood: Independent,
     columns: Columns,
@@ -141,7 +111,7 @@ def sums(
     columns, predictors = predictors_of(columns, designs, theta, effects)
     parts = differentiated(partial(likelihood.terms, columns), predictors, wanted.order)
     if isinstance(likelihood, Tied):
-        parts, ties = _through_units(likelihood, columns, designs, parts)
+        parts, ties = through_units(likelihood, columns, parts, partial(_in_theta, designs=designs), len(designs))
     lost = xp.isnan(parts[0]) & (weight > 0)
     counted = (weight > 0) & ~lost
     # A row of weight 0 adds nothing, whatever it holds.

@@ -38,6 +38,11 @@ class Piece(NamedTuple):
     sums: Sums
 
 
+class _Way(NamedTuple):
+    sums: Callable[[Task], Sums | None]  # None if it does not apply
+    least_mended: float  # it is skipped if an earlier way has left only so many rows, in all lanes together
+
+
 @dataclass(frozen=True)
 class Objective:
     likelihood: Independent
@@ -113,24 +118,28 @@ class Objective:
             yield form
             form = form.finer()
 
-    def _ways(self) -> list[Callable[[Task], Sums | None]]:
-        """From the quickest to the surest. A way gives None if it does not apply."""
-        if not self.route.compiles_passes:
-            return [partial(host_sums, self.likelihood)]
+    def _ways(self) -> list[_Way]:
+        """From the quickest to the surest."""
         forms = list(islice(self._forms(), 1 + self.likelihood.cheap_refinements))
-        by_curves = [partial(self._by_curves, form) for form in forms]
-        return [partial(self._by_surface, forms[0]), *by_curves, *(partial(self._by_law, form) for form in forms)]
+        helps = self.route.host_helps and self.likelihood.fits_on_host
+        on_host = [_Way(partial(host_sums, form), 0) for form in forms if helps]
+        if not self.route.compiles_passes:
+            return on_host
+        few = _FEW_ROWS if helps else 0
+        # The host mends any number of rows sooner than a third rule, or a law at many nodes, could be compiled.
+        last_resort = np.inf if helps and len(forms) > 1 else few
+        by_curves = [_Way(partial(self._by_curves, form), few if i < 2 else last_resort) for i, form in enumerate(forms)]
+        by_law = [_Way(partial(self._by_law, form), last_resort) for form in forms]
+        return [_Way(partial(self._by_surface, forms[0]), 0), *by_curves, *by_law, *on_host]
 
     def pieces(self, task: Task) -> list[Piece]:
         """Together they are the task's sums. A lane that no way can complete has the value NaN."""
         pieces, lanes, rows = list[Piece](), np.arange(len(task.theta)), np.arange(task.chunk.size)
-        helps = self.route.host_helps and self.likelihood.fits_on_host
         for way in self._ways():
-            last = helps and len(pieces) > 0 and len(lanes) * len(rows) <= _FEW_ROWS
-            if (found := host_sums(self.likelihood, task) if last else way(task)) is None:
+            if (pieces and len(lanes) * len(rows) <= way.least_mended) or (found := way.sums(task)) is None:
                 continue
             pieces.append(Piece(lanes, rows if pieces else slice(None), task.chunk, found))
-            if last or not found.lost.any():
+            if not found.lost.any():
                 break
             task, own_lanes, own_rows = task.only(found.lost)
             lanes, rows = lanes[own_lanes], rows[own_rows]

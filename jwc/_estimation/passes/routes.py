@@ -94,8 +94,8 @@ def choose_route(work: Work) -> Route:
     small = work.here and work.rows <= HOST_ROWS and not (work.devices or work.replicates)
     on_host = helps and small and work.likelihood.fits_on_host
     if on_host:
-        rows = max(2**21 // work.parameters, 2048)
-        lanes = max(1, min(_CACHED_VALUES // (2 * work.rows), 2**21 // (work.parameters * work.rows)))
+        rows = max(2**21 // (work.parameters * nodes), 2048)
+        lanes = max(1, min(_CACHED_VALUES // 2, 2**21 // work.parameters) // (work.rows * nodes))
     else:
         rows, lanes = _compiled_sizes(work)
     return Route(
