@@ -83,7 +83,9 @@ def _in_a_new_process(function: str, argument: str) -> float:
 def compiling() -> Iterator[Line]:
     theirs = _in_a_new_process("_compile_seconds", "negbin")
     for name in LAWS:
-        yield Line(f"{name}: compiling", _in_a_new_process("_compile_seconds", name), "`NegativeBinomial2`", theirs, None)
+        yield Line(
+            f"{name}: compiling", _in_a_new_process("_compile_seconds", name), "`NegativeBinomial2`", theirs, None
+        )
 
 
 def _nuts_seconds(family: str) -> float:

@@ -108,7 +108,7 @@ class Problem:
     @cached_property
     def objective(self) -> Objective:
         coordinates, survey = self.coordinates, self.survey
-        likelihood = coordinates.model.likelihood(coordinates.pivot).suited_to(survey.rows, survey.shortest)
+        likelihood = coordinates.model.likelihood(coordinates.pivot).suited_to(survey.shortest)
         if isinstance(self.rows, Rows):
             passes = chunks.held(self.rows, coordinates.matrices, self.route)
         else:
@@ -125,6 +125,9 @@ class Problem:
         return Problem(self.coordinates, survey, rows, ridge=ridge, engine=self.engine)
 
     def _climb(self, objective: Objective, start: Start, precision: float) -> Found:
+        # Rows share their curves if they differ in nothing but their counts and locations.
+        plain = start.effects[0] is None and not any(self.coordinates.bases[1 : 1 + objective.likelihood.counts_extras])
+        objective = replace(objective, surface=[None] if plain and self.here and objective.route.compiles_passes else None)
         profiled = None if start.effects[0] is None else Profiled(objective, start.effects, start.free, precision)
         alike = objective.changes is unchanged and profiled is None and (start.free == start.free[0]).all()
 
@@ -152,7 +155,7 @@ class Problem:
         """If the likelihood's quick form fails in a lane, that lane goes on with finer ones."""
         found, form = self._climb(objective, start, precision), objective.likelihood.finer()
         while form is not None and len(lanes := np.flatnonzero(needs_finer(found.optimum))):
-            finer = replace(objective.of_lanes(lanes), likelihood=form, surfaces=None)
+            finer = replace(objective.of_lanes(lanes), likelihood=form)
             found.mended(lanes, self._climb(finer, start(lanes)._replace(theta=found.optimum.theta[lanes]), precision))
             form = form.finer()
         return found
@@ -187,7 +190,7 @@ class Problem:
             while True:
                 found = np.zeros((1 + len(chunk.designs), chunk.size))
                 for piece in objective.pieces(task):
-                    found[:, piece.rows] += piece.sums.by_row[0]
+                    found[:, piece.rows] += piece.sums.rows.terms[0]
                 if not np.isnan(found[0]).any() or (finer := objective.likelihood.finer()) is None:
                     return chunk, found
                 objective = replace(objective, likelihood=finer)

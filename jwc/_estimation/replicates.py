@@ -50,10 +50,7 @@ def _in_step(problem: Problem, full: Point) -> int:
 
 def _fit(problem: Problem, full: Point, variation: Variation, numbers: np.ndarray, route: Route) -> Found:
     objective, start, model = problem.objective, _start(problem, full, len(numbers)), problem.coordinates.model
-    # Lanes can share a surface if their rows differ in nothing but their counts and locations.
-    plain = full.effects is None and not any(problem.coordinates.bases[1 : 1 + objective.likelihood.counts_extras])
-    surfaces: Any = [] if plain and problem.here else None
-    objective = replace(objective, route=route, changes=variation.for_chunks(numbers), surfaces=surfaces)
+    objective = replace(objective, route=route, changes=variation.for_chunks(numbers))
     if full.effects is not None:
         limits = find_limits(objective, np.arange(len(numbers)), len(full.effects.limits), model)
         start = start._replace(effects=[full.effects._replace(limits=lane) for lane in limits])

@@ -75,7 +75,11 @@ def bracket(spread: Values, least_power: Values, most_power: Values, log_least: 
     v, log_v = spread * spread, 2 * xp.log(spread)
     lo = (xp.log1p(least_power * v) - xp.logaddexp(0, log_most + log_v)) / spread
     hi = (xp.log1p(most_power * v) - xp.logaddexp(0, log_least + log_v)) / spread
-    left, knee, right = _depth(spread) / (1 + least_power * v), _KNEE / (1 + least_power * v), _depth(spread) / (1 + most_power * v)
+    left, knee, right = (
+        _depth(spread) / (1 + least_power * v),
+        _KNEE / (1 + least_power * v),
+        _depth(spread) / (1 + most_power * v),
+    )
     top = hi + xp.log1p(spread * xp.sqrt(2 * right) + right * v) / spread
     return Range(lo - xp.sqrt(2 * left) - left * spread, top, lo - xp.sqrt(2 * knee) - 0.4 * knee * spread)
 
@@ -128,9 +132,15 @@ def _log_trapezoid(log_integrand: Callable[[Values], Values], start: Range) -> V
         added = rule.with_batch(values + xp.log(jacobian))
         shrunk = (new.hi - new.knee < _SHRUNK * (old.hi - old.knee)) | (new.hi - new.lo < _SHRUNK * (old.hi - old.lo))
         again = shrunk & added.unsettled & (rule.batches == 0) & (rounds < _MOST_ROUNDS)
-        return Range(*(xp.where(again, a, b) for a, b in zip(new, old, strict=True))), rounds + 1, added.unless(again, rule)
+        return (
+            Range(*(xp.where(again, a, b) for a, b in zip(new, old, strict=True))),
+            rounds + 1,
+            added.unless(again, rule),
+        )
 
-    return loop(lambda state: state[2].unfinished(), add_batch, (start, 0, Trapezoid.empty(start.lo)), start.lo)[2].log_value()
+    return loop(lambda state: state[2].unfinished(), add_batch, (start, 0, Trapezoid.empty(start.lo)), start.lo)[
+        2
+    ].log_value()
 
 
 def log_average(

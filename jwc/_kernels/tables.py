@@ -27,7 +27,7 @@ class Table:
 
     small: Array  # [shape panel, count, rate panel, monomial of `plane`]
     small_guide: Array  # [shape panel, count, field × power of shape]
-    large: Array | None  # [shape panel, cell, rate panel, monomial]
+    large: Array | None  # [shape panel, cell, rate panel, power of count and then monomial of `plane`]
     large_guide: Array | None  # [shape panel, cell, power of count, field × power of shape]
     kind: Kind = field(metadata={"static": True})
 
@@ -47,8 +47,9 @@ def _in_precision(layout: Layout, dtype: np.dtype) -> Layout:
 
 @cache
 def _plane(with_large: bool, dtype: np.dtype) -> tuple[tuple[int, int], ...]:
-    """The powers of shape and rate that a row's polynomial has, once its count is put in."""
-    return tuple(sorted({(i, j) for _, i, j in _in_precision(LARGE if with_large else SMALL, dtype).exponents.tolist()}))
+    """The powers of shape and rate that a row's polynomial has, once its count is put in; the lowest degrees first."""
+    exponents = _in_precision(LARGE if with_large else SMALL, dtype).exponents.tolist()
+    return tuple(sorted({(i, j) for _, i, j in exponents}, key=lambda powers: (sum(powers), powers)))
 
 
 @cache
@@ -114,7 +115,8 @@ def _table(kind: Kind, size: int | None, dtype: np.dtype) -> Table:
     if with_large:
         cells = slice(LARGE.cells if size is None else 1)
         guide = read_array(_name(kind, LARGE), "guide")[:, cells].swapaxes(2, 3)
-        arrays[2:] = polynomials(kind, LARGE, slice(None), cells, dtype), guide.reshape(*guide.shape[:3], -1)
+        order = np.lexsort(np.transpose([(plane.index((i, j)), k) for k, i, j in _in_precision(LARGE, dtype).exponents]))
+        arrays[2:] = polynomials(kind, LARGE, slice(None), cells, dtype)[..., order], guide.reshape(*guide.shape[:3], -1)
     return Table(*(x if x is None else on_device(x, dtype) for x in arrays), kind=kind)
 
 

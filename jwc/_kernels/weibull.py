@@ -13,6 +13,7 @@ c → 1 however large z is. `tools/tables` makes them from the convolution, and 
 """
 
 import math
+from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -21,7 +22,7 @@ import numpy as np
 from jax import Array, lax
 
 from jwc._programs.arrays import patched, take
-from jwc._programs.elementary import inverse, log, select, two_asinh
+from jwc._programs.elementary import horner, inverse, log, select, two_asinh
 from jwc._programs.rowwise import Rowwise
 
 from .frames import Frame, Kind, frame_of
@@ -66,11 +67,11 @@ def _large_cell(table: Table, count: Array, shape_panel: Array) -> tuple[Array, 
     return shape_panel * cells + cell.astype(jnp.int32), 2 * (position - cell) - 1
 
 
-def _at_count(block: Array, x_count: Array, count_powers: np.ndarray, targets: np.ndarray) -> Array:
-    """A polynomial with the count put in. Each of its coefficients has a power of the count, and joins its target."""
-    weights = x_count[..., None] ** count_powers.astype(block.dtype).reshape(*[1] * x_count.ndim, -1)
-    joined = np.eye(targets.max() + 1, dtype=block.dtype)[targets]
-    return jnp.matmul(block * weights, joined, precision="highest")  # a GPU would round float32 to 10 bits
+def _at_count(block: Array, x_count: Array, sizes: Sequence[int]) -> Array:
+    """Polynomials with the count put in. Each power of the count has coefficients for the first so many of them."""
+    by_power = jnp.split(block, np.cumsum(sizes)[:-1], axis=-1)
+    spare = [(0, 0)] * (block.ndim - 1)
+    return horner([jnp.pad(own, [*spare, (0, sizes[0] - own.shape[-1])]) for own in by_power], x_count[..., None])
 
 
 def _guide(table: Table, count: Array, cell: Array, shape_panel: Array) -> Array:
@@ -79,8 +80,8 @@ def _guide(table: Table, count: Array, cell: Array, shape_panel: Array) -> Array
     def of_large() -> Array:
         assert table.large_guide is not None
         index, x_count = _large_cell(table, count, shape_panel)
-        count_powers, targets = np.indices(table.large_guide.shape[2:]).reshape(2, -1)
-        return _at_count(take(table.large_guide.reshape(-1, len(targets)), index), x_count, count_powers, targets)
+        powers, size = table.large_guide.shape[2:]
+        return _at_count(take(table.large_guide.reshape(-1, powers * size), index), x_count, [size] * powers)
 
     small = take(table.small_guide.reshape(-1, table.small_guide.shape[-1]), cell)
     return small if table.large is None else patched(small, count[..., None] >= FEW, of_large)
@@ -91,10 +92,9 @@ def _coefficients(table: Table, count: Array, cell: Array, shape_panel: Array, p
 
     def of_large() -> Array:
         assert table.large is not None
-        (index, x_count), exponents = _large_cell(table, count, shape_panel), table.large_layout.exponents
-        targets = np.array([table.plane.index(tuple(own[1:])) for own in exponents.tolist()])
-        block = take(table.large.reshape(-1, len(targets)), index * LARGE.panels + panel)
-        return _at_count(block, x_count, exponents[:, 0], targets)
+        index, x_count = _large_cell(table, count, shape_panel)
+        block = take(table.large.reshape(-1, table.large.shape[-1]), index * LARGE.panels + panel)
+        return _at_count(block, x_count, np.bincount(table.large_layout.exponents[:, 0]).tolist())
 
     small = take(table.small.reshape(-1, len(table.plane)), cell * SMALL.panels + jnp.minimum(panel, SMALL.panels - 1))
     return small if table.large is None else patched(small, count[..., None] >= FEW, of_large)
@@ -108,7 +108,9 @@ def _lookup(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
     counts = table.small.shape[1]
     cell = shape_panel * counts + jnp.minimum(count, counts - 1).astype(jnp.int32)
     guide = [polynomial(own, x_shape) for own in jnp.split(_guide(table, count, cell, shape_panel), 4, axis=-1)]
-    panels = SMALL.panels if table.large is None else select(count < FEW, SMALL.panels, LARGE.panels).astype(shape.dtype)
+    panels = (
+        SMALL.panels if table.large is None else select(count < FEW, SMALL.panels, LARGE.panels).astype(shape.dtype)
+    )
     frame = frame_of(_ON_DEVICE, table.kind, panels, guide, count, shape)
     # |1 − shape| has the slope at 1 of the panel that 1 belongs to.
     u, panel, x = place(frame, panels, log_z, select(shape >= 1, shape - 1, 1 - shape))

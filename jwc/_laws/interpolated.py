@@ -1,16 +1,17 @@
 """Laws that are read from curves in the location: made on the spot by the host, or handed to a compiled pass."""
 
 from collections.abc import Callable, Collection
+from dataclasses import field
 from typing import Any
 
 import numpy as np
 
 from jwc._programs.arrays import Values, distinct_values, patched, still
-from jwc._programs.derivatives import from_parts, parts_of
+from jwc._programs.derivatives import count_parts, from_parts, parts_of
 from jwc._programs.interpolation import TERMS, Curves, curves_through
 from jwc._programs.jets import order_of, stretched, variables
 
-from .base import Job, Wrapper, exponentials, pytree
+from .base import STATIC, Job, Wrapper, exponentials, pytree
 
 # The rows from which curves may pay: if each row is an integral, and if it is a lookup.
 _DEAR, _CHEAP = 256, 8192
@@ -21,15 +22,14 @@ Logarithms = Callable[..., tuple[Values, ...]]
 
 
 def sample_parts(function: Logarithms, order: int, count: Any, location: np.ndarray, extras: list) -> np.ndarray:
-    """[result, ..., part, cell, node], for `curves_through`. The arguments broadcast to [..., cell, node]."""
+    """[..., column, cell, node], for `curves_through`. The arguments broadcast to [..., cell, node]."""
     extras = [x.ravel()[:1] if (x == x.flat[0]).all() else x for x in extras]
     shape = np.broadcast_shapes(location.shape, *(x.shape for x in extras))
     results = function(count, *variables([stretched(location, shape), *extras], order))
-    parts = [parts_of(result, 1 + len(extras), order) for result in results]
-    samples = np.empty((len(parts), *shape[:-2], len(parts[0]), *shape[-2:]))
-    for into, own in zip(samples, parts, strict=True):
-        for place, part in enumerate(own):
-            into[..., place, :, :] = part
+    columns = [part for result in results for part in parts_of(result, 1 + len(extras), order)]
+    samples = np.empty((*shape[:-2], len(columns), *shape[-2:]))
+    for place, column in enumerate(columns):
+        samples[..., place, :, :] = column
     return samples
 
 
@@ -52,12 +52,13 @@ def _interpolated(function: Logarithms, least: int, count: Values, location: Val
     def sample(kind: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         return sample_parts(function, order_of(*arguments), counts[kind, None], nodes, [x[kind, None] for x in others])
 
-    curves = curves_through(sample, lo, hi, size / (2 * TERMS))
+    parts = count_parts(len(arguments), order_of(*arguments))
+    curves = curves_through(sample, lo, hi, parts, size / (2 * TERMS))
     if curves is None:
         return function(count, *arguments)
     found = curves.read(kind, places)
-    results = tuple(from_parts(parts, arguments) for parts in found)
-    return patched(results, np.isnan(found[:, 0]).any(axis=0), function, count, *arguments)
+    results = tuple(from_parts(found[first : first + parts], arguments) for first in range(0, len(found), parts))
+    return patched(results, np.isnan(found[0]), function, count, *arguments)
 
 
 @pytree
@@ -104,18 +105,20 @@ class Interpolated(Wrapper):
 class Tabulated(Wrapper):
     """The inner law in some particular rows, from curves that were made for their counts and extras.
 
-    The first result of the curves is what a row observes: its mass, or its reach if it is censored. The last is the
-    reach, where that is wanted too.
+    The first result of the curves is what a row observes: its mass, or its reach if it is censored. The result
+    numbered `reach` is read for that.
     """
 
     curves: Curves
     kind: Values  # of each row
+    reach: int = field(metadata=STATIC)
 
     def _read(self, result: int, location: Values, *extras: Values) -> Values:
-        return from_parts(self.curves.read(self.kind, still(location))[result], [location, *extras])
+        parts = count_parts(1 + len(extras), order=2)
+        return from_parts(self.curves.read(self.kind, still(location))[result * parts :][:parts], [location, *extras])
 
     def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
         return self._read(0, location, *extras)
 
     def log_reach(self, count: Values, location: Values, *extras: Values) -> Values:
-        return self._read(-1, location, *extras)
+        return self._read(self.reach, location, *extras)

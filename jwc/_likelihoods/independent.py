@@ -45,8 +45,8 @@ class Independent:
     links: tuple[Callable[[Values], Values], ...] = field(metadata=STATIC)
     pivot: float | None = None  # see `Family.pivot`
 
-    def suited_to(self, rows: int, shortest: int) -> Self:
-        """The form to try first on this many rows, in units of no fewer than `shortest`."""
+    def suited_to(self, shortest: int) -> Self:
+        """The form to try first on units of no fewer than `shortest` rows."""
         return self
 
     def finer(self) -> Self | None:

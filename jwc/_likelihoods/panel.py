@@ -19,7 +19,6 @@ Query = Literal["frailty", "frailty squared", "mean", "square"]
 _AGREEMENT = 1e-4  # between the two half rules, so that the whole rule is right to about 1e-8
 _NEGLIGIBLE = 1e-7  # the share of an end node
 _MOST_NODES = 1000
-_SHORTEST_PAYS = 2**15  # rows, from which the shortest rule saves more than a further program costs
 _DEPTH, _MARGIN = 36.0, 3.0  # a rule's nodes stay this near to where the frailty's density is e^-36 of its peak
 
 
@@ -35,11 +34,11 @@ class Panel(Tied):
     hermite: int = field(default=0, metadata=STATIC)  # the nodes of a short rule to try first; it needs a single peak
     nodes: int = field(default=48, metadata=STATIC)  # of the trapezoid rule
 
-    def suited_to(self, rows: int, shortest: int) -> Self:
+    def suited_to(self, shortest: int) -> Self:
         # With several windows to each unit, the frailty's posterior is all but a gamma density.
-        nodes = SHORTEST if shortest >= 4 and rows > _SHORTEST_PAYS else SIZE
+        nodes = SHORTEST if shortest >= 4 else SIZE
         # Extra zeros can give it a second peak.
-        return replace(Tied.suited_to(self, rows, shortest), hermite=0 if isinstance(self.law, ExtraZeros) else nodes)
+        return replace(Tied.suited_to(self, shortest), hermite=0 if isinstance(self.law, ExtraZeros) else nodes)
 
     def finer(self) -> Self | None:
         if self.hermite:

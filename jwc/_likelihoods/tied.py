@@ -29,7 +29,9 @@ class Units(NamedTuple):
         """From [..., row] to [..., unit]."""
         if on_host(values):
             return linear(partial(np.add.reduceat, indices=np.flatnonzero(self.first), axis=-1), values)
-        return jax.ops.segment_sum(jnp.where(self.counted, values, 0).T, self.number, self.room, indices_are_sorted=True).T
+        return jax.ops.segment_sum(
+            jnp.where(self.counted, values, 0).T, self.number, self.room, indices_are_sorted=True
+        ).T
 
     def spread_out(self, values: Values) -> Values:
         """From [..., unit] to [..., row]."""
@@ -41,7 +43,12 @@ class Units(NamedTuple):
 
     def on_first(self, values: Values) -> Values:
         """[..., row]: each unit's value in its first row, and 0 in the others."""
-        return namespace(self.first).where(self.first, self.spread_out(values), 0)
+        if on_host(values):
+            return np.where(self.first, self.spread_out(values), 0)
+        # XLA would fuse a gather with the arithmetic before it, and so do that for every row.
+        size = len(self.first)
+        heads = jnp.full(self.room, size).at[self.number].min(jnp.where(self.first, jnp.arange(size), size))
+        return jnp.zeros((size, *values.shape[-2::-1]), values.dtype).at[heads].set(values.T, mode="drop").T
 
 
 @pytree
@@ -52,13 +59,14 @@ class Tied(Independent):
 
     shortest: int = field(default=1, metadata=STATIC)  # no unit has fewer rows
 
-    def suited_to(self, rows: int, shortest: int) -> Self:
+    def suited_to(self, shortest: int) -> Self:
         # A power of 2, so that few programs are compiled.
         return replace(self, shortest=1 << min(shortest, 16).bit_length() - 1)
 
     def units(self, columns: Columns) -> Units:
         first = columns["first"] > 0
-        number = namespace(first).cumsum(first, dtype=np.int32) - 1
+        xp = namespace(first)
+        number = xp.maximum(xp.cumsum(first, dtype=np.int32) - 1, 0)  # padding can come before the first unit
         return Units(first, number, columns["weight"] > 0, len(first) // self.shortest)
 
     def without_law(self) -> Self:

@@ -68,11 +68,12 @@ def _from_disk(key: str, leaves: list[Any]) -> tuple[Any, Any] | None:
 
 
 def _compile(function: Callable[..., Any], static: tuple, tree: Any, leaves: list[Any], about: str) -> Any:
-    # The older emitters of JAX 0.10 compile a third faster, and their code is no slower.
-    quicker = jax.__version_info__ < (0, 11) and default_device().platform == "cpu"
+    has_older = jax.__version_info__ < (0, 11) and default_device().platform == "cpu"
     with said_if_slow(f"Compiling {about}. This is done once{'' if disk.location() is None else ', and kept'}."):
         # A new function each time, so that JAX's own caches let go of the program when this one does.
         lowered = jax.jit(lambda *leaves: function(*static, *tree.unflatten(leaves))).lower(*leaves)
+        # The older emitters of JAX 0.10 compile a third faster, and their code is no slower but for a scatter.
+        quicker = has_older and "scatter" not in lowered.as_text()
         return lowered.compile({"xla_cpu_use_fusion_emitters": False} if quicker else None)
 
 

@@ -14,11 +14,16 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from .arrays import Values, on_host
+from .elementary import kept
 from .jets import Jet, as_jet, compose, variables
 
 
 def pairs(size: int) -> list[tuple[int, int]]:
     return [(i, j) for i in range(size) for j in range(i + 1)]
+
+
+def count_parts(size: int, order: int) -> int:
+    return 1 + size * (order > 0) + len(pairs(size)) * (order > 1)
 
 
 def jet_of(parts: Sequence[Any], size: int) -> Jet:
@@ -80,7 +85,8 @@ def differentiated(function: Callable[..., Values], arguments: Sequence[Values],
     """The parts of a function with one result, on either engine."""
     if on_host(*arguments):
         return parts_of(function(*variables(arguments, order)), len(arguments), order)
-    return traced_parts(function, arguments, order, together=True)[0]
+    value, *rest = traced_parts(function, arguments, order, together=True)[0]
+    return [kept(part, value == -jnp.inf) for part in (value, *rest)]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

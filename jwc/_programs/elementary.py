@@ -76,7 +76,7 @@ def kept(value: Array, never: Array) -> Array:
 
     XLA repeats cheap arithmetic inside each user, even once for each column of a Hessian. It keeps a quotient.
     """
-    return value / select(never, 2, 1).astype(value.dtype)
+    return value if on_host(value) else value / select(never, 2, 1).astype(value.dtype)
 
 
 @jax.custom_jvp

@@ -8,17 +8,17 @@ It all runs on the host's arrays, and in compiled code.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .arrays import Values, loop, namespace, on_host, take
+from .arrays import Values, any_lane, loop, namespace, on_host, take
 from .chebyshev import monomials_of, nodes, to_chebyshev
-from .elementary import horner, kept
+from .elementary import horner
 
 TERMS = 12
 # Limits on the last two Chebyshev coefficients, of a value and of a derivative. The error is tens of times smaller.
@@ -72,57 +72,69 @@ def _times(values: Values, matrix: np.ndarray) -> Values:
     return jnp.matmul(values, matrix.astype(values.dtype), precision="highest")
 
 
-def polynomials_through(samples: Values, slack: float = 1.0) -> Values:
-    """From [..., part, cell, node] to [..., part, cell, power]. The first part is NaN in a cell that fails its check."""
-    xp, (*front, parts, _, terms) = namespace(samples), samples.shape
+def polynomials_through(samples: Values, parts: int, slack: float = 1.0) -> Values:
+    """From [..., column, cell, node] to [..., cell, power, column]. A cell that fails its check is NaN.
+
+    The columns are the `parts` of each result in turn.
+    """
+    xp, (*front, columns, _, terms) = namespace(samples), samples.shape
     to_series, to_powers = _matrices(terms)
     # Taking out the constant first keeps its rounding from the other coefficients.
     middle = samples[..., terms // 2, None]
     series = _times(samples - middle, to_series)
     least_size = xp.maximum(abs(middle[..., 0] + series[..., 0]) - abs(series[..., 1:]).sum(axis=-1), 1)
-    for_value, for_derivative = _TOLERANCES[samples.dtype.name]
-    is_value = np.arange(parts).reshape(*[1] * len(front), parts, 1) == 0
-    limit = slack * np.where(is_value, for_value, for_derivative).astype(samples.dtype)
+    is_value = np.arange(columns).reshape(*[1] * len(front), columns, 1) % parts == 0
+    limit = slack * np.where(is_value, *_TOLERANCES[samples.dtype.name]).astype(samples.dtype)
     resolved = (abs(series[..., -2]) + abs(series[..., -1]) < limit * least_size).all(axis=-2, keepdims=True)
     constant = np.eye(1, terms, dtype=samples.dtype).reshape(*[1] * (samples.ndim - 1), terms)
-    failure = np.where(is_value, np.nan, 0).astype(samples.dtype)
-    return xp.where(resolved[..., None], _times(series, to_powers) + middle * constant, failure[..., None])
+    return xp.moveaxis(xp.where(resolved[..., None], _times(series, to_powers) + middle * constant, np.nan), -3, -1)
+
+
+def _on_host(polynomials: np.ndarray, cell: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """[row, column]. A sparse matrix holds each row's powers of x, in the places of its cell."""
+    from scipy.sparse import csr_array
+
+    cells, terms, _ = polynomials.shape
+    powers = np.ones((terms, len(x)))
+    for power in range(1, terms):
+        np.multiply(powers[power - 1], x, out=powers[power])
+    places = cell[:, None] * terms + np.arange(terms, dtype=np.int32)
+    starts = np.arange(0, powers.size + 1, terms, np.int32)
+    matrix = csr_array((powers.T.ravel(), places.ravel(), starts), shape=(len(x), cells * terms))
+    return matrix @ polynomials.reshape(cells * terms, -1)
 
 
 class Curves(NamedTuple):
     grid: Grid
-    polynomials: Values  # [..., part, cell, power]
+    polynomials: Values  # [cell, power, column]; before they are read, perhaps with lanes in front
+    start: Any = 0  # the place of the grid's first cell, if the cells of several lanes lie end to end
 
-    def read(self, kind: Values, location: Values) -> Any:
-        """[..., part], each with a value for every row. The first part is NaN in a row that no good cell holds."""
+    def read(self, kind: Values, location: Values) -> list[Values]:
+        """Each column, with a value for every row. It is NaN in a row that no good cell holds."""
         xp = namespace(location)
         density, origin, first, stop = (take(field, kind) for field in self.grid)
-        position = _on_axis(location) * density - origin + first
-        inside = (position >= first) & (position < stop)
+        position = _on_axis(location) * density - origin
+        inside = (position >= 0) & (position < stop - first)
         position = xp.where(inside, position, 0)
-        cell = position.astype(np.int32)
-        x = 2 * (position - cell.astype(position.dtype)) - 1
+        x = xp.where(inside, 2 * (position - xp.floor(position)) - 1, np.nan)
+        cell = xp.where(inside, first + xp.floor(position), 0).astype(np.int32) + self.start
         if xp is np:
-            powers = np.vander(x.ravel(), self.polynomials.shape[-1], increasing=True)
-            found = np.einsum("...rp,rp->...r", self.polynomials.take(cell.ravel(), axis=-2), powers)
-            found[..., 0, ~inside.ravel()] = np.nan
-            return found.reshape(*found.shape[:-1], *x.shape)
+            return list(np.ascontiguousarray(_on_host(self.polynomials, cell.ravel(), x.ravel()).T).reshape(-1, *x.shape))
 
-        def of_rows(table: Values) -> Any:
-            if table.ndim > 3:
-                return [of_rows(inner) for inner in table]
-            value, *rest = (kept(horner(jnp.unstack(take(part, cell), axis=-1), x), x > 9) for part in table)
-            return [jnp.where(inside, value, jnp.nan), *rest]
+        def evaluate() -> Array:
+            return horner(jnp.unstack(take(self.polynomials, cell), axis=-2), x[..., None])
 
-        return of_rows(self.polynomials)
+        # A branch is compiled by itself. XLA then takes all the columns as one vector, and not each inside its users.
+        nothing = partial(jnp.full_like, x, np.nan, shape=(*x.shape, self.polynomials.shape[-1]))
+        return list(jnp.unstack(lax.cond(any_lane(self.grid.stop > 0), evaluate, nothing), axis=-1))
 
 
 def curves_through(
-    sample: Callable[[np.ndarray, np.ndarray], np.ndarray], lo: np.ndarray, hi: np.ndarray, most_cells: float
+    sample: Callable[[np.ndarray, np.ndarray], np.ndarray], lo: np.ndarray, hi: np.ndarray, parts: int, most_cells: float
 ) -> Curves | None:
     """On the host, curves over each kind's range. None if they would need too many cells.
 
-    `sample` takes `Grid.nodes` to [..., part, cell, node]. A kind that fails the check gets narrower cells.
+    `sample` takes `Grid.nodes` to [..., column, cell, node]. A kind that fails the check gets narrower cells.
     """
     density, curves = np.ones(len(lo)), None
     for _ in range(_NARROWINGS):
@@ -131,8 +143,8 @@ def curves_through(
             break
         kind, location = grid.nodes(np.arange(grid.stop[-1]))
         samples = sample(kind, location)
-        curves = Curves(grid, polynomials_through(samples))
-        failed = np.isnan(curves.polynomials[..., 0, :, 0])
+        curves = Curves(grid, polynomials_through(samples, parts))
+        failed = np.isnan(curves.polynomials[..., 0, 0])
         if failed.any():  # narrower cells cannot mend a sample that is itself NaN or infinite
             failed &= np.isfinite(samples).all(axis=(-3, -1))
         if not failed.any():
@@ -165,13 +177,13 @@ def traced_curves(evaluate: Callable[[Array, Array, Array], Any], count: Array, 
             for rows, x in ((count, jnp.broadcast_to(own[:, None], at.shape).astype(count.dtype)), (location, at))
         ]
         found = jax.tree.leaves(evaluate(*points, jnp.where(by_curves, cells * terms, size).astype(jnp.int32)))
-        polynomials = polynomials_through(jnp.stack([x[: at.size].reshape(at.shape) for x in found]), slack)
-        failed = (jnp.isnan(polynomials[0, :, 0]) & (jnp.arange(room) < cells)).any()
-        return state[0] + 1, by_curves & failed, by_curves, Curves(grid, polynomials), found
+        polynomials = polynomials_through(jnp.stack([x[: at.size].reshape(at.shape) for x in found]), len(found), slack)
+        failed = (jnp.isnan(polynomials[:, 0, 0]) & (jnp.arange(room) < cells)).any()
+        return state[0] + 1, by_curves & failed, by_curves, grid, polynomials, found
 
     parts = [jnp.zeros(size, location.dtype) for _ in jax.tree.leaves(results)]
-    nothing = Curves(Grid(none, none, none, none), jnp.zeros((len(parts), room, terms), location.dtype))
-    start = jnp.zeros((), location.dtype), np.True_, np.False_, nothing, parts
-    _, _, by_curves, curves, direct = loop(lambda state: state[1], attempt, start, location)
-    parts = [jnp.where(by_curves, *both) for both in zip(curves.read(kind, location), direct, strict=True)]
+    nothing = (Grid(none, none, none, none), jnp.zeros((room, terms, len(parts)), location.dtype))
+    start = jnp.zeros((), location.dtype), np.True_, np.False_, *nothing, parts
+    _, _, by_curves, grid, polynomials, direct = loop(lambda state: state[1], attempt, start, location)
+    parts = [jnp.where(by_curves, *both) for both in zip(Curves(grid, polynomials).read(kind, location), direct, strict=True)]
     return jax.tree.unflatten(jax.tree.structure(results), parts)

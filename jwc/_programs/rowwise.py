@@ -91,7 +91,9 @@ def _in_blocks(block: int, curves_from: float, function: Callable[..., Any], fix
     if on_curves:
 
         def evaluate(count: Array, location: Array, used: Array) -> Any:
-            return _first_rows(min(block, size, _NODES_AT_ONCE), partial(function, fixed), [count, location, *flat[2:]], used)
+            return _first_rows(
+                min(block, size, _NODES_AT_ONCE), partial(function, fixed), [count, location, *flat[2:]], used
+            )
 
         results = traced_curves(evaluate, *(jnp.broadcast_to(x, size) for x in flat[:2]))
     else:
@@ -156,5 +158,3 @@ class Rowwise:
             return results[0] if len(results) == 1 else tuple(results)
         constants = map(lax.stop_gradient, arguments[: self.constants])
         return self._traced(fixed, *varying((*constants, *arguments[self.constants :])))
-
-

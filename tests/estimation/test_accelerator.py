@@ -42,7 +42,7 @@ def test_a_small_fit_sends_only_short_blocks(monkeypatch):
 )
 def test_programs_fit_in_memory_and_call_no_host(monkeypatch, family, rows, columns, replicates):
     def stop_at_the_whole_pass(about, function, static, likelihood, block, *rest):
-        if static[0] is programs._sums and len(block.columns["count"]) >= rows:
+        if static[0] is programs._sums and rest[0][-1] >= rows:
             raise Planned(jax.jit(partial(function, *static)).trace(likelihood, block, *rest))
         return run_compiled(about, function, static, likelihood, block, *rest)
 

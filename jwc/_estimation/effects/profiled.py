@@ -69,8 +69,8 @@ def _unit_adder(values: np.ndarray, heads: np.ndarray) -> Any:
 
 def _matrices(piece: Piece, size: int) -> list[LevelMatrix]:
     """Each lane's Hessian in the effects, within the reach of the piece's rows."""
-    chunk, found = piece.chunk, piece.sums.by_level
-    assert found is not None
+    chunk, found = piece.chunk, piece.sums.rows
+    assert found.bends is not None
     matrices = [LevelMatrix.part(reach_of(chunk), -bends) for bends in found.bends]
     for matrix, *sides in zip(matrices, *found.ties, strict=True) if found.ties else ():
         left, right = (_unit_adder(side, chunk.heads) @ indicators(chunk.levels, size) for side in sides)
@@ -102,7 +102,7 @@ class Profiled:
                     for place, total in enumerate(found[some.start + lane] for lane in own):
                         for whole, in_theta in zip(total[:3], part[:3], strict=True):
                             whole -= in_theta[place]
-                        total.right[chunk.touched[0]] -= part.by_level.totals[place]
+                        total.right[chunk.touched[0]] -= part.by_level[place]
                         total.matrix.add(matrices[place], reach_of(chunk))
             return found
 

@@ -9,7 +9,6 @@ from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jwc._likelihoods.independent import Columns, Independent
@@ -34,22 +33,24 @@ class LevelEffects(NamedTuple):
     infinite: Values | None
 
 
-class LevelSums(NamedTuple):
-    totals: Values  # [level, the slope in its effect and then the cross-derivatives with θ]
-    bends: Values  # of each row, in its log-rate
-    # Where rows are tied, the Hessian in their log-rates also holds U'V for each unit. These are [term, row].
+class ByRow(NamedTuple):
+    lost: Values  # where the likelihood gave NaN
+    terms: Values | None  # [the log-likelihood and then its slope in each predictor, row], unweighted
+    # For absorbed effects: each row's bend in its log-rate, and the `Ties.between_rows`.
+    bends: Values | None
     ties: tuple[Values, Values] | None
 
 
 class Sums(NamedTuple):
-    """Of the weighted log-likelihood, without the rows that are `lost`: those for which the likelihood gave NaN."""
+    """Of the weighted log-likelihood, without the rows that are lost."""
 
     value: Values
     gradient: Values
     hessian: Values | None
-    lost: Values
-    by_row: Values | None = None  # [each row's value and then its slope in each predictor, row], unweighted
-    by_level: LevelSums | None = None
+    # The slope in an absorbed effect and its cross-derivatives with θ: [those, row], and after `add_by_level`
+    # [level, those].
+    by_level: Values | None
+    rows: ByRow
 
 
 def blocks_of(designs: Designs) -> list[slice]:
@@ -91,12 +92,15 @@ def _hessian(rows: Jet, designs: Designs) -> Values:
     return xp.concatenate([xp.concatenate(across, axis=-1) for across in blocks], axis=-2)
 
 
-def _by_level(values: Values, levels: Values, size: int) -> Values:
-    """From [..., column, row] to [..., level, column]."""
-    if not on_host(values):
-        return sum(jax.ops.segment_sum(values.T, own, size, mode="promise_in_bounds") for own in levels)
-    totals = [sum(np.bincount(own, x, size) for own in levels) for x in values.reshape(-1, values.shape[-1])]
-    return np.reshape(totals, (*values.shape[:-1], size)).swapaxes(-1, -2)
+def add_by_level(totals: Values, values: Values, levels: Values) -> Values:
+    """To [..., level, column], add [..., column, row] at each of the rows' levels."""
+    for own in levels:
+        if on_host(totals):
+            sums = [np.bincount(own, x, totals.shape[-2]) for x in values.reshape(-1, len(own))]
+            totals = totals + np.reshape(sums, (*values.shape[:-1], -1)).swapaxes(-1, -2)
+        else:
+            totals = totals.at[own].add(values.T, mode="promise_in_bounds")
+    return totals
 
 
 def sums(
@@ -118,13 +122,13 @@ def sums(
     parts = [xp.where(counted, part, 0) for part in parts]
     rows = jet_of([part * weight for part in parts], len(designs))
     gradient = xp.concatenate([_added(rows.slopes[i], design) for i, design in enumerate(designs)], axis=-1)
-    hessian = by_level = None
+    hessian = by_level = bends = None
     if wanted.order == 2:
         hessian = _hessian(rows, designs) + (0 if ties is None else ties.hessian)
     if wanted.order == 2 and effects is not None:
         cross = xp.concatenate(_in_theta([rows.bends[i, 0] for i in range(len(designs))], designs), axis=-2)
-        both = xp.concatenate([rows.slopes[0][..., None, :], cross + (0 if ties is None else ties.with_theta)], axis=-2)
-        totals = _by_level(both, columns["levels"], effects.values.shape[-1])
-        by_level = LevelSums(totals, rows.bends[0, 0], ties and ties.between_rows)
-    by_row = xp.stack(parts[: 1 + len(designs)], axis=-2) if wanted.by_row else None
-    return Sums(rows.value.sum(axis=-1), gradient, hessian, lost, by_row, by_level)
+        cross = cross if ties is None else cross + ties.with_theta
+        by_level, bends = xp.concatenate([rows.slopes[0][..., None, :], cross], axis=-2), rows.bends[0, 0]
+    terms = xp.stack(parts[: 1 + len(designs)], axis=-2) if wanted.by_row else None
+    by_row = ByRow(lost, terms, bends, None if bends is None or ties is None else ties.between_rows)
+    return Sums(rows.value.sum(axis=-1), gradient, hessian, by_level, by_row)

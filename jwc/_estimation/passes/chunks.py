@@ -19,28 +19,23 @@ T = TypeVar("T")
 Designs = tuple[Any, ...]  # for each predictor: [column, row], or None if it is one number for all rows
 _AT_ONCE = 4096  # rows, which stay in the cache
 _MANY_LEVELS = 2**14  # sorting by an absorbed factor costs what it saves at about this many
-_LEAST_ROOM = 512
+_LEAST_ROOM = 2048
 _READ = ("count", "weight", "offset", "log_time", "censored", "first")  # the columns that a likelihood reads
 
 
-class Block(NamedTuple):
-    """A chunk as a program takes it. Its padding repeats the last row with a weight of 0, and its spare columns are 0."""
+class Padded(NamedTuple):
+    """A chunk as a program takes it, with zeros in its spare rows and columns."""
 
     columns: dict[str, Any]
     designs: Designs
 
 
-def padded(values: np.ndarray, room: int, name: str = "") -> np.ndarray:
-    """[..., row], for a `Block`. Pages of zeros are never written, and so take no memory."""
-    size = values.shape[-1] if values.ndim else room
-    whole = (
-        aligned_zeros(*values.shape[:-1], room)
-        if values.dtype != np.int32
-        else np.zeros((*values.shape[:-1], room), np.int32)
-    )
+def padded(values: np.ndarray, room: int) -> np.ndarray:
+    """[..., row]. Pages of zeros are never written, and so take no memory."""
+    shape = (*values.shape[:-1], room)
+    whole = np.zeros(shape, np.int32) if values.dtype == np.int32 else aligned_zeros(*shape)
     if values.ndim:
-        whole[..., :size] = values
-        whole[..., size:] = 0 if name in ("weight", "first") else values[..., -1:]
+        whole[..., : values.shape[-1]] = values
     return whole
 
 
@@ -72,6 +67,13 @@ class Chunk:
         return Rows(self.own_columns, ()).unit_starts()
 
     @property
+    def longest(self) -> int:
+        """The most rows in a unit."""
+        return self.kept(
+            "longest", lambda: int(np.diff(self.heads, append=self.size).max()) if "first" in self.own_columns else 1
+        )
+
+    @property
     def levels(self) -> list[np.ndarray]:
         """Each row's, for each absorbed factor."""
         return Rows(self.own_columns, ()).labels("level")
@@ -90,6 +92,16 @@ class Chunk:
 
         return self.kept("touched", find)
 
+    def edges(self, block: int) -> np.ndarray:
+        """Where blocks of at most this many rows begin and end. They split no unit, and the last edge is repeated."""
+
+        def find() -> np.ndarray:
+            rows = Rows({name: self.own_columns[name] for name in ("weight", "first") if name in self.own_columns}, ())
+            stops = [own.stop for own in rows.slices(block)]
+            return np.array([0, *stops, *stops[-1:] * (2 * self.room // block + 1 - len(stops))], np.int32)
+
+        return self.kept(("edges", block), find)
+
     def seen_by(self, changed: dict[str, np.ndarray]) -> "Chunk":
         return replace(self, changed=changed) if changed else self
 
@@ -99,23 +111,21 @@ class Chunk:
             {name: x[..., rows] if x.ndim else x for name, x in own.items()} for own in (self.own_columns, self.changed)
         )
         designs = tuple(None if x is None else x[:, rows] for x in self.designs)
-        return Chunk(place, columns, designs, min(coarse_class(len(rows), _LEAST_ROOM, 8), self.room), changed=changed)
+        return Chunk(place, columns, designs, self.room, changed=changed)
 
     def _padded_design(self, design: np.ndarray) -> np.ndarray:
         whole = _empty_design(len(design), self.room)
-        whole[: len(design)] = padded(design, self.room)
+        whole[: len(design), : self.size] = design
         return whole
 
-    def block(self) -> Block:
-        """On the default device."""
-
-        def make() -> Block:
-            columns = {name: padded(x, self.room, name) for name, x in self.own_columns.items() if name in _READ}
+    def on_device(self) -> Padded:
+        def make() -> Padded:
+            columns = {name: padded(x, self.room) for name, x in self.own_columns.items() if name in _READ}
             columns |= {"levels": padded(self.touched[1], self.room)} if self.levels else {}
             designs = self.padded_designs or tuple(x if x is None else self._padded_design(x) for x in self.designs)
-            return jax.device_put(Block(columns, designs), may_alias=True)
+            return jax.device_put(Padded(columns, designs), may_alias=True)
 
-        return self.kept(("block", jax.default_device.value), make)
+        return self.kept(("on device", jax.default_device.value), make)
 
 
 Pass = Callable[[], Iterator[Chunk]]
@@ -134,14 +144,13 @@ def _in_basis(design: np.ndarray, basis: np.ndarray, room: int | None) -> np.nda
     for start in range(0, size, _AT_ONCE):
         own = slice(start, min(start + _AT_ONCE, size))
         result[:width, own] = basis.T @ picked(design, own).T
-    result[:width, size:] = result[:width, size - 1 : size]
     return result
 
 
 def _chunk(rows: Rows, bases: Sequence[np.ndarray | None], place: slice | np.ndarray, route: Route) -> Chunk:
     zero = {name: np.zeros(()) for name in ("offset", "log_time") if not rows.columns[name].any()}
     # A short last chunk takes the others' program.
-    room = size_class(max(len(rows), route.chunk_rows), _LEAST_ROOM)
+    room = coarse_class(max(len(rows), route.chunk_rows), _LEAST_ROOM)
     whole, views = [], []
     for design, basis in zip(rows.designs, bases, strict=True):
         if design is None or basis is None:

@@ -26,7 +26,7 @@ from .tables import Surface, curves_for, kinds_of, surface_over
 T = TypeVar("T")
 _FEW_ROWS = 2**13  # of all lanes together: the host mends these sooner than a further program could be compiled
 _STEPS_AHEAD = 4  # that a lane is expected to take on a new surface
-_MOST_SURFACES, _TOLERATED = 4, 0.05  # and the share of lanes that may lie outside the last
+_TOLERATED = 0.05  # the share of lanes that may lie outside the old one
 
 
 class Piece(NamedTuple):
@@ -51,8 +51,8 @@ class Objective:
     max_count: float
     gather: Gather = alone
     changes: Changes = unchanged
-    # Those made so far, if the rows are one chunk that many lanes share. The last is in use.
-    surfaces: list[Surface | None] | None = field(default=None, repr=False)
+    # A place for the surface in use, if the lanes and chunks of a pass can share one.
+    surface: list[Surface | None] | None = field(default=None, repr=False)
 
     def of_lanes(self, lanes: np.ndarray) -> "Objective":
         """For some of its lanes, numbered from 0."""
@@ -91,7 +91,7 @@ class Objective:
         return theta[:, first : first + self.likelihood.counts_extras]
 
     def _by_surface(self, likelihood: Independent, task: Task) -> Sums | None:
-        surface, kinds = self.surfaces and self.surfaces[-1], kinds_of(likelihood, task.chunk)
+        surface, kinds = self.surface and self.surface[0], kinds_of(likelihood, task.chunk)
         if not surface or kinds is None or not surface.holds(extras := self._extras(task.chunk, task.theta)).any():
             return None
         return compiled_sums(likelihood, task, self.route.batch, kinds.of_rows, surface.at(kinds, extras))
@@ -128,7 +128,9 @@ class Objective:
         few = _FEW_ROWS if helps else 0
         # The host mends any number of rows sooner than a third rule, or a law at many nodes, could be compiled.
         last_resort = np.inf if helps and len(forms) > 1 else few
-        by_curves = [_Way(partial(self._by_curves, form), few if i < 2 else last_resort) for i, form in enumerate(forms)]
+        by_curves = [
+            _Way(partial(self._by_curves, form), few if i < 2 else last_resort) for i, form in enumerate(forms)
+        ]
         by_law = [_Way(partial(self._by_law, form), last_resort) for form in forms]
         return [_Way(partial(self._by_surface, forms[0]), 0), *by_curves, *by_law, *on_host]
 
@@ -139,26 +141,25 @@ class Objective:
             if (pieces and len(lanes) * len(rows) <= way.least_mended) or (found := way.sums(task)) is None:
                 continue
             pieces.append(Piece(lanes, rows if pieces else slice(None), task.chunk, found))
-            if not found.lost.any():
+            if not found.rows.lost.any():
                 break
-            task, own_lanes, own_rows = task.only(found.lost)
+            task, own_lanes, own_rows = task.only(found.rows.lost)
             lanes, rows = lanes[own_lanes], rows[own_rows]
         end = pieces[-1].sums
-        if end.lost.any():
-            by_row = None if end.by_row is None else np.where(end.lost[:, None], np.nan, end.by_row)
-            end = end._replace(value=np.where(end.lost.any(axis=1), np.nan, end.value), by_row=by_row)
+        if (lost := end.rows.lost).any():
+            terms = None if end.rows.terms is None else np.where(lost[:, None], np.nan, end.rows.terms)
+            end = end._replace(value=np.where(lost.any(axis=1), np.nan, end.value), rows=end.rows._replace(terms=terms))
         return [*pieces[:-1], pieces[-1]._replace(sums=end)]
 
-    def _renew_surface(self, theta: np.ndarray, lanes: np.ndarray) -> None:
+    def _renew_surface(self, chunks: list[Chunk], theta: np.ndarray, lanes: np.ndarray) -> None:
         """Make a surface for these lanes, if its nodes are fewer than the curves that they would need without it."""
-        assert self.surfaces is not None
-        chunk, likelihood = next(self.chunks()), self.likelihood
-        extras, old = self._extras(chunk, theta), self.surfaces and self.surfaces[-1]
+        assert self.surface is not None
+        chunk, likelihood = chunks[0], self.likelihood
+        extras, (old,) = self._extras(chunk, theta), self.surface
         outside = (~old.holds(extras)).sum() - _TOLERATED * len(lanes) if old else len(lanes)
-        if (
-            len(self.surfaces) == _MOST_SURFACES
-            or _STEPS_AHEAD * outside < TERMS ** np.ptp(extras, axis=0).astype(bool).sum()
-        ):
+        varying = np.count_nonzero(np.ptp(extras, axis=0))
+        # A box serves the later steps too.
+        if outside * len(chunks) * (_STEPS_AHEAD if varying else 1) <= TERMS**varying:
             return
 
         def spans_of(chunk: Chunk, some: slice) -> np.ndarray:
@@ -174,21 +175,26 @@ class Objective:
         np.minimum.at(lo, kind, found[2])
         np.maximum.at(hi, kind, found[3])
         law = self._law_at_nodes(chunk, labels[0])
-        self.surfaces.append(surface_over(likelihood, law, labels, extras, lo, hi) if len(lo) else None)
+        self.surface[0] = surface_over(likelihood, law, labels, extras, lo, hi) if len(lo) else None
 
     def __call__(self, theta: np.ndarray, with_hessian: bool, lanes: np.ndarray) -> Evaluation:
         wanted = Wanted(2 if with_hessian or self.route.longest_run == 1 else 1)
-        if self.surfaces is not None:
-            self._renew_surface(theta, lanes)
+        order = np.arange(len(lanes))
+        if self.surface is not None:
+            chunks = list(self.chunks())
+            self._renew_surface(chunks, theta, lanes)
+            if surface := self.surface and self.surface[0]:  # the lanes outside it share their batches
+                order = np.argsort(~surface.holds(self._extras(chunks[0], theta)), kind="stable")
+
+        def work(chunk: Chunk, some: slice) -> list[Piece]:
+            return self.pieces(Task(chunk, theta[order[some]], wanted))
 
         def totals() -> list[np.ndarray]:
             found = [np.zeros((len(lanes), *[theta.shape[1]] * rank)) for rank in range(3)]
-            for some, pieces in self.over_chunks(
-                lambda chunk, some: self.pieces(Task(chunk, theta[some], wanted)), lanes
-            ):
+            for some, pieces in self.over_chunks(work, lanes[order]):
                 for piece in pieces:
                     for total, part in zip(found, piece.sums[: 1 + wanted.order], strict=False):
-                        total[some.start + piece.lanes] -= part
+                        total[order[some][piece.lanes]] -= part
             return found
 
         return Evaluation(*summed(self.gather, totals))

@@ -3,23 +3,24 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jwc._laws.interpolated import Tabulated
-from jwc._likelihoods.independent import Independent
+from jwc._likelihoods.independent import Columns, Independent
 from jwc._programs.compiling import run_compiled
 from jwc._programs.interpolation import Curves, Grid
-from jwc._programs.row_program import aligned_empty
+from jwc._programs.row_program import aligned_zeros
 
-from .chain_rule import LevelEffects, LevelSums, Sums, Wanted, blocks_of, predictors_of, sums
-from .chunks import Block, Chunk, padded
-from .routes import coarse_class
+from .chain_rule import LevelEffects, Sums, Wanted, add_by_level, blocks_of, predictors_of, sums
+from .chunks import Chunk, Designs, Padded, padded
+from .routes import block_rows, coarse_class
 
+T = TypeVar("T")
 MOST_CELLS = 4096  # in one program's curves, and so the most kinds of row too
 
 
@@ -54,21 +55,70 @@ class _Lane(NamedTuple):
     theta: Array
     columns: dict[str, Array]
     effects: LevelEffects | None
-    polynomials: Array | None = None
+    first_cell: Any = None  # of its curves
 
 
-def _spans(room: int, likelihood: Independent, block: Block, _: None, lane: _Lane) -> tuple[Array, Array, Array]:
-    columns, predictors = predictors_of(block.columns | lane.columns, block.designs, lane.theta, lane.effects)
-    (lo, hi), none = likelihood.span(columns, predictors), jnp.full(room, jnp.inf)
-    return none.at[columns["kind"]].min(lo), (-none).at[columns["kind"]].max(hi), jnp.isfinite(lo + hi).all()
+def _blocks(block: int, edges: Array, rows: Padded, lane: _Lane, add: Callable[..., T], start: T) -> T:
+    """`add(total, columns, designs, where the block begins, its own rows)` for each block, as one loop."""
+
+    def add_block(number: Array, total: T) -> T:
+        # A block that would pass the room's end is moved back. The rows that are not its own get the weight 0.
+        begin = jnp.minimum(edges[number], len(rows.columns["count"]) - block)
+        columns, designs = jax.tree.map(
+            lambda x: lax.dynamic_slice_in_dim(x, begin, block, axis=-1), (rows.columns | lane.columns, rows.designs)
+        )
+        place = begin + jnp.arange(block)
+        own = (place >= edges[number]) & (place < edges[number + 1])
+        columns |= {name: jnp.where(own, columns[name], 0) for name in ("weight", "first") if name in columns}
+        return add(total, columns, designs, begin, own)
+
+    return lax.fori_loop(0, (edges < edges[-1]).sum(), add_block, start)
 
 
-def _sums(wanted: Wanted, likelihood: Independent, block: Block, grid: Grid | None, lane: _Lane) -> Sums:
-    columns = block.columns | lane.columns
-    if grid is not None:
-        law = Tabulated(likelihood.counts_law, Curves(grid, lane.polynomials), columns["kind"])
-        likelihood = likelihood.with_counts_law(law)
-    return sums(likelihood, columns, block.designs, lane.theta, lane.effects, wanted)
+def _spans(
+    setting: tuple[int, int], likelihood: Independent, rows: Padded, edges: Array, _: None, lane: _Lane
+) -> tuple:
+    def add(total: tuple, columns: Columns, designs: Designs, _: Array, own: Array) -> tuple:
+        columns, predictors = predictors_of(columns, designs, lane.theta, lane.effects)
+        lo, hi = likelihood.span(columns, predictors)
+        both = jnp.where(own[:, None], jnp.stack([lo, -hi], axis=1), jnp.inf)
+        return total[0].at[columns["kind"]].min(both, mode="promise_in_bounds"), total[1] & (
+            jnp.isfinite(lo + hi) | ~own
+        ).all()
+
+    block, kinds = setting
+    return _blocks(block, edges, rows, lane, add, (jnp.full((kinds, 2), jnp.inf), True))
+
+
+def _sums(
+    setting: tuple[int, Wanted], likelihood: Independent, rows: Padded, edges: Array, curves: Curves | None, lane: _Lane
+) -> Sums:
+    (block, wanted), room = setting, len(rows.columns["count"])
+
+    @jax.jit  # so that it is traced once, for the shapes of its results and for the loop
+    def of_block(columns: Columns, designs: Designs) -> Sums:
+        own = likelihood
+        if curves is not None:
+            law = Tabulated(own.counts_law, curves._replace(start=lane.first_cell), columns["kind"], int(own.needs_reach))
+            own = own.with_counts_law(law)
+        return sums(own, columns, designs, lane.theta, lane.effects, wanted)
+
+    def add(total: Sums, columns: Columns, designs: Designs, begin: Array, _: Array) -> Sums:
+        def add_rows(whole: Array, part: Array) -> Array:
+            before = lax.dynamic_slice_in_dim(whole, begin, block, axis=-1)
+            return lax.dynamic_update_slice_in_dim(whole, before + part, begin, axis=-1)
+
+        part = of_block(columns, designs)
+        by_level = None if part.by_level is None else add_by_level(total.by_level, part.by_level, columns["levels"])
+        totals = jax.tree.map(jnp.add, total[:3], part[:3])
+        return Sums(*totals, by_level, jax.tree.map(add_rows, total.rows, part.rows))
+
+    first = jax.tree.map(lambda x: x[..., :block], (rows.columns | lane.columns, rows.designs))
+    shapes = jax.eval_shape(of_block, *first)
+    totals = jax.tree.map(lambda x: jnp.zeros(x.shape), shapes[:3])
+    by_level = None if shapes.by_level is None else jnp.zeros((len(lane.effects.values), len(shapes.by_level)))
+    by_row = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], room), x.dtype), shapes.rows)
+    return _blocks(block, edges, rows, lane, add, Sums(*totals, by_level, by_row))
 
 
 def _over_lanes(program: Callable[..., Any], setting: Any, *arguments: Any) -> Any:
@@ -84,9 +134,19 @@ def _with_room(values: np.ndarray, room: int, axis: int = -1) -> np.ndarray:
     return np.take(values, np.minimum(np.arange(room), room - spare - 1), axis=axis) if spare else values
 
 
+def _end_to_end(curves: Curves, batch: int) -> Curves:
+    """The lanes' cells in one table, which XLA reads far faster than a table for each lane."""
+    lanes, cells, terms, columns = curves.polynomials.shape
+    room = coarse_class(max(cells, len(curves.grid.stop)), 64, 8)
+    # With fewer columns than this, XLA does not read them as a vector.
+    table = aligned_zeros(batch * room, terms, max(columns + -columns % 4, 12))
+    table[: lanes * cells].reshape(lanes, cells, terms, -1)[..., :columns] = curves.polynomials
+    return Curves(Grid(*(_with_room(x, room) for x in curves.grid)), table, None)
+
+
 def _places(chunk: Chunk) -> np.ndarray:
     """Of θ's coordinates, among those of the padded designs."""
-    own, whole = blocks_of(chunk.designs), blocks_of(chunk.block().designs)
+    own, whole = blocks_of(chunk.designs), blocks_of(chunk.on_device().designs)
     return np.concatenate([b.start + np.arange(a.stop - a.start) for a, b in zip(own, whole, strict=True)])
 
 
@@ -94,33 +154,33 @@ def _run(
     program: Callable, setting: Any, likelihood: Independent, task: Task, batch: int, kind: Any, curves: Curves | None
 ) -> Any:
     """A program's results, for the task's lanes. `kind` is padded already."""
-    chunk, block, effects = task.chunk, task.chunk.block(), task.level_effects()
-    theta = np.zeros((len(task.theta), blocks_of(block.designs)[-1].stop))
+    chunk, rows, effects = task.chunk, task.chunk.on_device(), task.level_effects()
+    theta = np.zeros((len(task.theta), blocks_of(rows.designs)[-1].stop))
     theta[:, chunk.kept("places", partial(_places, chunk))] = task.theta
-    columns = {name: padded(x, chunk.room, name) for name, x in chunk.changed.items()}
+    columns = {name: padded(x, chunk.room) for name, x in chunk.changed.items()}
     if kind is not None and kind.ndim == 1:
-        block = block._replace(columns=block.columns | {"kind": kind})
+        rows = rows._replace(columns=rows.columns | {"kind": kind})
     elif kind is not None:
         columns["kind"] = kind
     if effects is not None:
         effects = jax.tree.map(partial(_with_room, room=coarse_class(len(chunk.touched[0]), 1024)), effects)
-    lanes, grid = jax.tree.map(partial(_with_room, room=batch, axis=0), _Lane(theta, columns, effects)), None
+    lanes = jax.tree.map(partial(_with_room, room=batch, axis=0), _Lane(theta, columns, effects))
     if curves is not None:
-        results, given, parts, cells, terms = curves.polynomials.shape
-        room = coarse_class(max(cells, len(curves.grid.stop)), 64, 8)
-        polynomials = aligned_empty(batch, results, parts, room, terms)  # the cells beyond these are never read
-        polynomials[:given, :, :, :cells] = curves.polynomials.swapaxes(0, 1)
-        polynomials[given:, :, :, :cells] = curves.polynomials[:, -1]
-        lanes, grid = lanes._replace(polynomials=polynomials), Grid(*(_with_room(x, room) for x in curves.grid))
-    found = run_compiled("a pass over the rows", _over_lanes, (program, setting), likelihood, block, grid, lanes)
+        given, cells, *_ = curves.polynomials.shape
+        lanes = lanes._replace(first_cell=cells * np.minimum(np.arange(batch, dtype=np.int32), given - 1))
+        curves = _end_to_end(curves, batch)
+    block = block_rows(chunk.room, chunk.longest, batch, likelihood.nodes_per_row)
+    arguments = likelihood, rows, chunk.edges(block), curves, lanes
+    found = run_compiled("a pass over the rows", _over_lanes, (program, (block, setting)), *arguments)
     return jax.tree.map(lambda x: np.asarray(x)[: len(task.theta)], found)
 
 
 def spans(likelihood: Independent, task: Task, batch: int, kind: np.ndarray, kinds: int) -> tuple[np.ndarray, ...]:
     """Each kind's least and greatest location, over the lanes whose locations are all finite; and which those are."""
     room = 64 if kinds <= 64 else MOST_CELLS
-    lo, hi, finite = _run(_spans, room, likelihood, task, batch, kind, None)
-    return lo[finite, :kinds].min(axis=0, initial=np.inf), hi[finite, :kinds].max(axis=0, initial=-np.inf), finite
+    ends, finite = _run(_spans, room, likelihood, task, batch, kind, None)
+    lo, minus_hi = ends[finite, :kinds].min(axis=0, initial=np.inf).T
+    return lo, -minus_hi, finite
 
 
 def compiled_sums(
@@ -128,16 +188,18 @@ def compiled_sums(
 ) -> Sums:
     """With `curves` for each `kind` of row, the program holds no law, and so compiles and runs quickly."""
     found, chunk = _run(_sums, task.wanted, likelihood, task, batch, kind, curves), task.chunk
-    places, by_level = chunk.kept("places", partial(_places, chunk)), None
-    lost, by_row = jax.tree.map(lambda x: x[..., : chunk.size], (found.lost, found.by_row))
-    if found.by_level is not None:
-        totals = found.by_level.totals[:, : len(chunk.touched[0]), np.append(0, places + 1)]
-        by_level = LevelSums(totals, *jax.tree.map(lambda x: x[..., : chunk.size], found.by_level[1:]))
+    places = chunk.kept("places", partial(_places, chunk))
     hessian = None if found.hessian is None else found.hessian[:, places[:, None], places]
-    return Sums(found.value, found.gradient[:, places], hessian, lost, by_row, by_level)
+    by_level = None if found.by_level is None else found.by_level[:, : len(chunk.touched[0]), np.append(0, places + 1)]
+    by_row = jax.tree.map(lambda x: x[..., : chunk.size], found.rows)
+    return Sums(found.value, found.gradient[:, places], hessian, by_level, by_row)
 
 
 def host_sums(likelihood: Independent, task: Task) -> Sums:
     chunk = task.chunk
     columns = chunk.columns | ({} if task.effects is None else {"levels": chunk.touched[1]})
-    return sums(likelihood, columns, chunk.designs, task.theta, task.level_effects(), task.wanted)
+    found = sums(likelihood, columns, chunk.designs, task.theta, task.level_effects(), task.wanted)
+    if found.by_level is None:
+        return found
+    totals = np.zeros((len(task.theta), len(chunk.touched[0]), found.by_level.shape[1]))
+    return found._replace(by_level=add_by_level(totals, found.by_level, columns["levels"]))

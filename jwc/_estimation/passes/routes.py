@@ -77,16 +77,21 @@ def _compiled_sizes(work: Work) -> tuple[int, int]:
     plan, nodes = current_plan(), work.likelihood.nodes_per_row
     # One row of one lane needs a few values for each parameter and node.
     room = _WORK_SHARE * plan.memory / (8 * (6 * work.parameters + 256) * nodes)
-    longest = 2**20 if plan.accelerated else max(min(2**17 if nodes == 1 else 2**14, 2**21 // work.parameters), 2048)
+    longest = 2**20 if plan.accelerated else max(min(2**17, 2**21 // work.parameters), 2048)
     workers = len(work.devices) if work.devices and not work.replicates else 1
-    chunks = -(-work.rows // _power_of_two(min(longest, room)))
+    chunks = -(-work.rows // _power_of_two(min(longest, room) if plan.accelerated else longest))
     workers = max(workers, plan.cores if chunks > 1 and not plan.accelerated else 1)
     rows = -(-work.rows // (workers * -(-chunks // workers)))  # so that no core or device is left idle
     if not work.replicates:
         return rows, 1
-    padded = size_class(rows, least=512)
-    lanes = min(room / padded, 1024) if plan.accelerated else min(max(_CACHED_VALUES // (padded * nodes), 2), 64)
+    lanes = min(room / coarse_class(rows, 2048), 1024) if plan.accelerated else min(32, 2**21 / rows, 128 / nodes)
     return rows, work.batch or min(_power_of_two(lanes), coarse_class(work.replicates, least=4, ratio=8))
+
+
+def block_rows(room: int, longest_unit: int, lanes: int, nodes_per_row: int) -> int:
+    """A program goes through a chunk in blocks. A CPU wants one in its cache, and a GPU wants them all at once."""
+    cached = _power_of_two(max(min(_CACHED_VALUES // (8 * lanes * nodes_per_row), 2048), 64))
+    return room if current_plan().accelerated else min(coarse_class(2 * longest_unit, cached), room)
 
 
 def choose_route(work: Work) -> Route:

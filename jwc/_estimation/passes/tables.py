@@ -13,6 +13,7 @@ from jwc._laws.interpolated import sample_parts
 from jwc._likelihoods.independent import Independent
 from jwc._programs.arrays import Values, distinct_values
 from jwc._programs.chebyshev import nodes, to_chebyshev
+from jwc._programs.derivatives import count_parts
 from jwc._programs.interpolation import TERMS, Curves, Grid, curves_through, polynomials_through
 
 from .chain_rule import blocks_of
@@ -54,6 +55,10 @@ def kinds_of(likelihood: Independent, chunk: Chunk) -> Kinds | None:
     return find() if "count" in chunk.changed else chunk.kept("kinds", find)
 
 
+def _parts(likelihood: Independent) -> int:
+    return count_parts(1 + likelihood.counts_extras, order=2)
+
+
 def _sample(
     likelihood: Independent,
     law: Law,
@@ -62,7 +67,7 @@ def _sample(
     kind: np.ndarray,
     at: np.ndarray,
 ) -> np.ndarray:
-    """[result, lane, part, cell, node], for each extra's predictor as [lane, kind] or [lane, 1]."""
+    """[lane, column, cell, node], for each extra's predictor as [lane, kind] or [lane, 1]."""
     columns = {"count": labels[0, kind, None]} | ({"censored": labels[1, kind, None]} if labels[1].any() else {})
     extras = [
         link(x[:, kind, None] if x.shape[1] > 1 else x[..., None])
@@ -89,7 +94,7 @@ def curves_for(
         else:
             own, columns = np.split(columns, [len(design)])
             predictors.append(theta[:, block] @ own)
-    return curves_through(partial(_sample, likelihood, law, kinds.labels, predictors), lo, hi, MOST_CELLS)
+    return curves_through(partial(_sample, likelihood, law, kinds.labels, predictors), lo, hi, _parts(likelihood), MOST_CELLS)
 
 
 class Surface(NamedTuple):
@@ -106,13 +111,14 @@ class Surface(NamedTuple):
 
     def at(self, kinds: Kinds, extras: np.ndarray) -> Curves:
         """They read NaN in a lane outside the box, and in a kind of row that the surface lacks."""
+        extras = extras[:1] if (extras == extras[0]).all() else extras
         weights = np.where(self.holds(extras), 1.0, np.nan)[:, None]
         for x, middle, half in zip(extras.T, self.middle, self.half, strict=True):
             if half:
                 own = chebvander((x - middle) / half, TERMS - 1) @ to_chebyshev(nodes(TERMS))
                 weights = (weights[:, :, None] * own[:, None]).reshape(len(x), -1)
-        grid, known = self.curves
-        polynomials = (weights @ known.reshape(*known.shape[:2], -1)).reshape(len(known), len(extras), *known.shape[2:])
+        grid, known, _ = self.curves
+        polynomials = (weights @ known.reshape(len(known), -1)).reshape(len(extras), *known.shape[1:])
         keys, wanted = (2 * labels[0] + labels[1] for labels in (self.labels, kinds.labels))
         place = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
         grid = Grid(*(field[place] for field in grid))
@@ -129,14 +135,14 @@ def surface_over(
     points = np.array(list(product(*axes)))
     sample = partial(_sample, likelihood, law, labels, list(points.T[..., None]))
     margin = _MARGIN * np.where(lo < hi, hi - lo, 0) * half.any()
-    curves = curves_through(sample, lo - margin, hi + margin, min(MOST_CELLS, _MOST_VALUES // (len(points) * TERMS**2)))
+    curves = curves_through(sample, lo - margin, hi + margin, _parts(likelihood), min(MOST_CELLS, _MOST_VALUES // (len(points) * TERMS**2)))
     if curves is None:
         return None
     # Each cell's two ends are checked along each axis of the box.
-    results, _, parts, cells, _ = curves.polynomials.shape
-    ends = (curves.polynomials @ np.vander([-1.0, 1.0], TERMS, increasing=True).T).transpose(0, 4, 1, 2, 3)
-    ends = ends.reshape(results, 2, *map(len, axes), parts, cells)
+    ends = np.einsum("ep,ncpk->enkc", np.vander([-1.0, 1.0], TERMS, increasing=True), curves.polynomials, optimize=True)
+    ends = ends.reshape(2, *map(len, axes), *ends.shape[2:])
+    polynomials = np.ascontiguousarray(curves.polynomials)
     for axis in np.flatnonzero(half):
-        checked = polynomials_through(np.moveaxis(ends, 2 + axis, -1), _SLACK)[..., 0, :, 0]
-        curves.polynomials[:, :, 0, np.isnan(checked).reshape(-1, cells).any(axis=0)] = np.nan
-    return Surface(labels, middle, half, curves)
+        checked = polynomials_through(np.moveaxis(ends, 1 + axis, -1), _parts(likelihood), _SLACK)[..., 0, 0]
+        polynomials[:, np.isnan(checked).reshape(-1, checked.shape[-1]).any(axis=0)] = np.nan
+    return Surface(labels, middle, half, Curves(curves.grid, polynomials))

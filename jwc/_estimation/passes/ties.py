@@ -40,7 +40,10 @@ def _curvature_from_host(likelihood: Tied, totals: np.ndarray, moves: np.ndarray
     """The same, with an axis of lanes after the terms. Each move of each unit takes a place in a small program."""
     terms, size = len(moves), moves[0].size
     flat = np.zeros((2, terms, size + -size % _ROOM))
-    flat[0, :, :size], flat[1, :, :size] = np.broadcast_to(totals[:, :, None], moves.shape).reshape(terms, -1), moves.reshape(terms, -1)
+    flat[0, :, :size], flat[1, :, :size] = (
+        np.broadcast_to(totals[:, :, None], moves.shape).reshape(terms, -1),
+        moves.reshape(terms, -1),
+    )
     bare = likelihood.without_law()
     found = [
         run_compiled("a unit's likelihood", _curvature, (), bare, own[0], own[1, :, None])
@@ -58,8 +61,8 @@ def through_units(
     curvature = partial(_curvature_from_host if on_host(terms[0]) else _curvature, likelihood)
     # A term that is negligible may have overflowed.
     totals, derivatives = units.add_up(terms[0]), [xp.broadcast_to(x, terms[0].shape) for x in terms[1:]]
-    overflowed = units.spread_out(totals < totals.max(axis=0) - 1e3) & ~xp.isfinite(sum(derivatives))
-    derivatives = [xp.where(overflowed, 0, x) for x in derivatives]
+    negligible = units.spread_out(totals < totals.max(axis=0) - 1e3)
+    derivatives = [xp.where(negligible & ~xp.isfinite(x), 0, x) for x in derivatives]
     # How each unit's totals move with θ: [term, θ, unit].
     moves = xp.concatenate([units.add_up(x) for x in in_theta(derivatives[:size])], axis=-2)
     values, slopes, changes = curvature(totals, moves)
