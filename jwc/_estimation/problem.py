@@ -127,7 +127,9 @@ class Problem:
     def _climb(self, objective: Objective, start: Start, precision: float) -> Found:
         # Rows share their curves if they differ in nothing but their counts and locations.
         plain = start.effects[0] is None and not any(self.coordinates.bases[1 : 1 + objective.likelihood.counts_extras])
-        objective = replace(objective, surface=[None] if plain and self.here and objective.route.compiles_passes else None)
+        objective = replace(
+            objective, surface=[None] if plain and self.here and objective.route.compiles_passes else None
+        )
         profiled = None if start.effects[0] is None else Profiled(objective, start.effects, start.free, precision)
         alike = objective.changes is unchanged and profiled is None and (start.free == start.free[0]).all()
 

@@ -48,7 +48,9 @@ def polynomial_in_two(exponents: tuple[tuple[int, int], ...], coefficients: Arra
 @partial(jax.jit, static_argnums=(0, 1), inline=True)
 def _in_two(exponents: tuple, orders: tuple[int, int], coefficients: Array, x: Array, y: Array) -> Array:
     by_power_of_x: dict[int, list[Array]] = {}
-    for (i, j), coefficient in sorted(zip(exponents, jnp.unstack(coefficients, axis=-1), strict=True), key=itemgetter(0)):
+    for (i, j), coefficient in sorted(
+        zip(exponents, jnp.unstack(coefficients, axis=-1), strict=True), key=itemgetter(0)
+    ):
         if factor := math.perm(i, orders[0]) * math.perm(j, orders[1]):
             by_power_of_x.setdefault(i, []).append(coefficient if factor == 1 else float(factor) * coefficient)
     return kept(horner([horner(own, y) for own in by_power_of_x.values()], x), y > 9)

@@ -115,8 +115,13 @@ def _table(kind: Kind, size: int | None, dtype: np.dtype) -> Table:
     if with_large:
         cells = slice(LARGE.cells if size is None else 1)
         guide = read_array(_name(kind, LARGE), "guide")[:, cells].swapaxes(2, 3)
-        order = np.lexsort(np.transpose([(plane.index((i, j)), k) for k, i, j in _in_precision(LARGE, dtype).exponents]))
-        arrays[2:] = polynomials(kind, LARGE, slice(None), cells, dtype)[..., order], guide.reshape(*guide.shape[:3], -1)
+        order = np.lexsort(
+            np.transpose([(plane.index((i, j)), k) for k, i, j in _in_precision(LARGE, dtype).exponents])
+        )
+        arrays[2:] = (
+            polynomials(kind, LARGE, slice(None), cells, dtype)[..., order],
+            guide.reshape(*guide.shape[:3], -1),
+        )
     return Table(*(x if x is None else on_device(x, dtype) for x in arrays), kind=kind)
 
 

@@ -119,7 +119,9 @@ class Curves(NamedTuple):
         x = xp.where(inside, 2 * (position - xp.floor(position)) - 1, np.nan)
         cell = xp.where(inside, first + xp.floor(position), 0).astype(np.int32) + self.start
         if xp is np:
-            return list(np.ascontiguousarray(_on_host(self.polynomials, cell.ravel(), x.ravel()).T).reshape(-1, *x.shape))
+            return list(
+                np.ascontiguousarray(_on_host(self.polynomials, cell.ravel(), x.ravel()).T).reshape(-1, *x.shape)
+            )
 
         def evaluate() -> Array:
             return horner(jnp.unstack(take(self.polynomials, cell), axis=-2), x[..., None])
@@ -130,7 +132,11 @@ class Curves(NamedTuple):
 
 
 def curves_through(
-    sample: Callable[[np.ndarray, np.ndarray], np.ndarray], lo: np.ndarray, hi: np.ndarray, parts: int, most_cells: float
+    sample: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    lo: np.ndarray,
+    hi: np.ndarray,
+    parts: int,
+    most_cells: float,
 ) -> Curves | None:
     """On the host, curves over each kind's range. None if they would need too many cells.
 
@@ -185,5 +191,7 @@ def traced_curves(evaluate: Callable[[Array, Array, Array], Any], count: Array, 
     nothing = (Grid(none, none, none, none), jnp.zeros((room, terms, len(parts)), location.dtype))
     start = jnp.zeros((), location.dtype), np.True_, np.False_, *nothing, parts
     _, _, by_curves, grid, polynomials, direct = loop(lambda state: state[1], attempt, start, location)
-    parts = [jnp.where(by_curves, *both) for both in zip(Curves(grid, polynomials).read(kind, location), direct, strict=True)]
+    parts = [
+        jnp.where(by_curves, *both) for both in zip(Curves(grid, polynomials).read(kind, location), direct, strict=True)
+    ]
     return jax.tree.unflatten(jax.tree.structure(results), parts)

@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -35,22 +36,22 @@ class _WithPartials:
     loops: bool
 
     def __call__(self, fixed: Any, *arguments: Array) -> tuple[Any, list[Any]]:
-        def along(indices: tuple[int, ...], steps: Any) -> tuple[Any, Any]:
-            def of_moving(*moved: Array) -> Any:
-                replaced = dict(zip(indices, moved, strict=True))
-                return self.function(fixed, *(replaced.get(i, argument) for i, argument in enumerate(arguments)))
+        def of_moving(*moved: Array) -> Any:
+            replaced = dict(zip(self.moving, moved, strict=True))
+            return self.function(fixed, *(replaced.get(i, argument) for i, argument in enumerate(arguments)))
 
-            point = [arguments[i] for i in indices]
-            return jax.jvp(of_moving, point, [jnp.full_like(x, steps[k]) for k, x in enumerate(point)])
+        def steps(direction: Any) -> list[Array]:
+            return [jnp.full_like(x, direction[k]) for k, x in enumerate(point)]
 
-        if self.loops and len(self.moving) > 1:
+        point = [arguments[i] for i in self.moving]
+        basis = np.eye(len(point), dtype=point[0].dtype)
+        if self.loops and len(point) > 1:
             # The compiler merges repeated arithmetic but not repeated loops, so all directions share one pass.
-            basis = jnp.eye(len(self.moving), dtype=arguments[self.moving[0]].dtype)
-            value, stacked = jax.vmap(partial(along, self.moving), out_axes=(None, 0))(basis)
-            slopes = [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(len(self.moving))]
+            value, stacked = jax.vmap(lambda one: jax.jvp(of_moving, point, steps(one)), out_axes=(None, 0))(basis)
+            slopes = [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(len(point))]
         else:
-            passes = [along((i,), [1]) for i in self.moving]
-            value, slopes = passes[0][0], [slope for _, slope in passes]
+            value, change = jax.linearize(of_moving, *point)
+            slopes = [change(*steps(one)) for one in basis]
         # An impossible row that the caller masks would otherwise add 0 × ∞ to the gradient.
         return value, [
             jax.tree.map(lambda y, dy: kept(select(y == -jnp.inf, 0, dy), y == -jnp.inf), value, s) for s in slopes

@@ -99,7 +99,9 @@ def _sums(
     def of_block(columns: Columns, designs: Designs) -> Sums:
         own = likelihood
         if curves is not None:
-            law = Tabulated(own.counts_law, curves._replace(start=lane.first_cell), columns["kind"], int(own.needs_reach))
+            law = Tabulated(
+                own.counts_law, curves._replace(start=lane.first_cell), columns["kind"], int(own.needs_reach)
+            )
             own = own.with_counts_law(law)
         return sums(own, columns, designs, lane.theta, lane.effects, wanted)
 

@@ -12,7 +12,7 @@ HOST_ROWS = 2**14
 # With more rows than this a fit starts from the optimum of a sample. Rows with many nodes each need a sixth as many.
 MANY_ROWS = 3 * 2**15
 _WIDE = 100  # parameters, with which a Hessian is dear. With many rows, a quarter as many make it so.
-_LONG_RUN, _SHORT_RUN = 12, 3  # steps between Hessians, where those are dear and where they are not
+_LONG_RUN, _SHORT_RUN = 12, 2  # steps between Hessians, where those are dear and where they are not
 _WORK_SHARE = 0.25  # of a device's memory, for the arrays that a pass makes
 _CACHED_VALUES = 2**16  # of one array, for it to stay in a CPU's cache
 

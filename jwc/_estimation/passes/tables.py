@@ -20,11 +20,12 @@ from .chain_rule import blocks_of
 from .chunks import Chunk, padded
 from .programs import MOST_CELLS
 
-_LEFT_OUT = 0.005  # the share of lanes on each side that a surface need not hold
-_MARGIN = 0.06  # of the others' range, on each side
+_LEFT_OUT = 0.002  # the share of lanes on each side that a surface need not hold
+_MARGIN = 0.12  # of the others' range, on each side
 # Times the usual limit, along a surface's extras. It is set by the worst cell, and leaves replicates within about 1e-5
 # standard errors of their own fits.
-_SLACK = 500
+_SLACK = 2000
+_NEAR_ZERO = 0.2  # laws change fastest near a predictor of 0, so a surface's axes are logarithmic beyond this
 _MOST_VALUES = 2**24  # in a surface
 
 
@@ -94,26 +95,32 @@ def curves_for(
         else:
             own, columns = np.split(columns, [len(design)])
             predictors.append(theta[:, block] @ own)
-    return curves_through(partial(_sample, likelihood, law, kinds.labels, predictors), lo, hi, _parts(likelihood), MOST_CELLS)
+    return curves_through(
+        partial(_sample, likelihood, law, kinds.labels, predictors), lo, hi, _parts(likelihood), MOST_CELLS
+    )
+
+
+def _on_axes(extras: np.ndarray) -> np.ndarray:
+    return np.arcsinh(extras / _NEAR_ZERO)
 
 
 class Surface(NamedTuple):
     """Curves for all the extras in a box. They are interpolated between those at a grid of Chebyshev nodes."""
 
     labels: np.ndarray
-    middle: np.ndarray  # of the box, in each extra's predictor
+    middle: np.ndarray  # of the box, on each extra's axis
     half: np.ndarray  # of its width. Where that is 0, there is one node.
     curves: Curves  # with the nodes as lanes
 
     def holds(self, extras: np.ndarray) -> np.ndarray:
         """For each of [lane, predictor]."""
-        return (abs(extras - self.middle) <= self.half).all(axis=1)
+        return (abs(_on_axes(extras) - self.middle) <= self.half).all(axis=1)
 
     def at(self, kinds: Kinds, extras: np.ndarray) -> Curves:
         """They read NaN in a lane outside the box, and in a kind of row that the surface lacks."""
         extras = extras[:1] if (extras == extras[0]).all() else extras
         weights = np.where(self.holds(extras), 1.0, np.nan)[:, None]
-        for x, middle, half in zip(extras.T, self.middle, self.half, strict=True):
+        for x, middle, half in zip(_on_axes(extras).T, self.middle, self.half, strict=True):
             if half:
                 own = chebvander((x - middle) / half, TERMS - 1) @ to_chebyshev(nodes(TERMS))
                 weights = (weights[:, :, None] * own[:, None]).reshape(len(x), -1)
@@ -129,13 +136,15 @@ def surface_over(
     likelihood: Independent, law: Law, labels: np.ndarray, extras: np.ndarray, lo: np.ndarray, hi: np.ndarray
 ) -> Surface | None:
     """For the lanes whose predictors are `extras`, and for those near them."""
-    least, most = np.quantile(extras, [_LEFT_OUT, 1 - _LEFT_OUT], axis=0)
+    least, most = np.quantile(_on_axes(extras), [_LEFT_OUT, 1 - _LEFT_OUT], axis=0)
     middle, half = (least + most) / 2, (most - least) * (0.5 + _MARGIN)
     axes = [centre + reach * nodes(TERMS if reach else 1) for centre, reach in zip(middle, half, strict=True)]
     points = np.array(list(product(*axes)))
-    sample = partial(_sample, likelihood, law, labels, list(points.T[..., None]))
+    sample = partial(_sample, likelihood, law, labels, list(_NEAR_ZERO * np.sinh(points).T[..., None]))
     margin = _MARGIN * np.where(lo < hi, hi - lo, 0) * half.any()
-    curves = curves_through(sample, lo - margin, hi + margin, _parts(likelihood), min(MOST_CELLS, _MOST_VALUES // (len(points) * TERMS**2)))
+    curves = curves_through(
+        sample, lo - margin, hi + margin, _parts(likelihood), min(MOST_CELLS, _MOST_VALUES // (len(points) * TERMS**2))
+    )
     if curves is None:
         return None
     # Each cell's two ends are checked along each axis of the box.
