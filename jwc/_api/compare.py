@@ -8,10 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jwc._checks import normal_quantile, warn
+from jwc._data.columns import codes
+from jwc._data.options import label_columns
 from jwc._families import FAMILIES, PAPER, find_family
 from jwc._families.gap_laws import GapLaw
+from jwc._formulas import as_frame
 from jwc._inference import hypotheses
-from jwc._inference.nesting import restrictions
+from jwc._inference.alignment import NO_LIKELIHOOD, matching_order, require_comparable, side_by_side
+from jwc._inference.nesting import NotNested, is_nested, restrictions
+from jwc._inference.partitions import lies_within, same_partitions
 from jwc._pickles import pickled
 from jwc._progress import progress_bar
 from jwc._results.report import Report, p_value
@@ -30,6 +35,7 @@ class Comparison(pd.DataFrame):
     Attributes:
         fits: Each family's `Fit`.
         tests: Likelihood-ratio tests between nested families. Under "bound", the larger failed: p is at most that.
+            There are no p-values with clusters, or with too many absorbed effects.
         vuong: The best family, the best that does not nest with it, and Vuong's test of the two; or None.
         verdict: What the tests say of heterogeneity and of the gaps' shape, in words.
     """
@@ -88,50 +94,93 @@ class Comparison(pd.DataFrame):
 
 
 def _nest(one: Fit, other: Fit) -> bool:
-    return any(restrictions(a._fitted, b._fitted) is not None for a, b in ((one, other), (other, one)))
+    return is_nested(one._fitted, other._fitted) or is_nested(other._fitted, one._fitted)
 
 
-def vuong(one: Fit, other: Fit, data: Any = None) -> hypotheses.Test:
-    """Vuong's test of two fits that are not nested: a standard normal statistic, positive if `one` is the better.
+def _own_terms(one: Fit, other: Fit) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], list[np.ndarray]]:
+    """For the fits' own rows: the log-likelihoods' differences, the weights, each fit's units, and the clusters."""
+    trainings = one._fitted.rows("vuong without data"), other._fitted.rows("vuong without data")
+    first, second = side_by_side(*trainings)
+    differences = one.loglikeobs().to_numpy() - other.loglikeobs().to_numpy()[matching_order(*trainings)]
+    mine, theirs = first.labels("cluster"), second.labels("cluster")
+    if mine and theirs and not same_partitions(mine, theirs):
+        raise ValueError("the two fits have different clusters: give both the same cluster=")
+    units = [rows.columns["unit"] for rows in (first, second) if "unit" in rows.columns]
+    return differences, first.columns["weight"], units, mine or theirs
 
-    The p-value is two-sided, and there is no correction for the number of parameters. `data` takes the place of the
-    fits' own rows, with a weight of 1 each.
+
+def _cluster_labels(cluster: Any, data: Any, index: pd.Index) -> list[np.ndarray]:
+    sources = list(label_columns("cluster", cluster, has_table=True).values())
+    if len(sources) > 2:
+        raise ValueError(f"cluster takes one column or two, not {len(sources)}")
+    names = [source for source in sources if isinstance(source, str)]
+    frame = as_frame(data, names) if names else None
+    labels = [codes("cluster", source, frame, index)[0] for source in sources]
+    if any((own < 0).any() for own in labels):
+        raise ValueError("cluster has missing values: drop those rows first")
+    return labels
+
+
+def _coarsest(units: list[np.ndarray], size: int) -> np.ndarray:
+    """The sets of rows that both fits take as independent of each other."""
+    for labels in units or [np.arange(size)]:
+        if all(lies_within(own, labels) for own in units):
+            return labels
+    raise ValueError("the two fits' groups or pairs cut across each other, so no sets of rows are independent in both")
+
+
+def vuong(one: Fit, other: Fit, data: Any = None, *, cluster: Any = None) -> hypotheses.Test:
+    """Vuong's test of two fits that are not nested: a z statistic, positive if `one` is the better.
+
+    The p-value is two-sided, and there is no correction for the number of parameters. The test allows for the groups,
+    pairs and clusters of either fit. `data` takes the place of the fits' own rows, with a weight of 1 each, and
+    `cluster` then gives its clusters, as in `fit`.
     """
-    hypotheses.require_comparable(one._fitted, other._fitted)
+    require_comparable(one._fitted, other._fitted)
+    if data is None:
+        if cluster is not None:
+            raise ValueError("cluster= goes with data. For the fits' own rows, give it to fit")
+        differences, weight, units, clusters = _own_terms(one, other)
+    else:
+        if cluster is None and "cluster" in (one.cov_type, other.cov_type):
+            raise ValueError("the fits have clusters, so the test needs those of data too: pass cluster=")
+        first, second = one.loglikeobs(data), other.loglikeobs(data)
+        if np.isinf(first).any() or np.isinf(second).any():
+            raise ValueError("a fit gives some of the counts no chance at all, so Vuong's statistic has no variance")
+        differences, weight = first.to_numpy() - second.to_numpy(), np.ones(len(first))
+        units = [own._with_units(data, None, None, None)[2] for own in (one, other) if own._record.recipe.model.units]
+        clusters = _cluster_labels(cluster, data, first.index)
     if _nest(one, other):
         warn("one of these models is nested in the other, so Vuong's statistic is not normal: use lr_test")
-    first, second = (result.loglikeobs(data) for result in (one, other))
-    if not first.index.equals(second.index) and first.index.is_unique and first.index.isin(second.index).all():
-        second = second.reindex(first.index)
-    owner = max((one, other), key=lambda result: bool(result._record.recipe.model.units))
-    differences, weight, clusters = first.to_numpy() - second.to_numpy(), np.ones(len(first)), None
-    if data is None:
-        own = owner._fitted.rows("vuong")
-        columns = own.rows[own.order].columns
-        counts = [x._own("vuong")[0].rows.columns["count"] for x in (one, other)]
-        if not np.array_equal(counts[0], counts[1]) and first.index.equals(other.loglikeobs().index):
-            raise ValueError("the two fits have their rows in different orders")
-        weight, clusters = columns["weight"], columns.get("cluster:0")
-    if owner._record.recipe.model.units:
-        _, heads, unit = np.unique(owner._with_units(data, None, None, None)[2], return_index=True, return_inverse=True)
-        differences, weight, clusters = (
-            np.bincount(unit, differences),
-            weight[heads],
-            None if clusters is None else clusters[heads],
-        )
-    return hypotheses.vuong_test(np.nan_to_num(differences), weight * ~np.isnan(differences), clusters)
+    _, heads, unit = np.unique(_coarsest(units, len(weight)), return_index=True, return_inverse=True)
+    if not all(lies_within(unit, labels) for labels in clusters):
+        raise ValueError("each of the groups or pairs of one fit must lie within one cluster of the other")
+    differences = np.bincount(unit, differences)
+    known = ~np.isnan(differences)
+    return hypotheses.vuong_test(differences[known], weight[heads[known]], [own[heads[known]] for own in clusters])
 
 
-def _nested_tests(fits: dict[str, Fit]) -> pd.DataFrame:
-    rows = []
+def _nested_tests(fits: dict[str, Fit]) -> tuple[pd.DataFrame, str]:
+    """The likelihood-ratio tests; and the reason, if their p-values would be wrong and are left out."""
+    rows, reason = [], ""
     for name, large in fits.items():
-        for null, values in large._record.recipe.model.base.nests.items():
-            if null in fits and restrictions(fits[null]._fitted, large._fitted) is not None:
-                statistic, df, pvalue = hypotheses.likelihood_ratio(fits[null]._record, large._record, dict(values))
-                statistic, pvalue = (statistic, pvalue) if fits[null].converged else (np.nan, np.nan)
-                restriction = ", ".join(f"{key} = {value:g}" for key, value in values.items())
-                rows.append((null, name, restriction, statistic, df, pvalue, not large.converged))
-    return pd.DataFrame(rows, columns=_TESTS).astype({"statistic": float, "pvalue": float, "bound": bool})
+        for null, shown in large._record.recipe.model.base.nests.items():
+            if null not in fits:
+                continue
+            try:
+                values, df = restrictions(fits[null]._fitted, large._fitted)
+            except NotNested:
+                continue
+            statistic, _, pvalue = hypotheses.likelihood_ratio(fits[null]._record, large._record, values, df)
+            statistic, pvalue = (statistic, pvalue) if fits[null].converged else (np.nan, np.nan)
+            if large.cov_type == "cluster":
+                reason = hypotheses.NOT_INDEPENDENT
+            elif hypotheses.too_many_effects(large._fitted, values, df):
+                reason = "there are too few rows or events for each parameter for a likelihood-ratio test to hold"
+            restriction = ", ".join(f"{key} = {value:g}" for key, value in shown.items())
+            rows.append((null, name, restriction, statistic, df, pvalue, not large.converged))
+    tests = pd.DataFrame(rows, columns=_TESTS).astype({"statistic": float, "pvalue": float, "bound": bool})
+    return (tests.assign(pvalue=np.nan) if reason else tests), reason
 
 
 def _own_options(family: str | GapLaw, options: dict[str, Any]) -> dict[str, Any]:
@@ -197,15 +246,18 @@ def compare(
         table.insert(
             4 + place, f"delta_{name}", table[name] - table[name][table["converged"] | ~table["converged"].any()].min()
         )
-    tests, best, rivals, fit_pvalue = _nested_tests({} if sampling else fits), ranked[0], None, np.nan
+    tests, untested = _nested_tests({} if sampling else fits)
+    best, rivals, fit_pvalue = ranked[0], None, np.nan
     if best._fitted.training and best.converged and not sampling:
         other = next((other for other in ranked[1:] if other.converged and not _nest(best, other)), None)
         rivals = other and (best.family, other.family, vuong(best, other))
         if len(best._fitted.training.rows) * best._record.max_count < _MOST_CELLS:
             with suppress(ValueError):
                 fit_pvalue = best.goodness_of_fit().pvalue
-    words = verdict({name: result._record for name, result in fits.items()}, tests, alpha) + cautions(
-        best._record, fit_pvalue
-    )
-    words = f"There is no verdict: {hypotheses.NO_LIKELIHOOD}." if sampling else words
+    if sampling:
+        words = f"There is no verdict: {NO_LIKELIHOOD}."
+    else:
+        records = {name: result._record for name, result in fits.items()}
+        words = f"There is no verdict: {untested}." if untested else verdict(records, tests, alpha)
+        words += cautions(best._record, fit_pvalue)
     return Comparison._restored(table.rename_axis("family"), fits=fits, tests=tests, verdict=words, vuong=rivals)

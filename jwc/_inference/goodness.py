@@ -5,10 +5,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jwc._estimation.data.rows import Rows
+from jwc._estimation.optimiser import Status
 from jwc._pickles import pickled
 from jwc._prediction.margins import Margins
-from jwc._prediction.residuals import frequencies, last_cell
+from jwc._prediction.residuals import frequencies
+from jwc._results.advice import FEW_CLUSTERS
+from jwc._results.record import Record
 from jwc._results.report import Report, p_equals
+
+from .information import cell_moments, scores
+from .partitions import clustered_variance
 
 _LEAST_EXPECTED = 5
 _MOST_CELLS = 30
@@ -47,11 +54,7 @@ def _cell_starts(expected: pd.Series) -> list[int]:
     return starts if held >= _LEAST_EXPECTED else starts[:-1]
 
 
-def goodness_of_fit(margins: Margins, max_count: int | None) -> GoodnessOfFit:
-    """The quadratic form of Rao, Robson and Nikulin: the cells' differences, over their covariance after estimation."""
-    from scipy.special import chdtrc
-
-    record = margins.record
+def _require_testable(record: Record) -> None:
     if record.recipe.model.units or not isinstance(record.recipe.roles["censored"], float | None):
         raise ValueError(
             "the chi-square test needs independent rows with one censoring count or none: see frequencies()"
@@ -60,6 +63,41 @@ def goodness_of_fit(margins: Margins, max_count: int | None) -> GoodnessOfFit:
         raise ValueError(
             "the chi-square test allows neither for absorbed effects nor for sampling weights: see frequencies()"
         )
+    if not record.converged and record.status != Status.UNBOUNDED:
+        raise ValueError("the chi-square test needs a fit that has reached its maximum: see frequencies()")
+    if min(record.n_clusters, default=FEW_CLUSTERS) < FEW_CLUSTERS:
+        raise ValueError(
+            f"the chi-square test needs {FEW_CLUSTERS} clusters or more to tell how rows depend on each other: "
+            "see frequencies()"
+        )
+
+
+def _row_terms(margins: Margins, starts: list[int], chances: np.ndarray, pull: np.ndarray) -> np.ndarray:
+    """[row, cell]: each row's share of observed less expected, allowing for its `pull` on the estimates."""
+    cell = np.searchsorted(starts, margins.rows.columns["count"], "right") - 1
+    return np.eye(len(starts))[cell] - chances - scores(margins) @ pull
+
+
+def _clustered(statistic: float, terms: np.ndarray, rows: Rows) -> tuple[float, float]:
+    """Rao and Scott's second-order correction, in its F form. `terms` would have unit covariance without clusters.
+
+    The statistic returned is the chi-square that has the same p-value.
+    """
+    from scipy.special import chdtri, fdtrc
+
+    covariance, clusters = clustered_variance(terms, rows.columns["weight"], rows.labels("cluster"))
+    effects = np.maximum(np.linalg.eigvalsh(covariance), 1e-12) * clusters / (clusters - 1)
+    df = effects.sum() ** 2 / (effects**2).sum()
+    pvalue = float(fdtrc(df, df * (clusters - 1), statistic / effects.sum()))
+    return float(chdtri(len(effects), max(pvalue, 1e-300))), pvalue
+
+
+def goodness_of_fit(margins: Margins, max_count: int | None) -> GoodnessOfFit:
+    """The quadratic form of Rao, Robson and Nikulin: the cells' differences, over their covariance after estimation."""
+    from scipy.special import chdtrc
+
+    record, weight = margins.record, margins.rows.columns["weight"]
+    _require_testable(record)
     table = frequencies(margins, max_count)
     starts = _cell_starts(table["expected"])
     if len(starts) < 2:
@@ -69,36 +107,26 @@ def goodness_of_fit(margins: Margins, max_count: int | None) -> GoodnessOfFit:
         .sum()
         .rename_axis("from count")
     )
-    # The information is summed over single counts, and so is never less than that in the cells.
-    top = last_cell(margins, None)
-    moving = np.diag(record.covariance) > 0
-    variance, slopes, information = (
-        np.zeros((len(starts),) * 2),
-        np.zeros((len(starts), moving.sum())),
-        np.zeros((moving.sum(),) * 2),
-    )
-    for part, block in margins.grid("prob", np.arange(float(max(top, starts[-1]))), slopes=True):
-        rest = -block.sum(axis=2, keepdims=True)
-        rest[0] = np.maximum(1 + rest[0], 0)
-        block, weight = np.concatenate([block, rest], axis=2), part.rows.columns["weight"]
-        pooled = np.add.reduceat(block, starts, axis=2)
-        variance += np.diag(weight @ pooled[0]) - (pooled[0].T * weight) @ pooled[0]
-        designs = [part.gradients(one[:, None] * np.ones(len(part)))[:, moving] for one in np.eye(len(block) - 1)]
-        scaled = block[1:] / np.sqrt(np.maximum(block[0], 1e-9))
-        for i, design in enumerate(designs):
-            slopes += (pooled[1 + i].T * weight) @ design
-            for j, other in enumerate(designs):
-                information += (design.T * (weight * (scaled[i] * scaled[j]).sum(axis=1))) @ other
-    size, root = np.sqrt(np.diag(information)), np.sqrt(cells["expected"].to_numpy())
-    slopes /= size
-    variance -= slopes @ np.linalg.pinv(information / np.outer(size, size), rcond=1e-14, hermitian=True) @ slopes.T
+    chances, slopes, information = cell_moments(margins, starts)
+    size = np.sqrt(np.maximum(np.diag(information), 1e-300))
+    inverse = np.linalg.pinv(information / size / size[:, None], rcond=1e-14, hermitian=True)
+    # [parameter, cell]: how a score moves the expected frequencies, by way of the estimates.
+    pull = inverse @ (slopes / size).T / size[:, None]
+    variance = np.diag(weight @ chances) - (chances.T * weight) @ chances - slopes @ pull
+    root = np.sqrt(cells["expected"].to_numpy())
     spreads, axes = np.linalg.eigh(variance / np.outer(root, root))
     kept = spreads > _USED_UP
     if not kept.any():
         raise ValueError(
             "the model has as many parameters as there are cells, so the chi-square test has nothing to test"
         )
-    statistic = float(
-        (((cells["observed"] - cells["expected"]).to_numpy() / root @ axes[:, kept]) ** 2 / spreads[kept]).sum()
-    )
-    return GoodnessOfFit(statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)), cells)
+    whitener = axes[:, kept] / np.sqrt(spreads[kept]) / root[:, None]
+    differences = (cells["observed"] - cells["expected"]).to_numpy()
+    if record.unbounded:
+        # The scores need not sum to 0 at a limit, so their part of the differences is taken out.
+        differences = weight @ _row_terms(margins, starts, chances, pull)
+    statistic, df = float(((differences @ whitener) ** 2).sum()), int(kept.sum())
+    pvalue = float(chdtrc(df, statistic))
+    if margins.rows.labels("cluster"):
+        statistic, pvalue = _clustered(statistic, _row_terms(margins, starts, chances, pull) @ whitener, margins.rows)
+    return GoodnessOfFit(statistic, df, pvalue, cells)

@@ -1,94 +1,237 @@
-"""Whether one fit's model is a special case of another's."""
+"""Whether one fit's model is a special case of another's, and by how many degrees of freedom."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from jwc._estimation.effects.level_matrix import LevelMatrix, Reach, indicators
-from jwc._estimation.effects.profiled import TIGHT
+from jwc._estimation.data.rows import Rows
 from jwc._families import FAMILIES
-from jwc._results.record import Record
-from jwc._results.training import Fitted, Training
+from jwc._families.gap_laws import GapLaw
+from jwc._families.model import Model
+from jwc._results.record import Part, Record
+from jwc._results.training import Fitted
 
-_LEFT_OVER = 1e-6  # of a column's largest value, if the other design can make it
+from .alignment import side_by_side
+from .partitions import lies_within, same_partitions
+from .spans import column_rank, level_rank, spans
 
-
-def _restriction(small: str, large: Record) -> dict[str, float] | None:
-    """The values at which the larger fit's family becomes the other."""
-
-    def search(name: str, nests: Any) -> dict[str, float] | None:
-        found = ((values, search(inner, FAMILIES[inner].nests)) for inner, values in nests.items())
-        return {} if name == small else next((dict(values) | rest for values, rest in found if rest is not None), None)
-
-    family = large.recipe.model.base
-    return search(family.name, family.nests)
+_ROUNDING = 1e-9  # of a linear predictor
 
 
-def _within_levels(columns: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
-    """What effects for these levels leave unexplained."""
-    size = max(int(own.max()) for own in levels) + 1
-    dummies, start = indicators(levels, size), np.zeros((size, columns.shape[1]))
-    matrix, reach = LevelMatrix(np.zeros(size)), Reach.of(levels)
-    matrix.add(LevelMatrix.part(reach, np.ones(len(columns))), reach)
-    solved = matrix.solve(dummies.T @ columns, start, TIGHT**1.5)
-    return columns if solved is None else columns - dummies @ solved[0]
+class NotNested(ValueError):
+    """Its message is the reason."""
 
 
-def _columns(record: Record, training: Training, name: str) -> dict[str, np.ndarray]:
-    """Of one parameter's design, in the data's order, without those whose coefficients are held at 0."""
-    place, part = next((i, part) for i, part in enumerate(record.recipe.parts()) if part.name == name)
-    design, dropped = training.rows.designs[place], record.mask(record.fixed) & (record.values == 0)
+class Predictor(NamedTuple):
+    """The values that a linear predictor can take: `shift`, plus any combination of the columns and the effects."""
+
+    shift: np.ndarray
+    columns: list[np.ndarray]
+    levels: list[np.ndarray]
+
+
+def _path(name: str, nests: Mapping[str, Mapping[str, float]], target: str) -> dict[str, float] | None:
+    if name == target:
+        return {}
+    for inner, values in nests.items():
+        if (rest := _path(inner, FAMILIES[inner].nests, target)) is not None:
+            return dict(values) | rest
+    return None
+
+
+def _family_values(small: Model, large: Model) -> dict[str, float] | None:
+    """The values at which the larger family becomes the smaller."""
+    if isinstance(small.family, GapLaw) or isinstance(large.family, GapLaw):
+        functions = [getattr(model.family, "log_survival", None) for model in (small, large)]
+        return {} if functions[0] == functions[1] else None
+    return _path(large.base.name, large.base.nests, small.base.name)
+
+
+def _model_values(small: Model, large: Model) -> dict[str, float]:
+    """The values that the smaller model gives to the parameters that it lacks."""
+    values = _family_values(small, large)
+    if values is None:
+        raise NotNested(f"its {small.base.name} family is no special case of this {large.base.name} family")
+    if (small.min_count, small.max_count) != (large.min_count, large.max_count):
+        raise NotNested("their min_count or max_count differ")
+    if small.stationary != large.stationary and small.base.ratio != "rate ratio":
+        raise NotNested("only one of them is stationary")
+    if small.zeros != large.zeros:
+        if (small.zeros, large.zeros) != (None, "inflated"):
+            raise NotNested("they account for zeros in different ways")
+        values["zero"] = -math.inf
+    if small.units != large.units:
+        joined = any(parameter.name == "dependence" for parameter in large.parameters)
+        # A frailty in each row is not a group's.
+        if small.units is not None or (small.base.conditional is not None and not joined):
+            raise NotNested("their rows depend on each other in different ways")
+        values |= {"dependence": 0.0} if joined else {}
+    return values
+
+
+def _parts(record: Record) -> dict[str, Part]:
+    return {part.name: part for part in record.recipe.parts()}
+
+
+def _held(record: Record) -> dict[str, float]:
+    return {name: float(record.values[record.recipe.names.index(name)]) for name in record.fixed}
+
+
+def _held_parameters(small: Record, large: Record) -> dict[str, float]:
+    """Those of the larger model that have one known value in the smaller."""
+    mine, theirs = _parts(small), _parts(large)
+    values = _model_values(small.recipe.model, large.recipe.model)
+    values |= {name: value for name, value in _held(small).items() if name in mine and mine[name].design is None}
+    if "shape" in values and "shape" not in theirs:
+        # The generalised gamma has the Weibull's shape as 1 / sigma.
+        if values["shape"] == 0:
+            raise NotNested("a shape of 0 is beyond this family")
+        values["sigma"] = 1 / values.pop("shape")
+    for name, value in _held(large).items():
+        if name in theirs and theirs[name].design is None and values.pop(name, None) != value:
+            raise NotNested(f"it does not hold {name} at {value:g}")
+    return values
+
+
+def _predictor(record: Record, rows: Rows, name: str, value: float | None = None) -> Predictor:
+    """Of one parameter. `value` is where it is held, if it has no formula."""
+    designs, ones = dict(zip(_parts(record), rows.designs, strict=True)), np.ones(len(rows))
+    design = designs.get(name)
     if design is None:
-        return {name: np.ones(len(training.rows))}
-    columns = zip(record.recipe.names[part.place], design[training.order].T, dropped[part.place], strict=True)
-    return {label: column for label, column, held in columns if not held}
+        return Predictor(0 * ones, [ones], []) if value is None else Predictor(math.log(value) * ones, [], [])
+    place = _parts(record)[name].place
+    held = record.mask(record.fixed)[place]
+    shift = design[:, held] @ record.values[place][held]
+    columns = [design[:, j] for j in np.flatnonzero(~held)]
+    if name == "rate":
+        return Predictor(shift + rows.columns["offset"], columns, rows.labels("level"))
+    return Predictor(shift, columns, [])
 
 
-def _spans(large: Fitted, small: Fitted) -> bool:
-    """Whether the larger fit's designs and effects can make every column of the smaller's.
+def _rate_shifts(small: Record, large: Record, offsets: list[np.ndarray], log_time: np.ndarray) -> list[np.ndarray]:
+    """What the larger fit's coefficients must make up for. `log_time` is the smaller fit's, less the larger's."""
+    mine, theirs = offsets
+    if small.recipe.model.base.ratio != "hazard ratio":
+        return [mine - theirs + log_time]
+    # A Weibull window enters the hazard as shape · log(time), and the hazard's offset enters a speed over the shape.
+    shape = _held(small).get("shape")
+    if large.recipe.model.base.ratio != "hazard ratio":
+        return [log_time - theirs, mine] if not shape else [log_time - theirs + mine / shape]
+    if "shape" in small.recipe.model.regressed and abs(log_time).max() > _ROUNDING:
+        raise NotNested("their windows differ")
+    return [mine - theirs, log_time] if shape is None else [mine - theirs + shape * log_time]
 
-    Without the rows, as for a loaded model, the columns' names decide.
+
+def _check_rows(small: Record, large: Record, rows: tuple[Rows, Rows], values: dict[str, float]) -> None:
+    units = [[own.columns["unit"]] for own in rows if "unit" in own.columns]
+    if len(units) == 2 and not same_partitions(*units):
+        raise NotNested(f"their {small.recipe.model.units} differ")
+    rng = np.random.default_rng(0)
+    for name in dict.fromkeys([*small.recipe.designs, *large.recipe.designs]):
+        if name not in _parts(large):
+            raise NotNested(f"it has a formula for {name}")
+        limit = name in values and values[name] in (0, math.inf, -math.inf)
+        mine = _predictor(small, rows[0], name, None if limit else values.get(name))
+        theirs = _predictor(large, rows[1], name)
+        if not spans(theirs.columns, theirs.levels, mine.columns):
+            raise NotNested(f"this fit's terms for {name} cannot make all of its columns")
+        # A design that can make a random effect for each level can make every effect.
+        others = [own for own in mine.levels if not any(lies_within(fine, own) for fine in theirs.levels)]
+        if not spans(theirs.columns, theirs.levels, [rng.normal(size=own.max() + 1)[own] for own in others]):
+            raise NotNested("it absorbs a factor that this fit lacks")
+        shifts = [] if limit else [mine.shift - theirs.shift]
+        if name == "rate":
+            log_time = rows[0].columns["log_time"] - rows[1].columns["log_time"]
+            shifts = _rate_shifts(small, large, [mine.shift, theirs.shift], log_time)
+        if not spans(theirs.columns, theirs.levels, [x for x in shifts if abs(x).max() > _ROUNDING]):
+            raise NotNested("their windows, offsets or fixed coefficients differ by more than this fit's terms")
+
+
+def _check_names(small: Record, large: Record, values: dict[str, float]) -> None:
+    """Without the rows, columns are taken to be the same if their names are."""
+    mine, theirs, unseen = small.recipe, large.recipe, "as far as names can tell without the rows"
+    for role in ("time", "offset", *(["unit"] if mine.model.units else [])):
+        if repr(mine.roles[role]) != repr(theirs.roles[role]) or (role == "unit" and small.n_units != large.n_units):
+            raise NotNested(f"their {mine.model.units if role == 'unit' else role} columns differ, {unseen}")
+    held = {name: x for name, x in _held(small).items() if name not in _parts(small)}
+    shifted = mine.roles["offset"] is not None or any(held.values())
+    if shifted and mine.model.base.ratio == "hazard ratio" != theirs.model.base.ratio:
+        raise NotNested("an offset to the hazard is not one to the speed")
+    for name, value in _held(large).items():
+        if name not in _parts(large) and value != held.get(name, None if name in mine.names else 0):
+            raise NotNested(f"it does not hold {name} at {value:g}")
+    known = {*theirs.names, *(["Intercept", "const"] if theirs.absorb else [])}
+    known |= {
+        f"{name}:Intercept" for name, part in _parts(large).items() if part.design is None and name not in large.fixed
+    }
+    for part in mine.parts():
+        if part.design is not None:
+            wanted = {name for name in mine.names[part.place] if held.get(name) != 0 and name not in small.aliases}
+            if missing := wanted - known:
+                raise NotNested(f"this fit lacks {min(missing)}, {unseen}")
+    for name in set(theirs.model.regressed) - set(mine.model.regressed):
+        if values.get(name) != 1 and not {f"{name}:Intercept", f"{name}:const"} & (known - set(large.fixed)):
+            raise NotNested(f"this fit's formula for {name} has no constant, {unseen}")
+    rate = theirs.designs["rate"]
+    factors = {name for name in rate.levels if {name, f"C({name})"} & set(rate.terms)}
+    if missing := set(mine.absorb) - {*theirs.absorb, *factors}:
+        raise NotNested(f"this fit lacks the factor {min(missing)}, {unseen}")
+
+
+def _sets_aside(record: Record) -> bool:
+    tables = record.absorbed.levels.values() if record.absorbed else ()
+    return any(np.isinf(table["effect"]).any() for table in tables)
+
+
+def _coefficients(record: Record, rows: Rows | None) -> int:
+    """How many parameters are free besides the absorbed effects, counting those that only levels set aside inform."""
+    free = record.shown & ~record.mask(record.aliases, record.fixed)
+    if not (_sets_aside(record) and record.aliases):
+        return int(free.sum())
+    if rows is None:
+        raise ValueError("with aliased columns and levels set aside, the degrees of freedom need both fits' rows")
+    rate = _predictor(record, rows, "rate")
+    return column_rank(rate.columns, rate.levels) + int(free[_parts(record)["rate"].place.stop :].sum())
+
+
+def _effects(record: Record) -> int:
+    """How many absorbed effects are free, counting the infinite ones, where the rows are not at hand."""
+    if record.absorbed is None:
+        return 0
+    first, *others = record.absorbed.levels.values()
+    if others and _sets_aside(record):
+        raise ValueError("with several factors and levels set aside, the degrees of freedom need both fits' rows")
+    return record.absorbed.rank if others else len(first)
+
+
+def restrictions(small: Fitted, large: Fitted) -> tuple[dict[str, float], int]:
+    """The values at which the smaller model holds the larger's parameters, and the number of all its restrictions.
+
+    That number is the one that fits with dummies in place of absorbed factors would give. Raises `NotNested`.
     """
-    big, little = large.record, small.record
-    for part in (part for part in little.recipe.parts() if part.design is not None):
-        absorbs = big.absorbed is not None and part.name == "rate"
-        if large.training is None or small.training is None:
-            free = set(little.recipe.names[part.place]) - {*little.fixed, *little.aliases}
-            if not free <= {*big.recipe.names, *["Intercept"] * absorbs}:
-                return False
-            continue
-        known, own = _columns(big, large.training, part.name), _columns(little, small.training, part.name)
-        new = [column for name, column in own.items() if not np.array_equal(column, known.get(name, ()))]
-        if not new:
-            continue
-        both = np.column_stack([*new, *known.values()])
-        both /= np.maximum(abs(both).max(axis=0), 1e-300)
-        if absorbs:
-            levels = [own[large.training.order] for own in large.training.rows.labels("level")]
-            both = _within_levels(both, levels)
-        mine, theirs = np.split(both * (abs(both).max(axis=0) > _LEFT_OVER), [len(new)], axis=1)
-        if abs(mine - theirs @ np.linalg.lstsq(theirs, mine)[0]).max() > _LEFT_OVER:
-            return False
-    return set(little.recipe.absorb) <= {*big.recipe.absorb, *big.recipe.variables}
-
-
-def restrictions(small: Fitted, large: Fitted) -> dict[str, float] | None:
-    """The values of its own parameters at which the larger model holds the smaller. None if it does not."""
     little, big = small.record, large.record
-    a, b = little.recipe.model, big.recipe.model
-    values, exponential = _restriction(a.base.name, big), a.base.ratio == "rate ratio"
-    if values is None or (a.min_count, a.max_count) != (b.min_count, b.max_count) or little.n_params >= big.n_params:
-        return None
-    # An offset to the hazard is not one to the speed, and a frailty in each row is not a group's.
-    same_offset = little.recipe.roles["offset"] is None or exponential or a.base.ratio == b.base.ratio
-    same_units = a.units == b.units or (a.units is None and (b.units == "pairs" or a.base.conditional is None))
-    same_zeros = a.zeros == b.zeros or (a.zeros, b.zeros) == (None, "inflated")
-    values = (
-        values
-        | {name: little.params[name] for name in little.fixed}
-        | ({"zero": -math.inf} if a.zeros != b.zeros else {})
-    )
-    held = all(values.get(name, None if name in little.index else 0) == big.params[name] for name in big.fixed)
-    nested = same_offset and same_units and same_zeros and held and (exponential or a.stationary == b.stationary)
-    return {name: x for name, x in values.items() if name not in big.fixed} if nested and _spans(large, small) else None
+    values = _held_parameters(little, big)
+    if small.training is None or large.training is None:
+        _check_names(little, big, values)
+        df = _coefficients(big, None) - _coefficients(little, None)
+        if set(little.recipe.absorb) != set(big.recipe.absorb):
+            df += _effects(big) - _effects(little)
+    else:
+        mine, theirs = side_by_side(small.training, large.training)
+        _check_rows(little, big, (mine, theirs), values)
+        df = _coefficients(big, theirs) - _coefficients(little, mine)
+        if not same_partitions(mine.labels("level"), theirs.labels("level")):
+            df += level_rank(theirs.labels("level")) - level_rank(mine.labels("level"))
+    if df <= 0:
+        raise NotNested("it has as many free parameters as this fit")
+    return values, df
+
+
+def is_nested(small: Fitted, large: Fitted) -> bool:
+    try:
+        restrictions(small, large)
+    except NotNested:
+        return False
+    return True
