@@ -35,7 +35,7 @@ class Comparison(pd.DataFrame):
     Attributes:
         fits: Each family's `Fit`.
         tests: Likelihood-ratio tests between nested families. Under "bound", the larger failed: p is at most that.
-            There are no p-values with clusters, or with too many absorbed effects.
+            There are no p-values with clusters, with covariates for r, or with too many absorbed effects.
         vuong: The best family, the best that does not nest with it, and Vuong's test of the two; or None.
         verdict: What the tests say of heterogeneity and of the gaps' shape, in words.
     """
@@ -175,6 +175,8 @@ def _nested_tests(fits: dict[str, Fit]) -> tuple[pd.DataFrame, str]:
             statistic, pvalue = (statistic, pvalue) if fits[null].converged else (np.nan, np.nan)
             if large.cov_type == "cluster":
                 reason = hypotheses.NOT_INDEPENDENT
+            elif obstacle := hypotheses.unidentified(large._record, values):
+                reason = obstacle
             elif hypotheses.too_many_effects(large._fitted, values, df):
                 reason = "there are too few rows or events for each parameter for a likelihood-ratio test to hold"
             restriction = ", ".join(f"{key} = {value:g}" for key, value in shown.items())

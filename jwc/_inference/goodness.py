@@ -88,7 +88,8 @@ def _clustered(statistic: float, terms: np.ndarray, rows: Rows) -> tuple[float, 
     covariance, clusters = clustered_variance(terms, rows.columns["weight"], rows.labels("cluster"))
     effects = np.maximum(np.linalg.eigvalsh(covariance), 1e-12) * clusters / (clusters - 1)
     df = effects.sum() ** 2 / (effects**2).sum()
-    pvalue = float(fdtrc(df, df * (clusters - 1), statistic / effects.sum()))
+    # The usual denominator has df times as many degrees of freedom, and rejects too often with few clusters.
+    pvalue = float(fdtrc(df, clusters - 1, statistic / effects.sum()))
     return float(chdtri(len(effects), max(pvalue, 1e-300))), pvalue
 
 

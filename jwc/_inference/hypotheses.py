@@ -20,7 +20,7 @@ from .nesting import NotNested, is_nested, restrictions
 from .partitions import clustered_variance
 
 NOT_INDEPENDENT = "a likelihood-ratio test takes the rows as independent, and with cluster= they are not: use wald_test"
-# In standard deviations of a statistic. A bias of this size takes a test at the 5% level to between 8% and 11%.
+# In standard deviations of a statistic. A bias of this size takes a test at the 5% level to between 7% and 11%.
 _MOST_BIAS = 0.4
 
 
@@ -93,8 +93,20 @@ def _limits(values: dict[str, float]) -> list[str]:
     return [name for name, value in values.items() if math.isinf(value) or (name, value) == ("shape", 0)]
 
 
+def unidentified(record: Record, values: dict[str, float]) -> str:
+    """Why there is no test, if the null puts a parameter with covariates on its boundary."""
+    for part in record.recipe.parts():
+        free = set(record.recipe.names[part.place]) - {*record.fixed, *record.aliases}
+        if part.name in _limits(values) and len(free) > 1:
+            return (
+                f"the coefficients of {part.name} mean nothing under the null, so the likelihood ratio follows no "
+                "chi-square law: test a fit whose formula for it is '~ 1'"
+            )
+    return ""
+
+
 def too_many_effects(larger: Fitted, values: dict[str, float], df: int) -> bool:
-    """Whether the parameters are so many that the statistic is well above its chi-square law."""
+    """Whether the parameters are so many that the statistic strays from its chi-square law."""
     record, rows = larger.record, larger.record.nobs
     bias = 0.0
     if larger.training is not None:
@@ -124,6 +136,8 @@ def lr_test(larger: Fitted, smaller: Fitted) -> Test:
     except NotNested as reason:
         advice = "Call lr_test on the larger" if is_nested(larger, smaller) else "jwc.vuong tests fits that do not nest"
         raise ValueError(f"the other fit is not nested in this one: {reason}. {advice}") from None
+    if obstacle := unidentified(large, values):
+        raise ValueError(obstacle)
     if not _at_supremum(small) or not _at_supremum(large):
         raise ValueError("a likelihood-ratio test needs two converged fits")
     if large.llf < small.llf - 1e-4 - 1e-9 * abs(large.llf):
@@ -137,7 +151,7 @@ def lr_test(larger: Fitted, smaller: Fitted) -> Test:
     if too_many_effects(larger, values, df):
         warn(
             "there are too few rows or events for each parameter, so the statistic does not follow its chi-square law "
-            "and the p-value is likely to be too small"
+            "and the p-value is unreliable"
         )
     return likelihood_ratio(small, large, values, df)
 

@@ -46,6 +46,8 @@ def _family_values(small: Model, large: Model) -> dict[str, float] | None:
     if isinstance(small.family, GapLaw) or isinstance(large.family, GapLaw):
         functions = [getattr(model.family, "log_survival", None) for model in (small, large)]
         return {} if functions[0] == functions[1] else None
+    if (small.base.name, large.base.name) == ("gamma", "gengamma"):
+        return {"q": math.nan}  # it is tied to sigma, and has no one value
     return _path(large.base.name, large.base.nests, small.base.name)
 
 
@@ -85,10 +87,11 @@ def _held_parameters(small: Record, large: Record) -> dict[str, float]:
     values = _model_values(small.recipe.model, large.recipe.model)
     values |= {name: value for name, value in _held(small).items() if name in mine and mine[name].design is None}
     if "shape" in values and "shape" not in theirs:
-        # The generalised gamma has the Weibull's shape as 1 / sigma.
+        # The generalised gamma has the Weibull's shape as 1 / sigma, and the gamma's as 1 / sigma².
         if values["shape"] == 0:
             raise NotNested("a shape of 0 is beyond this family")
-        values["sigma"] = 1 / values.pop("shape")
+        shape = values.pop("shape")
+        values |= {"sigma": shape**-0.5, "q": shape**-0.5} if math.isnan(values["q"]) else {"sigma": 1 / shape}
     for name, value in _held(large).items():
         if name in theirs and theirs[name].design is None and values.pop(name, None) != value:
             raise NotNested(f"it does not hold {name} at {value:g}")
@@ -113,6 +116,8 @@ def _predictor(record: Record, rows: Rows, name: str, value: float | None = None
 def _rate_shifts(small: Record, large: Record, offsets: list[np.ndarray], log_time: np.ndarray) -> list[np.ndarray]:
     """What the larger fit's coefficients must make up for. `log_time` is the smaller fit's, less the larger's."""
     mine, theirs = offsets
+    if (small.recipe.model.base.name, large.recipe.model.base.name) == ("gamma", "gengamma"):
+        return [mine - theirs + log_time, np.ones(len(mine))]  # their gaps differ in scale, by the shape
     if small.recipe.model.base.ratio != "hazard ratio":
         return [mine - theirs + log_time]
     # A Weibull window enters the hazard as shape · log(time), and the hazard's offset enters a speed over the shape.
@@ -215,9 +220,12 @@ def restrictions(small: Fitted, large: Fitted) -> tuple[dict[str, float], int]:
     values = _held_parameters(little, big)
     if small.training is None or large.training is None:
         _check_names(little, big, values)
-        df = _coefficients(big, None) - _coefficients(little, None)
-        if set(little.recipe.absorb) != set(big.recipe.absorb):
-            df += _effects(big) - _effects(little)
+        same_factors = set(little.recipe.absorb) == set(big.recipe.absorb)
+        if same_factors and little.aliases.keys() == big.aliases.keys():
+            df = big.n_params - little.n_params
+        else:
+            df = _coefficients(big, None) - _coefficients(little, None)
+            df += 0 if same_factors else _effects(big) - _effects(little)
     else:
         mine, theirs = side_by_side(small.training, large.training)
         _check_rows(little, big, (mine, theirs), values)
@@ -229,9 +237,19 @@ def restrictions(small: Fitted, large: Fitted) -> tuple[dict[str, float], int]:
     return values, df
 
 
+def _is_nested_by_names(small: Record, large: Record) -> bool:
+    try:
+        _check_names(small, large, _held_parameters(small, large))
+    except NotNested:
+        return False
+    return small.n_params < large.n_params
+
+
 def is_nested(small: Fitted, large: Fitted) -> bool:
     try:
         restrictions(small, large)
     except NotNested:
         return False
+    except ValueError:  # the rows cannot be matched, or the degrees of freedom are not known
+        return _is_nested_by_names(small.record, large.record)
     return True
