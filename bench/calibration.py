@@ -40,6 +40,7 @@ CASES = {
     "stationary": Case({"stationary": True}),
     "fixed": Case({"fixed": {"shape": 1.5}}),
     "absorb": Case({"absorb": "unit"}),
+    "absorb, debias": Case({"absorb": "unit", "debias": True}),
 }
 
 

@@ -175,6 +175,8 @@ def _nested_tests(fits: dict[str, Fit]) -> tuple[pd.DataFrame, str]:
             statistic, pvalue = (statistic, pvalue) if fits[null].converged else (np.nan, np.nan)
             if large.cov_type == "cluster":
                 reason = hypotheses.NOT_INDEPENDENT
+            elif large._record.debiased:
+                reason = hypotheses.NO_MAXIMUM
             elif obstacle := hypotheses.unidentified(large._record, values):
                 reason = obstacle
             elif hypotheses.too_many_effects(large._fitted, values, df):

@@ -17,15 +17,17 @@ from jwc._estimation.data.collapse import collapse, digest_of
 from jwc._estimation.data.processes import alone, together
 from jwc._estimation.data.rows import Rows
 from jwc._estimation.data.survey import merge, survey
+from jwc._estimation.effects.levels import Separation, separation
 from jwc._estimation.optimiser import Optimum, Status
 from jwc._estimation.problem import Point
 from jwc._estimation.search import search
+from jwc._inference.clustering import Clustering, clustering_of
 from jwc._inference.covariance import Sandwich, covariance_of
 from jwc._progress import progress_bar
 from jwc._results import advice
 from jwc._results.diagnostics import Diagnostics
 from jwc._results.record import AN_ARRAY, Absorbed, Recipe, Record
-from jwc._results.setup import Setup, set_up
+from jwc._results.setup import Setup, corrected, set_up
 from jwc._results.training import Fitted, Solved, Training
 
 from .fit import Fit
@@ -86,6 +88,15 @@ def _absorbed(recipe: Recipe, setup: Setup, point: Point, values: np.ndarray, la
     return Absorbed(levels, setup.structure.rank, [recipe.names[j] for j in setup.constants])
 
 
+def _separated(record: Record, apart: Separation) -> Record:
+    """Levels that only the separated rows connect are put in different sets, so that no prediction joins them."""
+    assert record.absorbed is not None
+    tables = record.absorbed.levels
+    sets = np.split(apart.components, np.cumsum(list(map(len, tables.values())))[:-1])
+    levels = {name: table.assign(set=own) for (name, table), own in zip(tables.items(), sets, strict=True)}
+    return replace(record, status=Status.UNBOUNDED, absorbed=replace(record.absorbed, levels=levels))
+
+
 def _refuse_lost(options: Options, found: Optimum, higher: Optimum | None) -> None:
     """A law that cannot be computed where the data lead is an error, and not a fit that failed."""
     model, ends = options.model, [end for end in (found, higher) if end is not None and end.met_nan and end.status]
@@ -97,19 +108,19 @@ def _refuse_lost(options: Options, found: Optimum, higher: Optimum | None) -> No
 
 def _record(recipe: Recipe, options: Options, setup: Setup, point: Point, passes: _Passes) -> Record:
     """With no covariance and no notes yet."""
-    problem, found, model = setup.problem, point.optimum, options.model
+    problem, found = setup.problem, point.optimum
     whole, values, loss = problem.survey, problem.coordinates.report(found.theta), float(found.loss)
     absorbed, weight, rows = None, whole.weight, whole.rows
     if setup.structure is not None:
         absorbed = _absorbed(recipe, setup, point, values, passes.labels_of("level"))
         values[[*setup.constants, *setup.absorbed]] = 0
-        # Under a hurdle, or at the top of their range, rows that were set aside still inform the zero part.
-        if not model.zeros or (model.zeros == "inflated" and setup.limits is not None and setup.limits.max() < 1):
+        absorbed = replace(absorbed, debiased=setup.problem.ridge is not None)
+        if setup.set_aside is not None:
             weight, rows = weight - setup.structure.certain_weight, rows - setup.structure.certain_rows
     for name, value in options.fixed.items():
         values[recipe.names.index(name)] = value
     sampling = options.weight_type == "sampling"
-    loss -= 0 if problem.ridge is None else found.theta @ problem.ridge @ found.theta / 2
+    loss -= float(problem.penalty(found.theta))
     return Record(
         recipe,
         values,
@@ -156,13 +167,14 @@ def estimate(source: Source, options: Options, formulas: dict[str, str], warn: C
         raise ValueError("cluster has only one label, and a cluster-robust covariance needs many")
     # Equal rows are merged, unless they are to be counted one by one.
     merged = collapse(rows)[0] if here and options.weight_type != "sampling" and not roles.absorb else rows
-    setup = set_up(recipe, whole, merged, options, list(map(len, passes.labels_of("level"))))
+    setup = set_up(recipe, whole, merged, options, factors := list(map(len, passes.labels_of("level"))))
     if merged is not rows:
         setup = setup._replace(problem=replace(setup.problem, survey=whole.of(merged)))
-    problem = setup.problem
 
-    point, higher = search(problem, setup.limits)
+    point, higher = search(setup.problem, setup.limits)
     _refuse_lost(options, point.optimum, higher)
+    problem, point = corrected(recipe, setup, point, options.debias)
+    vars(problem)["objective"], setup = setup.problem.objective, setup._replace(problem=problem)  # the same chunks
 
     aliases, warnings = advice.find_aliases(recipe, setup)
     unbounded, failures = advice.explain(recipe, problem, point.optimum, rows if here else whole.sample)
@@ -171,16 +183,23 @@ def estimate(source: Source, options: Options, formulas: dict[str, str], warn: C
     record = replace(
         _record(recipe, options, setup, point, passes), aliases=aliases, unbounded=unbounded, n_units=units
     )
+    if record.converged and factors and (apart := separation(problem, point, np.cumsum([0, *factors]))):
+        record, failures = _separated(record, apart), [advice.separation_note(recipe, apart.rows)]
+    clustering = clustering_of(problem, factors, setup.set_aside) or Clustering(record.n_clusters, [])
+    if min(clustering.sizes, default=2) < 2:
+        raise ValueError("only one cluster has rows that are not set aside, and a cluster-robust covariance needs many")
+    record = replace(record, n_clusters=clustering.sizes)
     warnings += failures + advice.few_clusters(record.n_clusters)
     if record.status <= Status.UNBOUNDED:
-        sandwich = Sandwich(record.cov_type, record.weight_type == "sampling", record.nobs, record.n_params)
-        covariance, repairs = covariance_of(problem, point, sandwich)
-        record, warnings = replace(record, covariance=covariance), warnings + repairs
+        covariance, remarks = covariance_of(problem, point, Sandwich.of(record, clustering, setup.set_aside))
+        record, hints = replace(record, covariance=covariance), hints + remarks
+        warnings += advice.negative_variances(record)
     notes = (
         warnings
         + hints
         + advice.passed_over(problem.coordinates, higher)
-        + advice.absorbed_notes(recipe, setup, record.nobs)
+        + advice.absorbed_notes(recipe, setup)
+        + advice.bias_notes(record)
     )
     record = replace(record, notes=notes + (advice.weight_notes(whole) if options.weight_type is None else []))
     for note in warnings:

@@ -16,7 +16,7 @@ from jwc._families.gap_laws import GapLaw
 from jwc._formulas.messages import unknown
 from jwc._inference import hypotheses
 from jwc._inference.bootstrap import Bootstrap, choose_scheme, run_bootstrap
-from jwc._inference.covariance import covariance_with_effects, influence_matrix
+from jwc._inference.covariance import covariance_with_effects, doubts_of_predictions, influence_matrix
 from jwc._inference.goodness import GoodnessOfFit, goodness_of_fit
 from jwc._inference.profile import profile_intervals
 from jwc._pickles import pickled
@@ -109,10 +109,10 @@ class Fit:
         return f"<Fit: {self.family}, nobs={self.nobs:,}, llf={self.llf:.3f}, converged={self.converged}>"
 
     @cached_property
-    def _covariance(self) -> np.ndarray:
-        """As `Margins` takes it."""
+    def _covariance(self) -> tuple[np.ndarray, bool]:
+        """As `Margins` takes it, and whether an absorbed factor is nested in the clusters."""
         if not self._record.absorbed:
-            return self._record.raw_covariance()
+            return self._record.raw_covariance(), False
         solved = self._fitted.solved("the error of a prediction with absorbed effects")
         return covariance_with_effects(self._record, solved.problem(), solved.point)
 
@@ -122,7 +122,7 @@ class Fit:
             rows, frame = self._fitted.rows("a call without data").in_order(time, offset)
         else:
             rows, frame = new_rows(self._record, data, time, offset, *others)
-        return Margins.of(self._record, rows, lambda: self._covariance), frame
+        return Margins.of(self._record, rows, lambda: self._covariance[0]), frame
 
     def _own(self, purpose: str) -> tuple[Margins, pd.Index]:
         self._fitted.rows(purpose)
@@ -206,7 +206,7 @@ class Fit:
             seed: The same seed gives the same replicates, whatever the chunk size and the devices.
             method: "rows" (whole groups or pairs, if the fit has them), "cluster", "poisson" (independent weights for
                 the rows or the clusters), or "parametric". The default is "poisson" for rows on disk or in several
-                processes, "cluster" if there are clusters, and "rows" otherwise.
+                processes, "cluster" if there are clusters, "parametric" with `debias`, and "rows" otherwise.
             cluster: Labels, if the fit had none.
             chunk_size: Replicates in one vmap. The default suits the device.
             devices: "all", or a list of JAX devices, to share the replicates among.
@@ -263,7 +263,10 @@ class Fit:
         chance of at least 1 − alpha. For "quantile" the interval is that of the quantile itself, and is far narrower.
         """
         margins, frame = self._margins(data, time, offset)
-        return prediction.predict_interval(margins, frame.index, which, counts, q, alpha)
+        table = prediction.predict_interval(margins, frame.index, which, counts, q, alpha)
+        for doubt in doubts_of_predictions(self._record, self._covariance[1], table):
+            warn(doubt)
+        return table
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -278,7 +281,7 @@ class Fit:
         """
         training = self._fitted.rows("marginal_effects")
         try:
-            covariance = self._covariance
+            covariance = self._covariance[0]
         except ValueError as error:
             warn(f"the effects have no standard errors: {error}")
             covariance = np.zeros((0, 0))

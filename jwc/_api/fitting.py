@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from jwc._checks import require_choice, require_whole
 from jwc._data.array_source import array_source
+from jwc._data.columns import is_scalar
 from jwc._data.options import Options, Roles, label_columns
 from jwc._data.table_source import table_source
 from jwc._estimation.data.processes import alone, from_every_process, mesh_of
@@ -52,6 +53,7 @@ def fit(
     batch_rows: int | None = None,
     progress: bool | None = None,
     engine: Literal["auto", "jax"] = "auto",
+    debias: bool = False,
 ) -> Fit:
     """Fit a count regression by maximum likelihood, with log(rate) = x'β + offset.
 
@@ -87,6 +89,7 @@ def fit(
         batch_rows: Read data on disk this many rows at a time. Large data are read in batches anyway.
         progress: Whether to show passes over data on disk. By default they are shown on a terminal.
         engine: "jax" compiles the whole fit. "auto" lets NumPy do the parts that it ends sooner than JAX could compile.
+        debias: With `absorb`, correct the bias that levels with few rows give to the shape, `r` and the coefficients.
     """
     options = options_of(formula, locals())
     return estimate(table_source(data, options), options, options.designs)
@@ -122,6 +125,7 @@ def fit_arrays(
     batch_rows: int | None = None,
     progress: bool | None = None,
     engine: Literal["auto", "jax"] = "auto",
+    debias: bool = False,
 ) -> Fit:
     """`fit`, for counts `y` and a design matrix `X` that holds its own constant column.
 
@@ -168,6 +172,22 @@ def _cov_type(cov_type: str | None, ways: int, sampling: bool) -> str:
     return cov_type
 
 
+def _debias(given: Mapping[str, Any], model: Model, absorbs: bool) -> bool:
+    if given["debias"] not in (True, False):
+        raise ValueError(f"debias must be True or False, not {given['debias']!r}")
+    obstacles = {
+        "it corrects the bias that comes from absorbed effects, so it needs absorb=": not absorbs,
+        f"it takes rows to be independent, which those of {model.units} are not": model.unit.tied,
+        "it rests on the likelihood, and sampling weights give none": given["weight_type"] == "sampling",
+        "it must know how counts come to be censored, so give censored= as a count": model.censored
+        and not is_scalar(given["censored"]),
+    }
+    for reason, holds in obstacles.items():
+        if given["debias"] and holds:
+            raise ValueError(f"debias=True cannot be used here: {reason}")
+    return bool(given["debias"])
+
+
 def options_of(rate: Any, given: Mapping[str, Any]) -> Options:
     """From the rate's formula or matrix, and the other arguments of `fit` by name."""
     others = {
@@ -197,6 +217,7 @@ def options_of(rate: Any, given: Mapping[str, Any]) -> Options:
         batch_rows=None if given["batch_rows"] is None else require_whole("batch_rows", given["batch_rows"], 1),
         progress=given["progress"],
         engine=given["engine"],
+        debias=_debias(given, model, bool(labels["absorb"])),
     )
 
 

@@ -69,6 +69,7 @@ def _model_options(command: argparse.ArgumentParser) -> None:
     group.add_argument("--groups", metavar="COL", help="units whose rows share a frailty")
     group.add_argument("--pairs", metavar="COL", help="joins two rows each by a Frank copula")
     group.add_argument("--batch-rows", type=_whole(1), metavar="N", help="read Parquet data N rows at a time")
+    group.add_argument("--debias", action="store_true", help="correct the bias that --absorb gives to the shape")
     group.add_argument("--engine", choices=("auto", "jax"), default="auto", help="jax compiles the whole fit")
     errors = command.add_argument_group("standard errors")
     errors.add_argument("--robust", action="store_true", help="from the sandwich")

@@ -27,7 +27,18 @@ from .demo import run_demo
 
 _FORMULAS = ("shape", "r", "inflation", "hurdle")
 _COLUMNS = ("time", "weights", "offset", "groups", "pairs")
-_OTHERS = ("min_count", "max_count", "batch_rows", "stationary", "method", "weight_type", "absorb", "cluster", "engine")
+_OTHERS = (
+    "min_count",
+    "max_count",
+    "batch_rows",
+    "stationary",
+    "method",
+    "weight_type",
+    "absorb",
+    "cluster",
+    "engine",
+    "debias",
+)
 _EVERY_COLUMN = re.compile(r"(?<![\w.)\]`'\"])\.(?![\w.])")
 _LARGE_FILE = 2**28
 

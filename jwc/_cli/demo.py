@@ -11,6 +11,19 @@ from jwc._results.report import Report, number
 WOMEN = (76, 239, 483, 228, 118, 44, 30, 10, 8, 3, 3, 1)
 
 
+def _by_both_methods(data: pd.DataFrame, by_table: "jwc.Fit") -> Report:
+    by_series = jwc.fit("children ~ 1", data, "weibull", weights="women", method="series")
+    fits = {"tables": by_table, "α series": by_series}
+    table = pd.DataFrame(
+        {name: [*fit.params, fit.llf] for name, fit in fits.items()}, [*by_table.params.index, "log-likelihood"]
+    )
+    apart = abs(table["tables"] - table["α series"]).max()
+    verdict = f"The two methods {'agree' if apart < 1e-6 else 'DISAGREE'}: they differ by at most {apart:.0e}."
+    return Report(
+        "The paper's Weibull model, by jwc's tables and by the paper's α series", (table.map("{:.8f}".format), verdict)
+    )
+
+
 def run_demo(replicates: int) -> bool:
     data = pd.DataFrame({"children": range(len(WOMEN)), "women": WOMEN})
     print(
@@ -39,9 +52,11 @@ def run_demo(replicates: int) -> bool:
     children = pd.Index([*range(len(WOMEN) - 1), f"{len(WOMEN) - 1}+"], name="children")
     print(
         Report(
-            f"Estimates, with {replicates:,} bootstrap replicates and their percentile intervals",
+            f"Estimates, with {replicates:,} bootstrap replicates and their percentile intervals. "
+            f"The replicates ran on {boot.diagnostics.device}, {boot.diagnostics.batch} in each compiled vmap",
             (pd.concat(estimates),),
         )
     )
     print("", Report("Observed and expected women", (pd.DataFrame(expected, children),)), sep="\n")
+    print("", _by_both_methods(data, comparison.fits["weibull"]), sep="\n")
     return bool(comparison["converged"].all())

@@ -81,3 +81,4 @@ class Options:
     batch_rows: int | None = None
     progress: bool | None = None
     engine: str = "auto"
+    debias: bool = False

@@ -81,6 +81,7 @@ class Problem:
     engine: str = "auto"
     replicates: int = 0  # that will share its passes
     batch: int | None = None  # of those, in one call
+    tilt: np.ndarray | float = 0.0  # with a ridge, the loss holds tilt · θ as well
 
     @property
     def here(self) -> bool:
@@ -100,7 +101,8 @@ class Problem:
     def trusts_whitener(self) -> bool:
         """Whether a first step takes the Hessian of a nearby optimum, in place of its own.
 
-        The square of their relative difference is about size² / rows. Just off a frailty's curved ridge, its own misleads.
+        The square of their relative difference is about size² / rows. Just off a frailty's curved ridge, the step's
+        own Hessian misleads.
         """
         agree = self.survey.rows > 3000 * self.coordinates.size**2
         return self.route.longest_run > 1 or agree or self.coordinates.model.base.law.integrates
@@ -114,6 +116,10 @@ class Problem:
         else:
             passes = chunks.streamed(self.rows, coordinates.matrices, self.route)
         return Objective(likelihood, passes, self.route, survey.max_count, self.gather)
+
+    def penalty(self, theta: np.ndarray) -> Any:
+        """What the loss holds besides minus the log-likelihood."""
+        return 0.0 if self.ridge is None else ((theta @ self.ridge / 2 + self.tilt) * theta).sum(axis=-1)
 
     def sample(self) -> "Problem":
         rows = self.survey.sample
@@ -137,9 +143,10 @@ class Problem:
             found = (profiled or objective)(theta, with_hessian, lanes)
             if self.ridge is None:
                 return found
-            pull = theta @ self.ridge
             return Evaluation(
-                found.loss + (pull * theta).sum(axis=1) / 2, found.gradient + pull, found.hessian + self.ridge
+                found.loss + self.penalty(theta),
+                found.gradient + theta @ self.ridge + self.tilt,
+                found.hessian + self.ridge,
             )
 
         settings = Settings(start.free, self.survey.weight, precision, self.coordinates.bound)

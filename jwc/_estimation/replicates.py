@@ -66,7 +66,14 @@ def _judged(problem: Problem, found: Found) -> Replicates:
         flat = flat_parameters(problem, found.lane(lane).optimum)[0]
         # A law that has run to a limit takes the meaning from all its coefficients.
         missing[lane] = flat | any(flat[block.reported.start] for block in coordinates.scalars)
-    return Replicates(coordinates.snapped(best.theta), best.loss, status, missing, best.steps, best.slope)
+    return Replicates(
+        coordinates.snapped(best.theta),
+        best.loss - problem.penalty(best.theta),
+        status,
+        missing,
+        best.steps,
+        best.slope,
+    )
 
 
 def _is_out_of_memory(error: Exception) -> bool:

@@ -22,12 +22,13 @@ from jwc._pickles import pickled
 from jwc._plan import current_plan
 from jwc._programs.host import hosted
 from jwc._progress import progress_bar
-from jwc._results.advice import few_clusters, listed
+from jwc._results.advice import bootstrap_bias, few_clusters, listed
 from jwc._results.diagnostics import Diagnostics
 from jwc._results.record import Record
 from jwc._results.report import Report, number
 from jwc._results.training import Fitted
 
+from .clustering import clustering_of
 from .covariance import cluster_sums, influence_matrix
 from .resampling import Resampler, cluster_numbers, simulator
 
@@ -45,7 +46,9 @@ class Scheme:
 def choose_scheme(fitted: Fitted, method: str | None, seed: int, cluster: Any) -> Scheme:
     record, here = fitted.record, fitted.training is not None
     clustered = cluster is not None or bool(record.n_clusters) or record.cov_type == "cluster"
-    method = method or ("poisson" if not here else "cluster" if clustered else "rows")
+    method = method or (
+        "poisson" if not here else "cluster" if clustered else "parametric" if record.debiased else "rows"
+    )
     require_choice("method", method, METHODS)
     if cluster is not None and method not in ("cluster", "poisson"):
         raise ValueError(f'cluster= goes with method="cluster" or "poisson", not {method!r}')
@@ -99,6 +102,16 @@ def _variation(fitted: Fitted, scheme: Scheme) -> tuple[Problem, Variation, Call
     )
 
 
+def _splits_levels(problem: Problem, fitted: Fitted, scheme: Scheme) -> bool:
+    """Whether the replicates resample rows within the absorbed levels."""
+    absorbed = fitted.record.absorbed
+    if absorbed is None or scheme.method == "parametric":
+        return False
+    factors = list(map(len, absorbed.levels.values()))
+    clustering = clustering_of(problem, factors, None) if scheme.clustered else None
+    return clustering is None or 2 * sum(map(len, clustering.nested)) < sum(factors)
+
+
 def run_bootstrap(
     fitted: Fitted, scheme: Scheme, replicates: int, batch: int | None, mesh: Any, progress: bool | None
 ) -> "Bootstrap":
@@ -113,7 +126,11 @@ def run_bootstrap(
     diagnostics = Diagnostics.of(route, found.steps, found.slope[found.status == Status.CONVERGED], route.batch)
     status = [Status(int(code)).name for code in found.status]
     boot = Bootstrap(fitted, scheme, values, -found.loss * scale, status, diagnostics)
-    for note in few_clusters(boot._n_clusters if scheme.clusters is not None else []) + boot._failures():
+    for note in (
+        few_clusters(boot._n_clusters if scheme.clusters is not None else [])
+        + boot._failures()
+        + bootstrap_bias(record, _splits_levels(problem, fitted, scheme))
+    ):
         warn(note)
     return boot
 

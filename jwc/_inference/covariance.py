@@ -1,10 +1,11 @@
 """Covariance from the observed information, and its robust forms."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jwc._estimation.data.processes import summed, together
 from jwc._estimation.data.rows import Rows
@@ -14,9 +15,21 @@ from jwc._estimation.passes.chunks import Chunk
 from jwc._estimation.problem import Point, Problem, scores_of
 from jwc._programs.arrays import distinct
 from jwc._results.record import Record
+from jwc._results.setup import Setup
+
+from .clustering import Clustering, clustering_of, counted_rows
 
 _MOST_LEVELS = 4000  # for a dense covariance of absorbed effects
 _MERGED_FROM = 2**22  # values in the clusters' sums, beyond which a pass adds up what it has
+BLIND = (
+    "Some estimates rest on one cluster each, as when the clusters have dummies, or there are fewer clusters than "
+    "parameters. Clustered errors miss their uncertainty, so theirs and those of predictions are too small. With "
+    "absorb= in place of dummies, predictions allow for it."
+)
+NESTED = (
+    "an absorbed factor is nested in the clusters, which therefore say nothing of its effects' errors. For those, the "
+    "rows within a level are taken to be independent"
+)
 Scores = Iterable[tuple[Chunk, Any]]  # each [row, parameter], dense or sparse
 
 
@@ -29,17 +42,22 @@ def _added(pieces: list[tuple[np.ndarray, Any]]) -> tuple[np.ndarray, Any]:
     return keys, indicators([place], len(keys)).T @ rows
 
 
-def cluster_sums(problem: Problem, scores: Scores) -> list[Any]:
+def cluster_sums(problem: Problem, scores: Scores, set_aside: np.ndarray | None = None) -> list[Any]:
     """[cluster, parameter], for each way of clustering. With two ways, a third is their intersection."""
 
     def own_sums() -> list[list]:
         ways: list[list] = []
         for chunk, values in scores:
-            keys = [own.astype(np.int64) for own in Rows(chunk.columns, ()).labels("cluster")]
+            counted = counted_rows(chunk, set_aside)
+            weighted = values * chunk.columns["weight"][:, None]
+            weighted = (weighted if isinstance(weighted, np.ndarray) else weighted.tocsr())[counted]
+            if not weighted.shape[0]:
+                continue
+            keys = [own[counted].astype(np.int64) for own in Rows(chunk.columns, ()).labels("cluster")]
             keys += [keys[0] << 31 | keys[1]] if len(keys) == 2 else []
             ways = ways or [[] for _ in keys]
             for pieces, own in zip(ways, keys, strict=True):
-                pieces.append(_added([(own, values * chunk.columns["weight"][:, None])]))
+                pieces.append(_added([(own, weighted)]))
                 if sum(piece[1].size for piece in pieces[1:]) > _MERGED_FROM + pieces[0][1].size:
                     pieces[:] = [_added(pieces)]
         return ways
@@ -61,6 +79,13 @@ class Sandwich:
     sampling: bool
     nobs: float
     n_params: int
+    set_aside: np.ndarray | None  # the absorbed levels whose rows do not count
+
+    @classmethod
+    def of(cls, record: Record, clustering: Clustering, set_aside: np.ndarray | None) -> "Sandwich":
+        # As in fixest and reghdfe, effects that are nested in the clusters are no parameters, but for one constant.
+        nested = min(sum(len(own) - 1 for own in clustering.nested), record.absorbed.rank - 1 if record.absorbed else 0)
+        return cls(record.cov_type, record.weight_type == "sampling", record.nobs, record.n_params - nested, set_aside)
 
     def filling(self, problem: Problem, scores: Scores) -> np.ndarray:
         """The covariance of the scores' sum."""
@@ -70,7 +95,10 @@ class Sandwich:
             squares = (_square(values * chunk.columns["weight"][:, None] ** power) for chunk, values in scores)
             return summed(problem.gather, lambda: [sum(squares)])[0]
         # Each way has the small-sample correction of statsmodels and Stata.
-        parts = [sums.shape[0] / max(sums.shape[0] - 1, 1) * _square(sums) for sums in cluster_sums(problem, scores)]
+        parts = [
+            sums.shape[0] / max(sums.shape[0] - 1, 1) * _square(sums)
+            for sums in cluster_sums(problem, scores, self.set_aside)
+        ]
         # Frequencies below 1 do not make the sample smaller than its rows.
         size = self.nobs * (1 if self.sampling else max(1, problem.survey.rows / problem.survey.weight))
         return np.asarray(sum(parts[:2]) - sum(parts[2:])) * (size - 1) / max(size - self.n_params, 1)
@@ -83,27 +111,25 @@ def influence_matrix(problem: Problem, point: Point) -> np.ndarray:
 
 
 def covariance_of(problem: Problem, point: Point, sandwich: Sandwich) -> tuple[np.ndarray, list[str]]:
-    """Of the parameters as reported, and a note if it needed repair."""
+    """Of the parameters as reported, and a note if the clusters cannot measure it all."""
     whitener = point.optimum.whitener
     root = problem.coordinates.jacobian(point.optimum.theta) @ whitener
     if sandwich.cov_type == "nonrobust":
         return root @ root.T, []
     filling = sandwich.filling(problem, ((chunk, scores @ whitener) for chunk, scores in problem.scores(point)))
-    spreads, axes = np.linalg.eigh(filling)
-    root = root @ axes * np.sqrt(np.maximum(spreads, 0))
-    repair = (
-        "The two-way covariance was not positive definite. Its negative eigenvalues, in the metric of the information, "
-        "are set to 0."
+    spreads = abs(np.linalg.eigvalsh(filling))
+    blind = sandwich.cov_type == "cluster" and (spreads > 1e-9 * spreads.max()).sum() < np.linalg.matrix_rank(
+        root / np.maximum(np.linalg.norm(root, axis=1), 1e-300)[:, None]
     )
-    return root @ root.T, [repair] if spreads[0] < -1e-9 * abs(spreads).max() else []
+    return root @ filling @ root.T, [BLIND] * bool(blind)
 
 
-def covariance_with_effects(record: Record, problem: Problem, point: Point) -> np.ndarray:
-    """Of the estimates on the scale of their links, followed by the absorbed effects. Only predictions need it."""
+def covariance_with_effects(record: Record, problem: Problem, point: Point) -> tuple[np.ndarray, bool]:
+    """Of the estimates on the scale of their links, followed by the absorbed effects; and whether any are `NESTED`."""
     from scipy.sparse import csr_array, hstack
 
     effects, theta, coordinates = point.effects, point.optimum.theta, problem.coordinates
-    assert effects is not None
+    assert effects is not None and record.absorbed is not None
     if len(effects.values) > _MOST_LEVELS:
         raise ValueError(
             f"the errors of predictions need the covariance of the absorbed effects, which is not kept for more than "
@@ -124,7 +150,7 @@ def covariance_with_effects(record: Record, problem: Problem, point: Point) -> n
     to_links = coordinates.jacobian(theta) / record.link_scale()[1][:, None]
     reported = np.concatenate([to_links @ root[: len(theta)], root[len(theta) :]])
     if record.cov_type == "nonrobust":
-        return reported @ reported.T
+        return reported @ reported.T, False
 
     def scores() -> Iterator[tuple[Chunk, Any]]:
         for chunk, (_, *slopes) in problem.rows_at(point):
@@ -132,8 +158,24 @@ def covariance_with_effects(record: Record, problem: Problem, point: Point) -> n
             both = hstack([csr_array(scores_of(slopes, chunk)), levels], format="csr")
             yield chunk, indicators([chunk.heads.repeat(Rows(chunk.columns, ()).unit_sizes())], chunk.size).T @ both
 
-    sandwich, bread = (
-        Sandwich(record.cov_type, record.weight_type == "sampling", record.nobs, record.n_params),
-        reported @ root.T,
+    set_aside, factors = Setup(problem, effects.limits).set_aside, list(map(len, record.absorbed.levels.values()))
+    clustering, bread = clustering_of(problem, factors, set_aside) or Clustering([], []), reported @ root.T
+    covariance = bread @ Sandwich.of(record, clustering, set_aside).filling(problem, scores()) @ bread.T
+    if clustering.nested:
+        # A nested level's scores add up to 0 in every cluster. So its own error comes from the spread of the rows.
+        by_rows = replace(Sandwich.of(record, clustering, set_aside), cov_type="robust").filling(problem, scores())
+        for levels in clustering.nested:
+            places, information = len(record.values) + levels, matrix.diagonal()[levels]
+            dispersion = by_rows.diagonal()[len(theta) + levels].sum() / information.sum()
+            covariance[places, places] += (
+                dispersion * record.nobs / max(record.nobs - record.n_params, 1) * scale[levels] ** 2
+            )
+    return covariance, bool(clustering.nested)
+
+
+def doubts_of_predictions(record: Record, nested: bool, intervals: pd.DataFrame) -> list[str]:
+    lost = int((intervals["lower"].isna() & intervals["estimate"].notna()).sum()) if len(record.n_clusters) > 1 else 0
+    negative = (
+        f"clustering in two ways gives {lost:,} of these predictions a negative variance, so their errors are NaN"
     )
-    return bread @ sandwich.filling(problem, scores()) @ bread.T
+    return [doubt for doubt, holds in ((BLIND, BLIND in record.notes), (NESTED, nested), (negative, lost)) if holds]

@@ -22,6 +22,7 @@ from .partitions import clustered_variance
 NOT_INDEPENDENT = "a likelihood-ratio test takes the rows as independent, and with cluster= they are not: use wald_test"
 # In standard deviations of a statistic. A bias of this size takes a test at the 5% level to between 7% and 11%.
 _MOST_BIAS = 0.4
+NO_MAXIMUM = "debiased estimates are no maximum of the likelihood, so tests of its ratio do not apply: use wald_test"
 
 
 class Test(NamedTuple):
@@ -57,7 +58,7 @@ def wald_test(record: Record, hypothesis: Any) -> Test:
     if (lost := used & ~(errors > 0)).any():
         raise ValueError(
             f"{record.index[lost.argmax()]} has no standard error, since it is aliased, fixed, unbounded or on a "
-            "boundary: use lr_test"
+            "boundary, or its variance is negative: use lr_test"
         )
     # In units of standard errors, so that ranks do not depend on the covariates' scales.
     scaled = matrix[:, used] * errors[used]
@@ -69,7 +70,7 @@ def wald_test(record: Record, hypothesis: Any) -> Test:
     correlation = record.covariance[record.shown][:, record.shown][used][:, used] / np.outer(errors[used], errors[used])
     variance, distance = directions[kept] @ correlation @ directions[kept].T, distance @ axes[:, kept] / sizes[kept]
     if np.linalg.eigvalsh(variance)[0] < 1e-13:
-        raise ValueError("the covariance is singular in the directions tested, as with fewer clusters than equations")
+        raise ValueError("the covariance is singular or negative in the directions tested, as with too few clusters")
     statistic = float(distance @ np.linalg.solve(variance, distance))
     return Test(statistic, len(distance), _chi_square_tail(len(distance), statistic))
 
@@ -128,8 +129,8 @@ def too_many_effects(larger: Fitted, values: dict[str, float], df: int) -> bool:
 def lr_test(larger: Fitted, smaller: Fitted) -> Test:
     require_comparable(smaller, larger)
     small, large = smaller.record, larger.record
-    if "cluster" in (small.cov_type, large.cov_type):
-        raise ValueError(NOT_INDEPENDENT)
+    if small.debiased or large.debiased:
+        raise ValueError(NO_MAXIMUM)
     smaller, larger = with_rows_of(smaller, larger), with_rows_of(larger, smaller)
     try:
         values, df = restrictions(smaller, larger)
@@ -137,12 +138,14 @@ def lr_test(larger: Fitted, smaller: Fitted) -> Test:
         advice = "Call lr_test on the larger" if is_nested(larger, smaller) else "jwc.vuong tests fits that do not nest"
         raise ValueError(f"the other fit is not nested in this one: {reason}. {advice}") from None
     if obstacle := unidentified(large, values):
-        raise ValueError(obstacle)
+        warn(obstacle)
     if not _at_supremum(small) or not _at_supremum(large):
         raise ValueError("a likelihood-ratio test needs two converged fits")
     if large.llf < small.llf - 1e-4 - 1e-9 * abs(large.llf):
         raise ValueError("the smaller model fits better, so this fit is on a lower peak, or is of other data")
-    if "robust" in (small.cov_type, large.cov_type):
+    if "cluster" in (small.cov_type, large.cov_type):
+        warn(NOT_INDEPENDENT)
+    elif "robust" in (small.cov_type, large.cov_type):
         warn("a likelihood-ratio test takes the model as right and the rows as independent: wald_test does not")
     if (smaller.training is None or larger.training is None) and (_from_arrays(small) or _from_arrays(large)):
         warn("without both fits' rows, nothing shows that their arrays are the same: the test takes that on trust")

@@ -126,6 +126,10 @@ class Profiler:
 def profile_intervals(record: Record, solved: Solved, names: list[str], z: float) -> pd.DataFrame:
     if record.status != Status.CONVERGED:
         raise ValueError(f"a profile needs a converged fit. {' '.join(record.notes)}")
+    if record.debiased:
+        raise ValueError(
+            "debiased estimates are no maximum of the likelihood, so they have no profile: use Wald intervals"
+        )
     if record.cov_type != "nonrobust":
         raise ValueError(f"a profile takes the model as right, so it has no {record.cov_type} form: use the bootstrap")
     profiler, errors = Profiler(solved), np.sqrt(np.diag(record.covariance))

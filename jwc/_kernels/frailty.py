@@ -148,7 +148,8 @@ def log_average(
 ) -> Values:
     """log E[f], where `log_f(w, *parameters)` takes the frailty's logarithm, with an axis of nodes in front.
 
-    `ends(spread, *parameters)` brackets the integrand. If `quick`, short rules are tried first, which are right to about 1e-10 and not to rounding.
+    `ends(spread, *parameters)` brackets the integrand. If `quick`, the host tries short rules first, which are right to
+    about 1e-10 and not to rounding.
     """
     xp = namespace(spread, *parameters)
 

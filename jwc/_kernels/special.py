@@ -40,7 +40,7 @@ def _polynomial_jvp(order: int, primals: tuple[Array, Array], tangents: tuple[An
 
 
 def polynomial_in_two(exponents: tuple[tuple[int, int], ...], coefficients: Array, x: Array, y: Array) -> Array:
-    """The same in two variables, with a coefficient for each pair of `exponents`. The coefficients have no derivative."""
+    """The same in two variables, with a coefficient for each pair of `exponents`. Those have no derivative."""
     return _in_two(exponents, (0, 0), lax.stop_gradient(coefficients), x, y)
 
 

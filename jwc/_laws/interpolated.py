@@ -33,7 +33,9 @@ def sample_parts(function: Logarithms, order: int, count: Any, location: np.ndar
     return samples
 
 
-def _interpolated(function: Logarithms, least: int, count: Values, location: Values, *extras: Values) -> tuple:
+def interpolated(
+    function: Logarithms, least: int, count: Values, location: Values, *extras: Values, slack: float = 1.0
+) -> tuple:
     """`function(count, location, *extras)`, from curves where there are at least `least` rows, and few kinds."""
     arguments = location, *extras
     shape = np.broadcast_shapes(np.shape(count), *map(np.shape, arguments))
@@ -53,7 +55,7 @@ def _interpolated(function: Logarithms, least: int, count: Values, location: Val
         return sample_parts(function, order_of(*arguments), counts[kind, None], nodes, [x[kind, None] for x in others])
 
     parts = count_parts(len(arguments), order_of(*arguments))
-    curves = curves_through(sample, lo, hi, parts, size / (2 * TERMS))
+    curves = curves_through(sample, lo, hi, parts, size / (2 * TERMS), slack)
     if curves is None:
         return function(count, *arguments)
     found = curves.read(kind, places)
@@ -74,31 +76,29 @@ class Interpolated(Wrapper):
 
     def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
         least = _DEAR if self.integrates else _CHEAP
-        return _interpolated(lambda *given: (self.inner.log_mass(*given),), least, count, location, *extras)[0]
+        return interpolated(lambda *given: (self.inner.log_mass(*given),), least, count, location, *extras)[0]
 
     def log_reach(self, count: Values, location: Values, *extras: Values) -> Values:
-        return _interpolated(lambda *given: (self.inner.log_reach(*given),), _DEAR, count, location, *extras)[0]
+        return interpolated(lambda *given: (self.inner.log_reach(*given),), _DEAR, count, location, *extras)[0]
 
     def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
-        return _interpolated(self.inner.log_tails, _DEAR, count, location, *extras)
+        return interpolated(self.inner.log_tails, _DEAR, count, location, *extras)
 
     def log_some(self, location: Values, *extras: Values) -> Values:
         least = _DEAR if self.integrates else _CHEAP
-        return _interpolated(lambda _, *given: (self.inner.log_some(*given),), least, np.zeros(()), location, *extras)[
-            0
-        ]
+        return interpolated(lambda _, *given: (self.inner.log_some(*given),), least, np.zeros(()), location, *extras)[0]
 
     def mean(self, location: Values, *extras: Values) -> Values:
         def log_mean(_: Values, *given: Values) -> tuple[Values]:
             return (np.log(self.inner.mean(*given)),)
 
-        return np.exp(_interpolated(log_mean, _DEAR, np.zeros(()), location, *extras)[0])
+        return np.exp(interpolated(log_mean, _DEAR, np.zeros(()), location, *extras)[0])
 
     def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
         def log_moments(_: Values, *given: Values) -> tuple:
             return tuple(map(np.log, self.inner.moments(*given)))
 
-        return exponentials(_interpolated(log_moments, _DEAR, np.zeros(()), location, *extras))
+        return exponentials(interpolated(log_moments, _DEAR, np.zeros(()), location, *extras))
 
 
 @pytree

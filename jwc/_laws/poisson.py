@@ -17,6 +17,13 @@ _LARGEST_DRAWN_MEAN = 1e3
 _LOG_MASS = Rowwise(lambda _, count, location: log_poisson(count, location))
 
 
+def _threefry(key: Array) -> Array:
+    """`jax.random.poisson` takes no other kind of key."""
+    if jax.random.key_impl(key) == "threefry2x32":
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+
+
 def nearly_normal_count(normal: Array, mean: Array) -> Array:
     """A Poisson count from a standard normal draw, by Cornish and Fisher's expansion. Its error falls as 1 / mean."""
     return jnp.round(mean + jnp.sqrt(mean) * normal + (normal * normal - 1) / 6)
@@ -37,7 +44,7 @@ class PoissonLaw(Law):
         mean = jnp.exp(location)
         # Inversion needs floats that hold every count near the mean.
         large, huge = mean > _LARGEST_DRAWN_MEAN, mean > 0.1 / jnp.finfo(mean.dtype).eps
-        small_key, large_key = jax.random.split(key)
+        small_key, large_key = jax.random.split(_threefry(key))
         draws = jax.random.poisson(small_key, jnp.where(large, 0, mean)).astype(location.dtype)
         draws = patched(draws, large, lambda x: Law.sample(self, large_key, x), jnp.where(huge, 0, location))
         return jnp.where(huge, nearly_normal_count(jax.random.normal(large_key, mean.shape, mean.dtype), mean), draws)

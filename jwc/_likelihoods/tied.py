@@ -22,7 +22,7 @@ class Units(NamedTuple):
 
     first: Values
     number: Values  # of each row's unit
-    counted: Values  # in compiled code, the rows that are not padding
+    counted: Values  # the rows that have a weight; padding has none
     room: int  # no less than the number of units
 
     def add_up(self, values: Values) -> Values:

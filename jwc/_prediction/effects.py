@@ -13,7 +13,7 @@ from jwc._estimation.data.rows import Rows
 from jwc._results.record import Record, two_sided
 from jwc._results.training import Training
 
-from .margins import Margins
+from .margins import Margins, delta_errors
 from .new_data import designs_of
 
 _STEP = 1e-4  # of a variable's standard deviation, or of a positive value if that is much smaller
@@ -114,11 +114,7 @@ def marginal_effects(
         else:
             effects[name] = slope(name, values, np.asarray)
     found = np.array(list(effects.values())).reshape(len(effects), 1 + size)
-    error = (
-        np.sqrt(np.maximum(((found[:, 1:] @ covariance) * found[:, 1:]).sum(axis=1), 0))
-        if len(covariance) == size
-        else 0.0
-    )
+    error = delta_errors(found[:, 1:], covariance) if len(covariance) == size else 0.0
     table = pd.DataFrame({"effect": found[:, 0], "se": error}, list(effects))
     unknown = (table == 0).all(axis=1)
     if unknown.any():

@@ -48,6 +48,15 @@ def require_within_limit(record: Record, count: float) -> None:
         raise ValueError(f"the {family.name} family takes counts up to {family.law.max_count:,}. {UNLIMITED}")
 
 
+def delta_errors(gradients: Any, covariance: np.ndarray) -> np.ndarray:
+    """By the delta method. NaN where a two-way covariance gives a variance that is negative beyond its rounding."""
+    variance, size = (
+        (gradients * (gradients @ covariance)).sum(axis=1),
+        (gradients * gradients) @ abs(np.diag(covariance)),
+    )
+    return np.sqrt(np.where(variance < -1e-13 * size, np.nan, np.maximum(variance, 0)))
+
+
 def predictors_of(record: Record, rows: Rows) -> dict[str, np.ndarray]:
     """Of each row, or one for all; in the order of the model's parameters."""
     raw = record.link_scale()[0]
@@ -166,9 +175,9 @@ class Margins:
         return hstack([csr_array(np.concatenate(blocks, axis=1)), levels.multiply(slopes[0][:, None])], format="csr")
 
     def standard_errors(self, slopes: np.ndarray) -> np.ndarray:
-        covariance, variances = self.covariance(), [np.zeros(0)]
+        covariance, errors = self.covariance(), [np.zeros(0)]
         step = max(1, 2**22 // len(covariance))
         for start in range(0, len(self), step):
             gradients = self[start : start + step].gradients(slopes[:, start : start + step])
-            variances.append((gradients * (gradients @ covariance)).sum(axis=1))
-        return np.sqrt(np.maximum(np.concatenate(variances), 0))
+            errors.append(delta_errors(gradients, covariance))
+        return np.concatenate(errors)

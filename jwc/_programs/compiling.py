@@ -31,8 +31,8 @@ def refuse_forked() -> None:
         _users.append(os.getpid())
     elif _users[0] != os.getpid():
         raise RuntimeError(
-            "this process was forked from one that had already used jwc, and JAX cannot run after a fork. Start workers "
-            'with multiprocessing.get_context("spawn"), or with joblib\'s default backend'
+            "this process was forked from one that had already used jwc, and JAX cannot run after a fork. Start "
+            'workers with multiprocessing.get_context("spawn"), or with joblib\'s default backend'
         )
 
 

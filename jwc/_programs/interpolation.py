@@ -137,6 +137,7 @@ def curves_through(
     hi: np.ndarray,
     parts: int,
     most_cells: float,
+    slack: float = 1.0,
 ) -> Curves | None:
     """On the host, curves over each kind's range. None if they would need too many cells.
 
@@ -149,7 +150,7 @@ def curves_through(
             break
         kind, location = grid.nodes(np.arange(grid.stop[-1]))
         samples = sample(kind, location)
-        curves = Curves(grid, polynomials_through(samples, parts))
+        curves = Curves(grid, polynomials_through(samples, parts, slack))
         failed = np.isnan(curves.polynomials[..., 0, 0])
         if failed.any():  # narrower cells cannot mend a sample that is itself NaN or infinite
             failed &= np.isfinite(samples).all(axis=(-3, -1))

@@ -2,7 +2,7 @@
 
 Such a function has one partial derivative per argument and row. Under JAX, `Rowwise` takes those in forward mode, so
 that reverse mode passes through loops and table lookups at the price of a product, and it works through long arrays in
-blocks that stay in the processor's cache. Called with the host's arrays, it runs as a program of its own, and gives jets.
+blocks that stay in the processor's cache. Called with the host's arrays, it runs as a program of its own.
 """
 
 import math

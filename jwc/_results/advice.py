@@ -18,6 +18,7 @@ from .setup import Setup
 FEW_CLUSTERS = 10
 _MANY_DUMMIES = 200
 _ROWS_PER_EFFECT = 50  # with fewer, the shape's bias passes about 1.5%: see docs/scale.md
+_NOTABLE_BIAS = 0.7  # standard errors, by a rule of thumb
 _HEAVY_WEIGHTS = 3  # the mean from which fractional weights look like a survey's
 _REGULAR = 5  # a shape above this is on its way to constant gaps, in a fit that has found no maximum
 _REASONS = {
@@ -77,6 +78,14 @@ def few_clusters(sizes: list[int]) -> list[str]:
     return [f"There are only {min(sizes)} clusters. Errors from so few are unreliable, and usually far too small."]
 
 
+def negative_variances(record: Record) -> list[str]:
+    names = list(record.index[np.diag(record.covariance)[record.shown] < 0])
+    return [
+        f"Clustering in two ways gives {listed(names)} a negative variance, so the error cannot be estimated and is NaN. "
+        "Cluster in one way, or at a coarser level."
+    ] * bool(names)
+
+
 def many_dummies(recipe: Recipe) -> list[str]:
     return [
         f"The factor {name} makes {len(levels) - 1:,} dummies. "
@@ -97,7 +106,7 @@ def weight_notes(survey: Survey) -> list[str]:
     ]
 
 
-def absorbed_notes(recipe: Recipe, setup: Setup, nobs: float) -> list[str]:
+def absorbed_notes(recipe: Recipe, setup: Setup) -> list[str]:
     if setup.structure is None or setup.limits is None:
         return []
     structure, notes = setup.structure, []
@@ -111,15 +120,47 @@ def absorbed_notes(recipe: Recipe, setup: Setup, nobs: float) -> list[str]:
         )
     if not structure.exact:
         notes.append("With three large factors the number of free effects is an upper bound, and so are AIC and BIC.")
-    names = [p.name for p in recipe.model.base.parameters]
-    if names and nobs < _ROWS_PER_EFFECT * structure.rank:
-        notes.append(
-            f"There are only {nobs / structure.rank:.1f} rows for each absorbed effect, and the effects take up some "
-            f"of the counts' spread. The estimate of {' and '.join(names)} is therefore biased towards too little "
-            "dispersion, and errors are too small. A hazard coefficient shares the shape's bias; the poisson family "
-            "with cluster= has none."
-        )
     return notes
+
+
+def bias_notes(record: Record) -> list[str]:
+    if record.debiased:
+        return [
+            "The estimates are corrected for the bias that the absorbed effects give them. They are no maximum of the likelihood."
+        ]
+    if record.absorbed is None or not record.spread_bias:
+        return []
+    rows, names = record.nobs / record.absorbed.rank, " and ".join(p.name for p in record.recipe.model.base.parameters)
+    cause = f"There are {rows:,.1f} rows for each absorbed effect, and the effects take up some of the counts' spread."
+    if record.spread_bias > _NOTABLE_BIAS:
+        return [
+            f"{cause} The estimate of {names} is therefore biased towards too little dispersion, probably by about "
+            f"{record.spread_bias:.1f} standard errors, and a hazard coefficient shares the shape's bias. Fit with "
+            "debias=True. The poisson family with cluster= has no such bias."
+        ]
+    return [f"{cause} The estimate of {names} is a little biased, but probably by less than its error."] * (
+        rows < _ROWS_PER_EFFECT
+    )
+
+
+def bootstrap_bias(record: Record, resamples_rows: bool) -> list[str]:
+    """Resampling the rows within levels adds the effects' bias to the estimates once more."""
+    bias = record.spread_bias * (resamples_rows + (not record.debiased))
+    if bias < 1:
+        return []
+    cure = 'use method="parametric"' if record.debiased else "fit with debias=True"
+    return [
+        f"The absorbed effects bias these replicates of the shape or r by about {bias:.1f} standard errors, and hazard "
+        f"coefficients with them, so their intervals are off centre: {cure}."
+    ]
+
+
+def separation_note(recipe: Recipe, rows: int) -> str:
+    return (
+        f"The fit did not converge: the effects of {' and '.join(recipe.absorb)} have no finite estimates. Separation: "
+        f"together they make the counts of {rows:,} rows certain, as when two sets of levels meet only in zeros. The "
+        "other estimates are those of the limit. Drop those rows, whose predictions are all but exact, or a factor."
+    )
 
 
 def _other_families(model: Model) -> str:

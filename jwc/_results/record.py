@@ -71,6 +71,7 @@ class Absorbed:
     levels: dict[str, pd.DataFrame]
     rank: int  # the number of effects that the data tell apart
     constants: list[str]  # columns that are all 1. The effects hold them, so results leave them out.
+    debiased: bool = False  # whether the other estimates are corrected for the bias that the effects give them
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,20 @@ class Record:
             self.absorbed.rank if self.absorbed else 0
         )
 
+    @property
+    def debiased(self) -> bool:
+        return self.absorbed is not None and self.absorbed.debiased
+
+    @property
+    def spread_bias(self) -> float:
+        """About the bias that absorbed effects give to a plain estimate of the shape or r, in standard errors.
+
+        As in a normal model, each effect takes up one row's share of the spread.
+        """
+        if self.absorbed is None or not {p.name for p in self.recipe.model.base.parameters} - set(self.fixed):
+            return 0.0
+        return self.absorbed.rank / math.sqrt(2 * self.nobs)
+
     def criterion(self, price: float) -> float:
         """AIC or BIC. Sampling weights give no likelihood, and so neither."""
         return math.nan if self.weight_type == "sampling" else price * self.n_params - 2 * self.llf
@@ -142,7 +157,8 @@ class Record:
         return self.mask(names)[self.shown]
 
     def known_covariance(self) -> np.ndarray:
-        lost = self.mask(self.aliases, self.boundary, self.unbounded, self.fixed)
+        # Clustering in two ways can give a negative variance.
+        lost = self.mask(self.aliases, self.boundary, self.unbounded, self.fixed) | (np.diag(self.covariance) < 0)
         return np.where(lost[:, None] | lost, np.nan, self.covariance)
 
     def wald_intervals(self, alpha: float) -> pd.DataFrame:

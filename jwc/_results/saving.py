@@ -22,7 +22,7 @@ from jwc._formulas.levels import as_level
 from .record import Absorbed, Recipe, Record
 
 FORMAT = "jwc model"
-VERSION = 2
+VERSION = 3
 # The fields that JSON holds as they are, and their types.
 _PLAIN: dict[str, Any] = {
     "cov_type": str,
@@ -70,7 +70,7 @@ def _absorbed_state(absorbed: Absorbed, for_json: bool) -> dict[str, Any]:
         ]
         for name, table in absorbed.levels.items()
     ]
-    return {"levels": levels, "rank": absorbed.rank, "constants": absorbed.constants}
+    return {"levels": levels, "rank": absorbed.rank, "constants": absorbed.constants, "debiased": absorbed.debiased}
 
 
 def state_of(record: Record, for_json: bool) -> dict[str, Any]:
@@ -119,7 +119,8 @@ def _absorbed(saved: dict[str, Any]) -> Absorbed:
         )
         for name, labels, effects, sets in saved["levels"]
     }
-    return Absorbed(levels, _typed(saved["rank"], int), _typed(saved["constants"], list))
+    debiased = _typed(saved.get("debiased", False), bool)  # version 3 added it
+    return Absorbed(levels, _typed(saved["rank"], int), _typed(saved["constants"], list), debiased)
 
 
 def record_of(content: dict[str, Any], family: str | GapLaw, read_design: Callable[[Any], Design]) -> Record:
@@ -170,7 +171,7 @@ def read(path: str | os.PathLike[str], gap_law: GapLaw | None) -> Record:
         raise ValueError(
             f"{name} has format version {version}, which is newer than this jwc reads ({VERSION}): upgrade jwc"
         )
-    if version not in (1, VERSION) or content.pop("checksum", None) != _checksum(content):
+    if version not in (1, 2, VERSION) or content.pop("checksum", None) != _checksum(content):
         raise ValueError(f"{name} is damaged: its contents do not match its checksum")
     family = content.get("model", {}).get("family") if isinstance(content.get("model"), dict) else None
     if isinstance(family, dict):

@@ -10,8 +10,10 @@ from jwc._data.options import Options
 from jwc._estimation.coordinates import Coordinates
 from jwc._estimation.data.rows import Batches, Rows
 from jwc._estimation.data.survey import Basis, Survey, basis_of
+from jwc._estimation.effects.bias import debiased
 from jwc._estimation.effects.levels import Structure, examine, find_limits
-from jwc._estimation.problem import Problem
+from jwc._estimation.optimiser import Status
+from jwc._estimation.problem import Point, Problem
 from jwc._formulas.messages import unknown
 
 from .record import Part, Recipe
@@ -24,6 +26,22 @@ class Setup(NamedTuple):
     structure: Structure | None = None
     constants: tuple[int, ...] = ()
     absorbed: tuple[int, ...] = ()
+
+    @property
+    def set_aside(self) -> np.ndarray | None:
+        """The levels whose rows say nothing of any estimate."""
+        zeros = self.problem.coordinates.model.zeros
+        # Under a hurdle, or at the top of their range, rows with an infinite effect still inform the zero part.
+        if self.limits is None or (zeros and (zeros == "hurdle" or self.limits.max() > 0)):
+            return None
+        return self.limits != 0
+
+
+def corrected(recipe: Recipe, setup: Setup, point: Point, debias: bool) -> tuple[Problem, Point]:
+    """From the likelihood's maximum, the problem and the optimum that a fit reports."""
+    if not debias or setup.structure is None or point.optimum.status != Status.CONVERGED:
+        return setup.problem, point
+    return debiased(setup.problem, point, setup.structure.rank, recipe.roles["censored"] or np.inf)
 
 
 def _held_value(part: Part, value: float) -> float:

@@ -94,6 +94,8 @@ def _shape_lines(record: Record, alpha: float) -> list[str]:
     )
     if "shape" in record.boundary:
         return [meaning]
+    if np.isnan(error):
+        return []
     z = math.log(shape) * shape / error
     if two_sided(z) >= alpha:
         meaning = f"The shape is consistent with 1: a constant hazard, and counts{given} as dispersed as the Poisson's."

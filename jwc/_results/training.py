@@ -20,7 +20,7 @@ from jwc._formulas.messages import unknown
 from .diagnostics import Diagnostics
 from .record import Record
 from .saving import record_of, state_of
-from .setup import set_up
+from .setup import corrected, set_up
 
 
 def _fingerprint(rows: Rows) -> bytes:
@@ -126,8 +126,9 @@ def _solved_again(record: Record, rows: Rows, engine: str) -> Solved:
         values[: len(tables[0])] -= coordinates.report(theta)[list(setup.constants)].sum()
         effects = Effects(theta, values, np.zeros((len(values), len(theta))), setup.limits)
     found = setup.problem.solve(start_at(theta, coordinates.free(), effects=effects)).lane(0)
+    problem, found = corrected(record.recipe, setup, found, record.debiased)
     return Solved(
-        replace(setup.problem),
+        replace(problem),
         found._replace(optimum=found.optimum._replace(theta=coordinates.snapped(found.optimum.theta))),
     )
 
@@ -162,7 +163,10 @@ class Fitted:
             solved = self.solved("the bootstrap")
             problem = solved.problem()
             parts = (chunk.columns["weight"] @ rows[0] for chunk, rows in problem.rows_at(solved.point))
-            if not np.isclose(summed(problem.gather, lambda: [sum(parts)])[0], -solved.point.optimum.loss, rtol=1e-8):
+            best = solved.point.optimum
+            if not np.isclose(
+                summed(problem.gather, lambda: [sum(parts)])[0], problem.penalty(best.theta) - best.loss, rtol=1e-8
+            ):
                 raise ValueError("the data have changed since the fit: fit again")
 
     def state(self) -> dict[str, Any]:

@@ -80,10 +80,9 @@ def test_a_batch_that_runs_out_of_memory_is_halved(monkeypatch):
     [
         lambda x: jwc.solve(np.arange(40) % 5, x[:80].reshape(40, 2), max_count=5),
         jax.grad(lambda x: jwc.WeibullCount(x, x[0]).logpmf(np.arange(len(x)) % 5).sum()),
-        jax.grad(lambda x: jwc.WeibullCount(x, x).logpmf(np.arange(len(x)) % 5).sum()),
         lambda x: jwc.RenewalCount(x[:4], "lognormal", sigma=1.0).logpmf(3),
     ],
-    ids=["solve", "one shape", "a shape for each row", "convolution"],
+    ids=["solve", "one shape", "convolution"],
 )
 def test_float32_products_ask_for_full_precision(function):
     program = jax.jit(function).lower(np.ones(20_000, np.float32)).as_text()

@@ -54,7 +54,7 @@ def analyse(formula, data, **options):
         fit.residuals(),
         fit.goodness_of_fit(),
     )
-    fit.bootstrap(3).conf_int(), fit.wald_test("x = 0")
+    fit.wald_test("x = 0")
     if not options.keys() & {"cov_type", "cluster"}:
         fit.conf_int(method="profile", params=["shape"])
     assert fit.converged
@@ -67,6 +67,13 @@ def test_other_formulas_rows_and_options_compile_nothing(folder, compiled, monke
     compiled.clear()
     analyse("y ~ x", simulate(rows=333), cov_type="robust", time="t")
     analyse("y ~ x * g + t", simulate(0.8, rows=5000), cluster="id", weights="t")
+    assert not compiled
+
+
+def test_the_next_bootstrap_of_like_size_compiles_nothing(compiled):
+    jwc.fit(FORMULA, simulate()).bootstrap(3)
+    compiled.clear()
+    assert jwc.fit("y ~ x + t", simulate(0.8, seed=1, rows=900), time="t").bootstrap(4).converged.all()
     assert not compiled
 
 
@@ -107,6 +114,13 @@ def test_a_faulty_entry_costs_a_compilation(folder, compiled, fault):
     compiled.clear()
     as_in_a_new_process(3.0)
     assert compiled
+
+
+def test_a_cached_bootstrap_runs_in_a_process_that_has_compiled_nothing():
+    script = "import jwc; print(jwc.fit('y ~ 1', {'y': [0, 1, 1, 2, 2, 3, 5]}, 'poisson').bootstrap(3).bse.item())"
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    expected = jwc.fit("y ~ 1", {"y": [0, 1, 1, 2, 2, 3, 5]}, "poisson").bootstrap(3).bse.item()
+    assert float(subprocess.check_output([sys.executable, "-c", script], env=environment)) == pytest.approx(expected)
 
 
 def test_a_folder_that_cannot_be_written(folder):

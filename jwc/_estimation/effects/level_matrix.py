@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -10,7 +11,10 @@ import numpy as np
 from jwc._plan import current_plan
 from jwc._programs.host import in_threads
 
+from .elimination import direct_solver
+
 _MOST_ITERATIONS = 20_000
+_PLAIN_ITERATIONS = 15  # well-mixed factors need fewer, and after so many a factorisation pays
 _THREADS_FROM = 2**19  # entries
 _MERGED_FROM = 2**24  # entries: beyond that, repeated ones are added up, so that a pass from disk has bounded memory
 
@@ -115,7 +119,7 @@ class LevelMatrix:
         data, *places = map(np.concatenate, zip(*parts, strict=True))
         return _by_rows(data, places, self.diagonal.shape * 2)
 
-    def _product(self) -> Callable[[np.ndarray], np.ndarray]:
+    def product(self) -> Callable[[np.ndarray], np.ndarray]:
         """The function that multiplies [level, column] by the matrix."""
         pieces, size = self.pieces, sum(piece.entries.nnz for piece in self.pieces)
         if len(pieces) > 1 and 4 * sum(sum(piece.entries.shape) for piece in pieces) > size:
@@ -142,7 +146,7 @@ class LevelMatrix:
 
         It is singular, since a constant can move from one factor to another, and the solution is then one of many.
         """
-        times, whole = self._product(), self.diagonal[:, None].copy()
+        times, whole = self.product(), self.diagonal[:, None].copy()
         for rows, columns, entries in self.pieces:
             if rows == columns:
                 whole[rows, 0] += 2 * entries.diagonal()
@@ -154,20 +158,24 @@ class LevelMatrix:
             return np.einsum("ij,ij->j", a, b)
 
         solution, residual = guess.copy(), right - times(guess) if guess.any() else right.copy()
-        direction = inverse * residual
         # The floor keeps the iteration from chasing the rounding of a right side that is all but 0.
-        left, enough = dot(residual, direction), tolerance**2 * dot(right, inverse * right) + 1e-26 * whole.sum()
-        for _ in range(_MOST_ITERATIONS):
-            open_ = np.flatnonzero(left > enough)
+        enough = tolerance**2 * dot(right, inverse * right) + 1e-26 * whole.sum()
+        precondition: Callable[[np.ndarray], np.ndarray] = partial(np.multiply, inverse)
+        direction, before = np.zeros_like(right), np.ones(right.shape[1])
+        for iteration in range(_MOST_ITERATIONS):
+            open_ = np.flatnonzero(dot(residual, inverse * residual) > enough)
             if not len(open_):
                 return solution, residual
-            step = np.ascontiguousarray(direction[:, open_])
+            if iteration == _PLAIN_ITERATIONS and (direct := direct_solver(self.upper(), whole[:, 0])):
+                precondition, direction = direct, 0 * direction
+            rest = residual[:, open_]
+            proposed = precondition(rest)
+            left = dot(rest, proposed)
+            step = np.ascontiguousarray(proposed + direction[:, open_] * (left / before[open_]))
             image = times(step)
             curvature = dot(step, image)
             if not (curvature > 0).all():
                 return None
-            solution[:, open_] += step * (left[open_] / curvature)
-            residual[:, open_] = rest = residual[:, open_] - image * (left[open_] / curvature)
-            now = dot(rest, inverse * rest)
-            direction[:, open_], left[open_] = inverse * rest + step * (now / left[open_]), now
+            solution[:, open_] += step * (left / curvature)
+            residual[:, open_], direction[:, open_], before[open_] = rest - image * (left / curvature), step, left
         return None

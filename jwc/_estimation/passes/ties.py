@@ -71,7 +71,7 @@ def through_units(
     moves, changes = xp.where(weight > 0, moves, 0), xp.where(weight > 0, weight * changes, 0)
     ties = Ties((moves @ changes.swapaxes(-1, -2)).sum(axis=0))
     if "levels" in columns:
-        row_weight = units.spread_out(weight[..., 0, :])
+        row_weight = xp.where(units.counted, units.spread_out(weight[..., 0, :]), 0)
         own = xp.where(row_weight > 0, derivatives[0], 0)
         pulled = curvature(units.spread_out(totals), own[..., None, :])[2][..., 0, :]
         both = (xp.moveaxis(x, 0, -2) for x in (own, xp.where(row_weight > 0, row_weight * pulled, 0)))

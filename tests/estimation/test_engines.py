@@ -1,0 +1,92 @@
+"""Every kind of model on both engines: the same values, errors and replicates."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+import jwc
+from jwc._estimation.passes import objective
+from jwc._programs import jets
+from tests.data import assert_same_fit, simulate
+
+RNG = np.random.default_rng(3)
+DATA = simulate(1.3, 4.0, rows=600).assign(store=RNG.integers(8, size=600), match=np.arange(600) // 2)
+DATA["y"] += RNG.poisson(RNG.gamma(2, 0.4, 120))[DATA["id"]] * (RNG.random(600) < 0.5)
+DATA["y"] *= RNG.random(600) < 0.85
+DATA["some"] = DATA["y"].clip(1, 6)
+slow = pytest.mark.slow
+
+KINDS = [
+    pytest.param("poisson", {"cov_type": "robust"}, id="poisson"),
+    pytest.param("negbin", {"inflation": "~ 1"}, id="extra zeros"),
+    pytest.param("negbin", {"r": "~ x"}, id="a formula for r"),
+    pytest.param("weibull", {"time": "t"}, id="weibull"),
+    pytest.param("weibull", {"absorb": ["store", "g"]}, id="absorbed"),
+    pytest.param("weibull-gamma", {"time": "t"}, id="weibull-gamma"),
+    pytest.param("poisson", {"censored": 5, "hurdle": "~ x"}, id="censored hurdle"),
+    pytest.param("negbin", {"groups": "id"}, id="panel"),
+    pytest.param("poisson", {"pairs": "match"}, id="pairs"),
+    pytest.param("weibull", {"shape": "~ g", "cluster": "id"}, id="a formula for the shape", marks=slow),
+    pytest.param("weibull", {"stationary": True, "censored": 5}, id="stationary", marks=slow),
+    pytest.param("weibull", {"method": "series", "fixed": {"shape": 1.1}}, id="series", marks=slow),
+    pytest.param("weibull", {"min_count": 1, "max_count": 6}, id="truncated", marks=slow),
+    pytest.param("weibull-gamma", {"groups": "id", "absorb": "g", "censored": 6}, id="absorbed panel", marks=slow),
+    pytest.param("weibull-gamma", {"stationary": True}, id="stationary frailty", marks=slow),
+    pytest.param("gamma", {}, id="gamma", marks=slow),
+    pytest.param("lognormal", {}, id="lognormal", marks=slow),
+]
+
+
+@pytest.mark.parametrize(("family", "options"), KINDS)
+def test_the_engines_agree(monkeypatch, family, options):
+    formula = "some ~ x" if "min_count" in options else "y ~ x"
+    host = jwc.fit(formula, DATA, family, **options)
+    with monkeypatch.context() as patch:
+        patch.setattr(objective, "host_sums", lambda *_: pytest.fail("the host made a pass"))
+        patch.setattr(jets.Jet, "__array_ufunc__", _only_in(jets.Jet.__array_ufunc__))
+        compiled = jwc.fit(formula, DATA, family, engine="jax", **options)
+        boot = compiled.bootstrap(3, seed=1)
+    assert (host.diagnostics.engine, compiled.diagnostics.engine, boot.diagnostics.engine) == ("host", "jax", "jax")
+    assert_same_fit(compiled, host)
+    assert boot.diagnostics.batch > 1
+    plain = {name: value for name, value in options.items() if name not in ("cluster", "cov_type")}
+    for replicate in range(3):
+        alone = jwc.fit(formula, DATA, family, weights=np.asarray(boot.weights(replicate)), **plain)
+        assert abs((boot.params.loc[replicate] - alone.params) / alone.bse).max() < 1e-3
+        assert boot.llf[replicate] == pytest.approx(alone.llf, abs=1e-5)
+
+
+def _only_in(arithmetic):
+    """A jet may carry a compiled law's derivatives through a link, and do no other arithmetic."""
+
+    def checked(self, ufunc, *arguments, **options):
+        assert ufunc not in (np.log, np.log1p, np.logaddexp), "the host computed a likelihood"
+        return arithmetic(self, ufunc, *arguments, **options)
+
+    return checked
+
+
+def test_diagnostics_describe_the_climb_and_outlive_a_pickle(tmp_path):
+    fit = jwc.fit("y ~ x", DATA, "poisson")
+    boot = fit.bootstrap(5, chunk_size=4)
+    assert (fit.diagnostics.device, fit.diagnostics.batch, boot.diagnostics.batch) == ("cpu:0", None, 4)
+    assert 1 <= fit.diagnostics.steps < 10 and 0 <= fit.diagnostics.gradient < 1e-6 and boot.diagnostics.gradient < 1e-3
+    assert pickle.loads(pickle.dumps(boot)).diagnostics == boot.diagnostics
+    assert pickle.loads(pickle.dumps(fit)).diagnostics == fit.diagnostics
+    fit.save(tmp_path / "m.json")
+    assert jwc.load(tmp_path / "m.json").diagnostics is None
+    with pytest.raises(ValueError, match="engine must be one of 'auto', 'jax'"):
+        jwc.fit("y ~ x", DATA, engine="numpy")
+
+
+@pytest.mark.parametrize("family", ["weibull", "weibull-gamma"])
+def test_replicates_on_a_surface_are_the_fits_with_their_weights(monkeypatch, family):
+    made, make = [], objective.surface_over
+    monkeypatch.setattr(objective, "surface_over", lambda *given: made.append(make(*given)) or made[-1])
+    data = simulate(r=3)
+    boot = jwc.fit("y ~ x + g", data, family, time="t").bootstrap(96)
+    assert any(surface.half.all() for surface in made)
+    for replicate in (0, boot.params["shape"].idxmin(), boot.params["shape"].idxmax()):
+        alone = jwc.fit("y ~ x + g", data, family, time="t", weights=np.asarray(boot.weights(replicate)))
+        assert abs((boot.params.loc[replicate] - alone.params) / alone.bse).max() < 1e-4
