@@ -47,15 +47,15 @@ class Jet(NDArrayOperatorsMixin):
         return linear(lambda part: part.sum(axis=axis), self)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options or not (ufunc in _RULES or ufunc in _STEPS or ufunc in _EXTREMES):
+            raise TypeError(f"the host has no derivative for this use of np.{ufunc.__name__}: put it in a Rowwise")
         values = [value_of(x) for x in inputs]
         if ufunc in _STEPS:
             return ufunc(*values)
-        if ufunc in (np.maximum, np.minimum):
+        if ufunc in _EXTREMES:
             return _where((ufunc(*values) == values[0]) | np.isnan(values[0]), *inputs)
         if ufunc is np.power and isinstance(inputs[1], Jet):
             return np.exp(inputs[1] * np.log(inputs[0]))
-        if ufunc not in _RULES or method != "__call__" or options:
-            raise TypeError(f"the host has no derivative for this use of np.{ufunc.__name__}: put it in a Rowwise")
         value = ufunc(*values)
         if ufunc is np.multiply and any(not isinstance(x, Jet) and np.ndim(x) == 0 and x == 0 for x in inputs):
             return value
@@ -67,7 +67,7 @@ class Jet(NDArrayOperatorsMixin):
 
     def __array_function__(self, function: Any, types: Any, arguments: tuple, options: dict) -> Any:
         if function is np.where:
-            return _where(*arguments)
+            return _where(np.asarray(arguments[0]), *arguments[1:])
         if function is np.broadcast_to:
             return Jet(stretched(self.value, arguments[1]), self.slopes, self.bends, self.order)
         if function in (np.shape, np.ndim, np.zeros_like, np.ones_like, np.full_like):
@@ -177,6 +177,12 @@ def _quotient(y: Any, _: Any, b: Any) -> tuple[dict, dict]:
     return {0: over, 1: -y * over}, {(1, 0): -over * over, (1, 1): 2 * y * over * over}
 
 
+def _power(_: Any, x: Any, p: Any) -> tuple[dict, dict]:
+    # A derivative whose factor is 0 must not take a negative power, which is infinite at x = 0.
+    once, twice = p, p * (p - 1)
+    return _of_one(once * x ** ((p - 1) * (once != 0)), twice * x ** ((p - 2) * (twice != 0)))
+
+
 def _log_sum(y: Any, a: Any, b: Any) -> tuple[dict, dict]:
     p, q = np.exp(a - y), np.exp(b - y)
     return {0: p, 1: q}, {(0, 0): p * q, (1, 0): -p * q, (1, 1): p * q}
@@ -190,7 +196,7 @@ _RULES: dict[Any, Any] = {
     np.multiply: lambda _, a, b: ({0: b, 1: a}, {(1, 0): _ONE}),
     np.divide: _quotient,
     np.absolute: lambda _, x: ({0: np.where(x < 0, -1.0, 1.0)}, {}),
-    np.power: lambda _, x, p: _of_one(p * x ** (p - 1), p * (p - 1) * x ** (p - 2)),
+    np.power: _power,
     np.square: lambda _, x: _of_one(2 * x, 2.0),
     np.sqrt: lambda y, x: _of_one(0.5 / y, -0.25 / (x * y)),
     np.exp: lambda y, _: _of_one(y, y),
@@ -201,6 +207,7 @@ _RULES: dict[Any, Any] = {
     np.sinh: lambda y, x: _of_one(np.cosh(x), y),
     np.arcsinh: lambda _, x: _of_one((1 + x * x) ** -0.5, -x * (1 + x * x) ** -1.5),
 }
+_EXTREMES = {np.maximum, np.minimum}
 # Functions with no slope.
 _STEPS = {
     *(np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal),
