@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jwc
-from jwc._kernels import listing
+from jwc._laws import weibull
 from tests.data import FORMULA, assert_same_fit, fitted
 from tests.reference import error, weibull_logpmf
 
@@ -25,7 +25,16 @@ def test_a_traced_value_is_right_or_nan():
 
 
 def test_it_needs_no_table(monkeypatch):
-    monkeypatch.setattr(listing, "_list", pytest.fail)
+    def refuse(*_):
+        raise LookupError("a table was read")
+
+    # These are called every time, where the functions that read the files are behind caches.
+    for name in ("weibull_lookup", "weibull_log_moments", "load_table", "load_surface"):
+        monkeypatch.setattr(weibull, name, refuse)
+    by_table = jwc.WeibullCount(2.93, 1.5, method="table")
+    for call in (lambda: by_table.logpmf(2), lambda: by_table.cdf(2), by_table.var):
+        with pytest.raises(LookupError, match="a table was read"):
+            call()
     law, counts = jwc.WeibullCount(2.93, 1.5, method="series"), np.arange(25)
     exact = np.array([weibull_logpmf(int(n), 2.93, 1.5) for n in counts])
     assert error(law.logpmf(counts), exact) < 1e-10
