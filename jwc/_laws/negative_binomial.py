@@ -42,7 +42,7 @@ class NegativeBinomialLaw(Law):
 
     def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
         mean, spread = broadcast(namespace(location).exp(location), extras[0])
-        return mean, mean + mean * mean * spread * spread
+        return mean, mean + (mean * spread) ** 2
 
     def sample(self, key: Array, location: Array, *extras: Array) -> Array:
         key, log_frailty = sample_log_frailty(key, extras[0], location.shape)

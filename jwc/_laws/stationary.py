@@ -246,4 +246,4 @@ class StationaryFrailty(Frailty):
 
     def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
         mean, given = self.mean(location, *extras), _LOG_VARIANCE_GIVEN_FRAILTY(self, location, *extras)
-        return mean, namespace(location).exp(given) + mean * mean * extras[-1] * extras[-1]
+        return mean, namespace(location).exp(given) + (mean * extras[-1]) ** 2

@@ -50,10 +50,12 @@ def _log_mean(law: "WeibullGammaLaw", location: Values, shape: Values, spread: V
 def _log_moments(law: "WeibullGammaLaw", location: Values, shape: Values, spread: Values) -> tuple[Values, Values]:
     xp, (safe, safe_spread) = namespace(location), _safe(shape, spread)
 
-    def log_square(w: Values, location: Values, shape: Values, log_centre: Values) -> Values:
+    def log_square(w: Values, location: Values, shape: Values, log_centre: Values, none: Values) -> Values:
         log_mean, log_variance = law.inner.log_moments(location + w, shape)
         top = xp.maximum(xp.maximum(still(log_mean), still(log_centre)), still(log_variance) / 2)
         distance = xp.exp(log_mean - top) - xp.exp(log_centre - top)
+        # With no frailty the distance is only rounding, which would swamp the variance of a huge count.
+        distance = distance - xp.where(none > 0, still(distance), 0)
         return xp.log(xp.exp(log_variance - 2 * top) + distance * distance) + 2 * top
 
     first, geometric = _log_mean(law, location, shape, spread), shape < _GEOMETRIC
@@ -61,8 +63,8 @@ def _log_moments(law: "WeibullGammaLaw", location: Values, shape: Values, spread
     centred = (abs(spread) < 0.7) & ~geometric
     second = log_average(
         log_square,
-        lambda spread, _, shape, log_centre: _moment_ends(2, spread, shape, log_centre > -np.inf),
-        *(safe_spread, location, safe, xp.where(centred, first, -np.inf)),
+        lambda spread, _, shape, log_centre, __: _moment_ends(2, spread, shape, log_centre > -np.inf),
+        *(safe_spread, location, safe, xp.where(centred, first, -np.inf), (spread == 0).astype(location.dtype)),
         quick=law.quick,
     )
     second = second + log1mexp(xp.where(centred | geometric, -np.inf, 2 * first - second))
