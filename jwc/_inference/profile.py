@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from jwc._results.record import Record
 from jwc._results.training import Solved
 
 _DOUBLINGS = 12
+_OFF_LIMIT = (0.3, 0.1, 0.03, 0.01)  # coordinates of a shape, from which to follow a coefficient
 
 
 def _crossing(excess: Callable[[float], float], centre: float, step: float, floor: float, ceiling: float) -> float:
@@ -40,6 +42,12 @@ def _crossing(excess: Callable[[float], float], centre: float, step: float, floo
     return np.nan if cut else np.copysign(np.inf, step)
 
 
+def _without(free: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """The projector `free`, less the direction that changes `normal @ θ`."""
+    moving = free @ normal
+    return free - np.outer(moving, moving) / (moving @ moving)
+
+
 class Profiler:
     def __init__(self, solved: Solved) -> None:
         (self.best, self.effects), self.problem = solved.point, solved.merged()
@@ -54,10 +62,11 @@ class Profiler:
         z: float,
         floor: float,
         ceiling: float = np.inf,
+        sides: tuple[int, ...] = (-1, 1),
     ) -> list[float]:
         """For the linear function `normal @ θ`."""
         moving = problem.coordinates.free() @ normal
-        free = problem.coordinates.free() - np.outer(moving, moving) / (moving @ moving)
+        free = _without(problem.coordinates.free(), normal)
         covariance = self.best.whitener @ self.best.whitener.T
         trend = (
             covariance @ normal / (normal @ covariance @ normal)
@@ -74,7 +83,10 @@ class Profiler:
             start = nearest + trend * (value - normal @ nearest)
             for block in problem.coordinates.scalars:
                 if block.link.floor and normal[block.theta].any() and value > 1:
-                    start = problem.coordinates.with_value(nearest, block, block.link.value(np.float64(value)))
+                    # The rate keeps in proportion to the parameter only while that is small.
+                    start = nearest.copy()
+                    start[block.theta] = np.maximum(abs(start[block.theta]), 1)
+                    start = problem.coordinates.with_value(start, block, block.link.value(np.float64(value)))
                     break
             else:
                 start = problem.coordinates.off_boundary(start, 0.1)
@@ -85,7 +97,7 @@ class Profiler:
             solved[value] = found.theta
             return np.sqrt(max(2 * (found.loss - self.best.loss), 0)) - z
 
-        return [_crossing(excess, centre, sign * z * error, floor, ceiling) for sign in (-1, 1)]
+        return [_crossing(excess, centre, sign * z * error, floor, ceiling) for sign in sides]
 
     def _with_floor(self, block: Block, theta: np.ndarray, normal: np.ndarray, error: float, z: float) -> list[float]:
         """For a parameter that falls from infinity to its floor as its coordinate grows."""
@@ -96,28 +108,66 @@ class Profiler:
             float(block.link.value(np.float64(upper))),
         ]
 
+    def _at_shape(
+        self, theta: np.ndarray, coordinate: float, z: float, normal: np.ndarray | None = None
+    ) -> np.ndarray | None:
+        """The best θ with this shape, and with `normal @ θ` = 0. None if it lies outside the confidence region."""
+        start, free = theta.copy(), self.coordinates.free(["shape"])
+        start[self._shape.theta] = coordinate
+        if normal is not None:
+            start, free = start - normal * (normal @ start) / (normal @ normal), _without(free, normal)
+        found = self.problem.solve(start_at(start, free, effects=self.effects)).lane(0).optimum
+        return found.theta if found.status <= Status.UNBOUNDED and 2 * (found.loss - self.best.loss) < z * z else None
+
+    @cached_property
+    def _shape(self) -> Block:
+        return next(block for block in self.coordinates.scalars if block.name == "shape")
+
+    def _with_pivot(self, normal: np.ndarray, error: float, z: float) -> list[float]:
+        """For a coefficient of a law whose rate's coefficients grow as 1/shape.
+
+        If the data allow a shape of 0, such a coefficient has no end on the side of its sign in the limiting model.
+        If they also allow it to be 0 there, it has none on either side.
+        """
+        theta, rate, ends = self.best.theta, self.coordinates.blocks[0].theta, {}
+        small = normal[rate].any() and self._shape.link.value(theta[self._shape.theta])[0] < 1
+        if small and (limit := self._at_shape(theta, 0.0, z)) is not None:
+            if self._at_shape(limit, 0.0, z, normal) is not None:
+                return [-np.inf, np.inf]
+            side = 1 if normal @ limit > 0 else -1
+            ends[side] = side * np.inf
+            further = (x for x in _OFF_LIMIT if x > abs(self.best.theta[self._shape.theta.start]))
+            theta = next((found for x in further if (found := self._at_shape(limit, x, z)) is not None), theta)
+        # A coefficient is linear in θ only without the pivot's scaling.
+        theta = theta.copy()
+        theta[rate] *= self.coordinates.scale(theta)
+        problem = replace(self.problem, coordinates=replace(self.coordinates, pivot=None))
+        error = min(error, abs(normal @ theta) / (4 * z)) if ends else error
+        sides = tuple(side for side in (-1, 1) if side not in ends)
+        ends.update(zip(sides, self._interval(problem, theta, normal, error, z, -np.inf, sides=sides), strict=True))
+        return [ends[-1], ends[1]]
+
     def interval(self, name: str, block: Block, column: int, error: float, z: float) -> list[float]:
         theta, normal = self.best.theta.copy(), np.zeros(len(self.best.theta))
         if block.basis is not None:
-            problem = self.problem
-            if self.coordinates.pivot is not None:
-                # A coefficient is linear in θ only without the pivot's scaling.
-                theta[self.coordinates.blocks[0].theta] *= self.coordinates.scale(theta)
-                problem = replace(problem, coordinates=replace(self.coordinates, pivot=None))
             normal[block.theta] = block.basis.matrix[column]
-            ends = self._interval(problem, theta, normal, error, z, -np.inf)
+            if self.coordinates.pivot is None:
+                ends = self._interval(self.problem, theta, normal, error, z, -np.inf)
+            else:
+                ends = self._with_pivot(normal, error, z)
         else:
             # An even link's two halves are the same, so the search keeps to the half that the estimate is in.
             sign = -1 if block.link.boundary and theta[block.theta.start] < 0 else 1
             normal[block.theta] = sign
             error = min(float(np.linalg.norm(normal @ self.best.whitener)), 0.5) or 0.5
             if block.link.floor:
-                return self._with_floor(block, theta, normal, error, z)
-            found = self._interval(self.problem, theta, normal, error, z, 0 if block.link.boundary else -np.inf)
-            with np.errstate(all="ignore"):
-                ends = [float(block.link.value(np.float64(min(x, 1e150)))) for x in found]
-            ends = [np.inf if end > 1e100 else end for end in ends]
-            ends = ends[::-1] if block.link.boundary == "inf" else ends
+                ends = self._with_floor(block, theta, normal, error, z)
+            else:
+                found = self._interval(self.problem, theta, normal, error, z, 0 if block.link.boundary else -np.inf)
+                with np.errstate(all="ignore"):
+                    ends = [float(block.link.value(np.float64(min(x, 1e150)))) for x in found]
+                ends = [np.inf if end > 1e100 else end for end in ends]
+                ends = ends[::-1] if block.link.boundary == "inf" else ends
         if np.isnan(ends).any():
             warn(f"the profile of {name} could not be followed to an end of its interval, which is NaN")
         return ends
