@@ -13,7 +13,7 @@ import pytest
 from flint import ctx
 from numpy.polynomial.polynomial import polyvander
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import jwc
 from jwc._families import FAMILIES
@@ -375,13 +375,15 @@ def frequencies(limit):
     test = limit.fit.goodness_of_fit()
     starts, moves = test.cells.index.to_numpy(), every_row(slopes(limit.mass, limit.theta))
     information = np.einsum("rni,rnj,rn->ij", moves, moves, (mass > 1e-14) / np.maximum(mass, 1e-14))
-    # The last cell is left out, since the others determine it.
-    chances, pull = (np.add.reduceat(x, starts, axis=1)[:, :-1] for x in (mass, moves))
-    differences = np.add.reduceat(np.bincount(limit.y), starts)[:-1] - chances.sum(axis=0)
+    chances, pull = (np.add.reduceat(x, starts, axis=1) for x in (mass, moves))
+    differences = np.add.reduceat(np.bincount(limit.y), starts) - chances.sum(axis=0)
     variance = np.diag(chances.sum(axis=0)) - chances.T @ chances
     variance -= pull.sum(axis=0) @ np.linalg.solve(information, pull.sum(axis=0).T)
-    statistic = differences @ np.linalg.solve(variance, differences)
-    assert_allclose(test[:3], [statistic, len(differences), stats.chi2.sf(statistic, len(differences))], rtol=1e-3)
+    # A direction that estimation leaves with under a thousandth of its variance is not tested.
+    root = np.sqrt(chances.sum(axis=0))
+    inverse, df = linalg.pinvh(variance / np.outer(root, root), atol=1e-3, return_rank=True)
+    statistic = (differences / root) @ inverse @ (differences / root)
+    assert_allclose(test[:3], [statistic, df, stats.chi2.sf(statistic, df)], rtol=1e-3)
 
 
 @covers("simulate")
