@@ -59,6 +59,13 @@ def quick_jit(monkeypatch):
 
 
 @pytest.fixture
+def quick_programs():
+    """For a test that compiles many of jwc's programs for a few rows: they compile without optimisations."""
+    with _optimisations(False):
+        yield
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

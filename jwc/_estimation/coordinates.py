@@ -104,6 +104,14 @@ class Coordinates:
                 bound[block.theta] = block.link.inverse(np.float64(_RUNAWAY))
         return bound
 
+    @property
+    def edge(self) -> np.ndarray:
+        edge = np.full(self.size, np.inf)
+        for block, parameter in zip(self.blocks[1:], self.model.parameters, strict=True):
+            if block.basis is None and parameter.largest is not None:
+                edge[block.theta] = block.link.inverse(np.float64(parameter.largest))
+        return edge
+
     def with_value(self, theta: np.ndarray, block: Block, value: float) -> np.ndarray:
         """θ with a parameter that has a floor moved to `value`, and the rate moved in proportion."""
         theta, rate = theta.copy(), self.blocks[0]

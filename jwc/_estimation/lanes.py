@@ -24,7 +24,7 @@ def _of(tree: Any, lanes: Any) -> Any:
 
 
 def _advance_all(state: State, found: Evaluation, settings: Settings) -> State:
-    return jax.vmap(advance, (0, 0, Settings(0, None, None, None, None)))(state, found, settings)
+    return jax.vmap(advance, (0, 0, Settings(0, None, None, None, None, None)))(state, found, settings)
 
 
 def _step(route: Route, state: State, lanes: np.ndarray, found: Evaluation, settings: Settings) -> None:
@@ -56,14 +56,14 @@ def minimise(
     """All lanes go in step. Those that are `alike` differ only in their starts, and go on as one when they meet."""
     size = theta.shape[1]
     # A compiled step serves any number of parameters up to its room. The others are held at 0.
-    spare = size_class(size, least=8) - size if route.compiles_steps else 0
+    spare = size_class(size, least=16) - size if route.compiles_steps else 0
 
     def padded(x: np.ndarray) -> np.ndarray:
         return np.pad(x, [(0, 0), *[(0, spare)] * (x.ndim - 1)]) if spare else x
 
-    bound = np.append(np.broadcast_to(settings.bound, size), np.full(spare, np.inf))
+    bound, edge = (np.append(np.broadcast_to(x, size), np.full(spare, np.inf)) for x in (settings.bound, settings.edge))
     scale, precision = np.float64(settings.scale), np.float64(settings.precision)
-    settings = Settings(padded(settings.free), scale, precision, bound, np.int32(settings.evaluations))
+    settings = Settings(padded(settings.free), scale, precision, bound, np.int32(settings.evaluations), edge)
     state = jax.tree.map(np.array, begin(padded(theta), padded(whitener), route.longest_run))
     lanes, follows = np.arange(len(theta)), np.arange(len(theta))
     while len(lanes):

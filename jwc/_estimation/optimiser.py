@@ -59,6 +59,9 @@ class Settings(NamedTuple):
     precision: Any  # the loss that may remain to be gained, relative to its size
     bound: Any  # a coordinate that passes its bound has run away
     evaluations: Any = MOST_EVALUATIONS
+    edge: Any = (
+        np.inf
+    )  # of the law's domain, in each coordinate. No step passes it, and a fit that presses on it stalls.
 
 
 class Evaluation(NamedTuple):
@@ -275,7 +278,9 @@ def _next_trial(old: State, point: Point, run: Run, whole: Values, saddle: Value
     xp, restarted, tolerance = namespace(whole), run.length == 0, _tolerance(point, settings)
     reach = _grown_reach(old, point.theta, saddle)
     move = _pick(restarted, _within(reach, run.whitener, whole, saddle), whole)
-    move = move / xp.maximum(abs(_product(run.whitener, move)).max() / _allowed(_LONGEST, point.theta), 1)
+    step = _product(run.whitener, move)
+    to_edge = xp.maximum(settings.edge - xp.sign(step) * point.theta, 1e-30)
+    move = move / xp.maximum((abs(step) / xp.minimum(to_edge, _allowed(_LONGEST, point.theta))).max(), 1)
     # A run ends where it stands if it has met no curvature, or has nothing left to gain.
     curved = restarted | (((point.gradient - old.point.gradient) * old.step).sum() > 0)
     halted = ~run.exact & (~curved | (point.gain < tolerance))
@@ -292,7 +297,9 @@ def _stopped_if_done(state: State, curvature: _Curvature, slope: Values, whole: 
     level = point.gain < _tolerance(point, settings)
     flat_hessians = _pick(level, state.tally.flat_hessians + 1, 0 * state.tally.flat_hessians)
     short = xp.maximum(max(_SHORT_STEP, 30 * eps**0.5), _ROUGH_STEP * settings.precision**0.5)
-    settled = level & ~curvature.singular & (abs(_product(curvature.whitener, whole)).max() < short)
+    step = _product(curvature.whitener, whole)
+    settled = level & ~curvature.singular & (abs(step).max() < short)
+    pressing = ((xp.sign(step) * point.theta > (1 - 1e-9) * settings.edge) & settings.free.any(axis=1)).any()
     flat = level & ~curvature.saddle & (curvature.singular | (flat_hessians >= _FLAT_HESSIANS))
     away = ((abs(point.theta) > settings.bound) & settings.free.any(axis=1)).any()
     # Newton's last step squares the error, in the directions that have a curvature.
@@ -301,6 +308,7 @@ def _stopped_if_done(state: State, curvature: _Curvature, slope: Values, whole: 
         theta=point.theta - _product(curvature.whitener, last), loss=point.loss - (last**2).sum() / 2
     )
     state = state._replace(point=point, tally=state.tally._replace(flat_hessians=flat_hessians))
+    state = _ended(state, pressing, Status.STALLED)
     return _ended(_ended(state, flat | away, Status.UNBOUNDED), settled, Status.CONVERGED)
 
 

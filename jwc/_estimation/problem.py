@@ -149,7 +149,9 @@ class Problem:
                 found.hessian + self.ridge,
             )
 
-        settings = Settings(start.free, self.survey.weight, precision, self.coordinates.bound)
+        settings = Settings(
+            start.free, self.survey.weight, precision, self.coordinates.bound, edge=self.coordinates.edge
+        )
         # Small products take longer to share out than to do.
         with one_blas_thread(self.coordinates.size <= 100):
             optimum = minimise(

@@ -16,6 +16,7 @@ class Parameter:
     name: str
     link: Link
     regression_link: Link | None = None  # for a formula, if the parameter can have one
+    largest: float | None = None  # that the law takes
 
 
 class Start(NamedTuple):

@@ -11,7 +11,7 @@ from jwc._laws.weibull import WeibullLaw
 from .base import Family, Parameter, Start, gap_dispersion, with_stationary
 from .links import LOG, WEIBULL_SHAPE
 
-SHAPE = Parameter("shape", WEIBULL_SHAPE, LOG)
+SHAPE = Parameter("shape", WEIBULL_SHAPE, LOG, largest=100.0)
 _SHAPES, _SMALL_SHAPES = np.geomspace(30, 0.15, 40), np.linspace(0.999, 0.12, 20)
 
 

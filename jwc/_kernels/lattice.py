@@ -16,10 +16,10 @@ from jwc._programs.jets import Jet, as_jet, compose, order_of, stretched, variab
 _STEP = 0.58  # of the integrand's width: at twice that, the rule's error on a normal density is 1e-6
 _AGREEMENT = 5e-6  # between the two half rules, so that the whole rule is right to about the square of that
 _MOST_R = 400.0  # beyond that the lattice is long, and the derivatives' moments cancel
-_MOST_POINTS, _LONGEST = 2000, 100.0  # of a lattice; its length is in the location
+_MOST_POINTS, _LONGEST = 4000, 250.0  # of a lattice; its length is in the location
 _LEAST_SHARE = -300.0  # terms that underflow to subnormal numbers would be slow
 # A row's own rule costs as much as the first number of points, and a call to it as much as the second.
-_ROW_POINTS, _CALL_POINTS = 40, 6000
+_ROW_POINTS, _CALL_POINTS = 40, 20000
 _TILE = 12  # rows: the nodes of one polynomial
 _AT_ONCE = 2**12  # tiles times points, so that their shares stay in the cache
 

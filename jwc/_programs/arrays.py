@@ -11,8 +11,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from .jets import Jet, as_jet, combined, stretched, value_of, variables
+from .values import Values as Values
 
-Values = Any  # a JAX array, a NumPy array, or a `Jet`
 _HOST_TYPES = {np.ndarray, np.float64, np.bool_, Jet}  # the usual ones, which are quicker to look up
 
 

@@ -15,6 +15,7 @@ DATA = simulate(1.3, 4.0, rows=600).assign(store=RNG.integers(8, size=600), matc
 DATA["y"] += RNG.poisson(RNG.gamma(2, 0.4, 120))[DATA["id"]] * (RNG.random(600) < 0.5)
 DATA["y"] *= RNG.random(600) < 0.85
 DATA["some"] = DATA["y"].clip(1, 6)
+MIXED = simulate(2.0, 2.0, seed=1)  # whose likelihood has one peak, so that a replicate and its own fit must meet
 slow = pytest.mark.slow
 
 KINDS = [
@@ -38,21 +39,23 @@ KINDS = [
 ]
 
 
+@pytest.mark.usefixtures("quick_programs")
 @pytest.mark.parametrize(("family", "options"), KINDS)
 def test_the_engines_agree(monkeypatch, family, options):
     formula = "some ~ x" if "min_count" in options else "y ~ x"
-    host = jwc.fit(formula, DATA, family, **options)
+    data = MIXED if family == "weibull-gamma" else DATA
+    host = jwc.fit(formula, data, family, **options)
     with monkeypatch.context() as patch:
         patch.setattr(objective, "host_sums", lambda *_: pytest.fail("the host made a pass"))
         patch.setattr(jets.Jet, "__array_ufunc__", _only_in(jets.Jet.__array_ufunc__))
-        compiled = jwc.fit(formula, DATA, family, engine="jax", **options)
+        compiled = jwc.fit(formula, data, family, engine="jax", **options)
         boot = compiled.bootstrap(3, seed=1)
     assert (host.diagnostics.engine, compiled.diagnostics.engine, boot.diagnostics.engine) == ("host", "jax", "jax")
     assert_same_fit(compiled, host)
     assert boot.diagnostics.batch > 1
     plain = {name: value for name, value in options.items() if name not in ("cluster", "cov_type")}
     for replicate in range(3):
-        alone = jwc.fit(formula, DATA, family, weights=np.asarray(boot.weights(replicate)), **plain)
+        alone = jwc.fit(formula, data, family, weights=np.asarray(boot.weights(replicate)), **plain)
         assert abs((boot.params.loc[replicate] - alone.params) / alone.bse).max() < 1e-3
         assert boot.llf[replicate] == pytest.approx(alone.llf, abs=1e-5)
 

@@ -73,7 +73,8 @@ def test_factors_that_separate_together(factors):
     data["y"] = rng.poisson(np.exp(1 + 0.3 * data["x"])) * within
     with pytest.warns(jwc.FitWarning, match=f"Separation.* {(~within).sum()} rows"):
         fit = jwc.fit("y ~ x", data, "poisson", absorb=factors)
-    limit = glm("y ~ x + " + " + ".join(f"C({name})" for name in factors), data[within])
+    # Within the blocks, one level of j in each is the reference.
+    limit = glm("y ~ x + C(i) + C(j * (j != 3))" + " + k" * ("k" in factors), data[within])
     assert not fit.converged
     np.testing.assert_allclose([fit.params["x"], fit.bse["x"]], [limit.params["x"], limit.bse["x"]], rtol=1e-5)
     # Zeros in both directions hold the blocks together.

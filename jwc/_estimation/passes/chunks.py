@@ -13,13 +13,12 @@ from jwc._programs.arrays import distinct
 from jwc._programs.host import in_threads
 from jwc._programs.row_program import aligned_zeros
 
-from .routes import Route, coarse_class, size_class
+from .routes import LEAST_ROOM, Route, coarse_class, size_class
 
 T = TypeVar("T")
 Designs = tuple[Any, ...]  # for each predictor: [column, row], or None if it is one number for all rows
 _AT_ONCE = 4096  # rows, which stay in the cache
 _MANY_LEVELS = 2**14  # sorting by an absorbed factor costs what it saves at about this many
-_LEAST_ROOM = 2048
 _READ = ("count", "weight", "offset", "log_time", "censored", "first")  # the columns that a likelihood reads
 
 
@@ -40,7 +39,7 @@ def padded(values: np.ndarray, room: int) -> np.ndarray:
 
 
 def _empty_design(columns: int, room: int) -> np.ndarray:
-    return aligned_zeros(size_class(columns, 8) if room <= 2**15 else max(columns + -columns % 4, 8), room)
+    return aligned_zeros(size_class(columns, 12) if room <= 2**15 else max(columns + -columns % 4, 8), room)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +149,7 @@ def _in_basis(design: np.ndarray, basis: np.ndarray, room: int | None) -> np.nda
 def _chunk(rows: Rows, bases: Sequence[np.ndarray | None], place: slice | np.ndarray, route: Route) -> Chunk:
     zero = {name: np.zeros(()) for name in ("offset", "log_time") if not rows.columns[name].any()}
     # A short last chunk takes the others' program.
-    room = coarse_class(max(len(rows), route.chunk_rows), _LEAST_ROOM)
+    room = coarse_class(max(len(rows), route.chunk_rows), LEAST_ROOM)
     whole, views = [], []
     for design, basis in zip(rows.designs, bases, strict=True):
         if design is None or basis is None:
@@ -186,7 +185,7 @@ def streamed(batches: Batches, bases: Sequence[np.ndarray | None], route: Route)
         start = 0
         for rows in batches():
             # A batch may be far shorter than the route's chunks.
-            own = replace(route, chunk_rows=min(route.chunk_rows, coarse_class(len(rows), _LEAST_ROOM)))
+            own = replace(route, chunk_rows=min(route.chunk_rows, coarse_class(len(rows), LEAST_ROOM)))
             for place in rows.slices(own.chunk_rows):
                 yield _chunk(rows[place], bases, slice(start + place.start, start + place.stop), own)
             start += len(rows)

@@ -14,14 +14,14 @@ from jwc._laws.interpolated import Tabulated
 from jwc._likelihoods.independent import Columns, Independent
 from jwc._programs.compiling import run_compiled
 from jwc._programs.interpolation import Curves, Grid
-from jwc._programs.row_program import aligned_zeros
+from jwc._programs.row_program import aligned_empty
 
 from .chain_rule import LevelEffects, Sums, Wanted, add_by_level, blocks_of, predictors_of, sums
 from .chunks import Chunk, Designs, Padded, padded
 from .routes import block_rows, coarse_class
 
 T = TypeVar("T")
-MOST_CELLS = 4096  # in one program's curves, and so the most kinds of row too
+_LEAST_CELLS, MOST_CELLS = 512, 4096  # in one program's curves; the same for kinds of row
 
 
 class Task(NamedTuple):
@@ -139,9 +139,10 @@ def _with_room(values: np.ndarray, room: int, axis: int = -1) -> np.ndarray:
 def _end_to_end(curves: Curves, batch: int) -> Curves:
     """The lanes' cells in one table, which XLA reads far faster than a table for each lane."""
     lanes, cells, terms, columns = curves.polynomials.shape
-    room = coarse_class(max(cells, len(curves.grid.stop)), 64, 8)
+    room = coarse_class(max(cells, len(curves.grid.stop)), _LEAST_CELLS, 8)
     # With fewer columns than this, XLA does not read them as a vector.
-    table = aligned_zeros(batch * room, terms, max(columns + -columns % 4, 12))
+    table = aligned_empty(batch * room, terms, max(columns + -columns % 4, 12))  # the spare cells are never read
+    table[: lanes * cells, :, columns:] = 0
     table[: lanes * cells].reshape(lanes, cells, terms, -1)[..., :columns] = curves.polynomials
     return Curves(Grid(*(_with_room(x, room) for x in curves.grid)), table, None)
 
@@ -179,7 +180,7 @@ def _run(
 
 def spans(likelihood: Independent, task: Task, batch: int, kind: np.ndarray, kinds: int) -> tuple[np.ndarray, ...]:
     """Each kind's least and greatest location, over the lanes whose locations are all finite; and which those are."""
-    room = 64 if kinds <= 64 else MOST_CELLS
+    room = coarse_class(kinds, _LEAST_CELLS, 8)
     ends, finite = _run(_spans, room, likelihood, task, batch, kind, None)
     lo, minus_hi = ends[finite, :kinds].min(axis=0, initial=np.inf).T
     return lo, -minus_hi, finite

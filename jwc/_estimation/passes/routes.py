@@ -11,6 +11,7 @@ ENGINES = ("auto", "jax")
 HOST_ROWS = 2**14
 # With more rows than this a fit starts from the optimum of a sample. Rows with many nodes each need a sixth as many.
 MANY_ROWS = 3 * 2**15
+LEAST_ROOM = 8192  # for a chunk's rows in a program, which visits only the blocks that hold some
 _WIDE = 100  # parameters, with which a Hessian is dear. With many rows, a quarter as many make it so.
 _LONG_RUN, _SHORT_RUN = 12, 2  # steps between Hessians, where those are dear and where they are not
 _WORK_SHARE = 0.25  # of a device's memory, for the arrays that a pass makes
@@ -84,7 +85,7 @@ def _compiled_sizes(work: Work) -> tuple[int, int]:
     rows = -(-work.rows // (workers * -(-chunks // workers)))  # so that no core or device is left idle
     if not work.replicates:
         return rows, 1
-    lanes = min(room / coarse_class(rows, 2048), 1024) if plan.accelerated else min(32, 2**21 / rows, 128 / nodes)
+    lanes = min(room / coarse_class(rows, LEAST_ROOM), 1024) if plan.accelerated else min(32, 2**21 / rows, 128 / nodes)
     return rows, work.batch or min(_power_of_two(lanes), coarse_class(work.replicates, least=4, ratio=8))
 
 
