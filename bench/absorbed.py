@@ -52,10 +52,32 @@ def levels() -> Iterator[Line]:
     yield Line(f"{sizes[1]:,} stores and 100 weeks absorbed", over, f"jwc on {sizes[0]:,}", under, None)
 
 
+def _workers(seed: int, in_a_chain: bool, firms: int = 500) -> pd.DataFrame:
+    """Ten years of each of 55 workers in a firm. A tenth move halfway, to the next firm or to any."""
+    rng, worker = np.random.default_rng(seed), np.arange(550 * firms) // 10
+    step = np.ones(55 * firms, int) if in_a_chain else rng.integers(firms, size=55 * firms)
+    moved = (rng.random(55 * firms) < 0.1)[worker] & (np.arange(len(worker)) % 10 >= 5)
+    firm = worker // 55 + moved * step[worker]
+    firm, x = np.minimum(firm, firms - 1) if in_a_chain else firm % firms, rng.standard_normal(len(worker))
+    log_rate = 1 + 0.2 * x + rng.normal(0, 0.3, 55 * firms)[worker] + rng.normal(0, 0.2, firms)[firm]
+    return pd.DataFrame({"worker": worker, "firm": firm, "x": x, "y": count_events(rng, np.exp(log_rate), 1.3)})
+
+
+def workers() -> Iterator[Line]:
+    def fit(place: int, debias: bool, both: list[pd.DataFrame]) -> None:
+        found = jwc.fit("y ~ x", both[place], absorb=["worker", "firm"], debias=debias)
+        require_near(found, [0.2, 1.3], bias=0 if debias else 0.1)
+
+    runners = partial(fit, 0, False), partial(fit, 1, False), partial(fit, 0, True)
+    mixed, chain, debiased = race(lambda seed: [_workers(seed, False), _workers(seed, True)], *runners, repeats=3)
+    yield Line("275,000 rows of workers in a chain of 500 firms", chain, "jwc on well-mixed firms", mixed, 3)
+    yield Line("the well-mixed firms with `debias=True`", debiased, "jwc without it", mixed, 3)
+
+
 def ten_million() -> Iterator[Line]:
     (small,) = race(partial(sales, stores=10**4), _ours, repeats=3)
     large, _ = timed(partial(_ours, sales(0, 10**5)))
     yield Line("1e7 rows, 100,000 stores and 100 weeks absorbed", large, "jwc on 1e6", small, 12)
 
 
-CASES = {"absorb-1e6": million, "absorb-sizes": levels, "absorb-1e7": ten_million}
+CASES = {"absorb-1e6": million, "absorb-sizes": levels, "workers": workers, "absorb-1e7": ten_million}

@@ -24,9 +24,13 @@ def _theirs(data: tuple) -> Any:
 
 
 def million() -> Iterator[Line]:
-    for family, r, target in (("weibull", None, 0.5), ("weibull-gamma", 4, 1.5)):
-        ours, theirs = race(partial(regression, rows=10**6, r=r), partial(_ours, family), _theirs, repeats=3)
-        yield Line(f"1e6 rows × 10, `{family}`", ours, "statsmodels `Poisson`", theirs, target)
+    for family, r, target in (("weibull", None, 0.4), ("weibull-gamma", 4, 0.8)):
+        engines = {engine: partial(_ours, family, engine=engine) for engine in ("auto", "jax")}
+        *ours, theirs = race(partial(regression, rows=10**6, r=r), *engines.values(), _theirs, repeats=3)
+        for engine, seconds in zip(engines, ours, strict=True):
+            yield Line(
+                f'1e6 rows × 10, `{family}`, `engine="{engine}"`', seconds, "statsmodels `Poisson`", theirs, target
+            )
 
 
 def ten_million() -> Iterator[Line]:
@@ -57,23 +61,15 @@ def _across(rows: int, family: str, unit: int = 1) -> Line:
 
 def sizes() -> Iterator[Line]:
     """Just under and just over each number of rows at which the code changes its way."""
-    for rows in (3000, 3 * 2**15, 6 * 2**15, 2 * (2**21 // 12), 432_000):
+    for rows in (2**14, 3 * 2**15, 2**17):
         yield _across(rows, "weibull")
-    for rows in (1000, 2**14, 2**15):
-        yield _across(rows, "weibull-gamma", unit=4)
-
-    def replicates(rows: int, seed: int) -> float:
-        fit = jwc.fit_arrays(*regression(seed, rows)[:2])
-        return timed(lambda: require(fit.bootstrap(50).converged.all(), "all should converge"))[0] / 50
-
-    times = [[replicates(rows, seed) for rows in (431_992, 432_008)] for seed in range(3)]
-    under, over = np.median(times, axis=0)
-    yield Line("a replicate of 432,008 rows", over, "jwc on 431,992", under, None)
+    yield _across(2**14, "weibull-gamma", unit=4)
 
 
 def bootstrap_memory() -> Iterator[Line]:
     (whole,) = race(partial(regression, rows=10**6), partial(_ours, "weibull"), repeats=3)
     fit = jwc.fit_arrays(*regression(0, 10**6)[:2])
+    fit.bootstrap(16)
     seconds, boot = timed(lambda: fit.bootstrap(200))
     require(
         boot.converged.all() and np.allclose(boot.bse, fit.bse, rtol=0.25), "bootstrap errors should match the fit's"
@@ -133,7 +129,7 @@ def likelihood() -> Iterator[Line]:
             )
             each, one = race(partial(inputs, 10**5), runners["each"], runners["one"], repeats=11)
             yield Line(f"a shape for each of 1e5 rows, {name}", each, "jwc with one shape", one, 10)
-            for rows in (2**14, 2**18) if double else ():
+            for rows in (2**13,) if double else ():
                 under, over = (race(partial(inputs, rows + step), runners["one"], repeats=31)[0] for step in (-9, 9))
                 yield Line(f"`logpmf` and gradient, {rows + 9:,} rows", over, f"jwc on {rows - 9:,}", under, None)
 

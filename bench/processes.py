@@ -47,8 +47,8 @@ def one_fit() -> Iterator[Line]:
         require(abs(result["llf"] + 2077.021612) < 1e-4, str(result))
 
     cold, again, unit = _cold_and_again(from_script, from_script, 5)
-    yield Line("one `weibull` fit from a script, no cache", cold, _UNIT, unit, 2.5)
-    yield Line("the same script again", again, _UNIT, unit, 1.5)
+    yield Line("one `weibull` fit from a script, no cache", cold, _UNIT, unit, 1.8)
+    yield Line("the same script again", again, _UNIT, unit, 1.15)
     cold, again, unit = _cold_and_again(from_command, from_command, 3)
     yield Line("`jwc fit`, no cache", cold, _UNIT, unit, 3.5)
     yield Line("`jwc fit` again", again, _UNIT, unit, 2)
@@ -66,8 +66,8 @@ def analysis() -> Iterator[Line]:
         return lambda cache: _run(cache, "-m", "bench.analysis", name)
 
     cold, again, unit = _cold_and_again(of("fertility"), of("simulated"), 3)
-    yield Line("an analysis of the fertility data, no cache", cold, _UNIT, unit, 20)
-    yield Line("the next process, on other data", again, _UNIT, unit, 6)
+    yield Line("an analysis of the fertility data, no cache", cold, _UNIT, unit, 7)
+    yield Line("the next process, on other data", again, _UNIT, unit, 4)
 
 
 def demo() -> Iterator[Line]:

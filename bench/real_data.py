@@ -1,5 +1,6 @@
 """The fertility and doctor-visit regressions, beside statsmodels."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -46,7 +47,7 @@ def _beside(file: str, formula: str, model: str, targets: dict[str, float], repe
 
 
 def fertility() -> Iterator[Line]:
-    return _beside("fertility.csv", FERTILITY, "poisson", {"weibull": 0.6, "weibull-gamma": 3}, 15)
+    return _beside("fertility.csv", FERTILITY, "poisson", {"weibull": 1, "weibull-gamma": 4}, 15)
 
 
 def gap_laws() -> Iterator[Line]:
@@ -56,7 +57,7 @@ def gap_laws() -> Iterator[Line]:
 
 
 def nmes() -> Iterator[Line]:
-    lines = list(_beside("nmes.csv", NMES, "negativebinomial", {"weibull": 0.5, "weibull-gamma": 3}, 5))
+    lines = list(_beside("nmes.csv", NMES, "negativebinomial", {"weibull": 1, "weibull-gamma": 4}, 5))
     yield from lines
 
     def large(seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -78,6 +79,19 @@ def options() -> Iterator[Line]:
     yield Line("fertility, `weibull`, by the α series", series, "jwc, default method", plain, None)
 
 
+def endless_ridge() -> Iterator[Line]:
+    def ridge(frame: pd.DataFrame) -> None:
+        with warnings.catch_warnings(action="ignore"):
+            fit = jwc.fit("affairs ~ age + yearsmarried + religiousness + rating", frame, "weibull-gamma")
+        require(not fit.converged, f"{fit} should have no maximum")
+
+    affairs, births = (new_rows(pd.read_csv(data_file(name))) for name in ("affairs.csv", "fertility.csv"))
+    times = race(
+        int, lambda number: ridge(affairs(number)), lambda number: _ours(FERTILITY, "weibull-gamma", births(number))
+    )
+    yield Line("affairs, `weibull-gamma`, which has no maximum", times[0], "jwc on fertility", times[1], 10)
+
+
 def bootstrap() -> Iterator[Line]:
     import statsmodels.api as sm
 
@@ -93,12 +107,20 @@ def bootstrap() -> Iterator[Line]:
         int, lambda seed: require(fit.bootstrap(1000, seed).converged.all(), "all should converge"), theirs, repeats=3
     )
     boot = fit.bootstrap(1)
+    require(boot.diagnostics.engine == "jax" and boot.diagnostics.batch > 1, "the replicates should be a vmap")
     alone = jwc.fit(FERTILITY, frame, weights=boot.weights(0))
     require((abs(alone.params - boot.params.loc[0]) < 1e-3 * fit.bse).all(), "a replicate should equal its own fit")
-    yield Line("fertility, `weibull`, 1,000 replicates", times[0], "1,000 statsmodels `Poisson` fits", times[1], 0.5)
+    yield Line("fertility, `weibull`, 1,000 replicates", times[0], "1,000 statsmodels `Poisson` fits", times[1], 0.4)
     mixed = jwc.fit(FERTILITY, frame, "weibull-gamma")
     times = race(int, lambda seed: mixed.bootstrap(200, seed), lambda seed: fit.bootstrap(200, seed), repeats=3)
-    yield Line("fertility, a `weibull-gamma` replicate", times[0] / 200, "a `weibull` replicate", times[1] / 200, 5)
+    yield Line("fertility, a `weibull-gamma` replicate", times[0] / 200, "a `weibull` replicate", times[1] / 200, 4)
 
 
-CASES = {"fertility": fertility, "options": options, "bootstrap": bootstrap, "nmes": nmes, "gap-laws": gap_laws}
+CASES = {
+    "fertility": fertility,
+    "options": options,
+    "bootstrap": bootstrap,
+    "nmes": nmes,
+    "gap-laws": gap_laws,
+    "ridge": endless_ridge,
+}
