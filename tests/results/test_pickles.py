@@ -27,7 +27,7 @@ class Recording(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-@pytest.fixture(scope="module", params=["unversioned", "version-1", "pickled again"])
+@pytest.fixture(scope="module", params=["unversioned", "version-1", "version-2", "pickled again"])
 def kept(request):
     name = request.param.replace("pickled again", "unversioned")
     objects = pickle.loads(gzip.decompress((SAVED / f"{name}.pickle.gz").read_bytes()))

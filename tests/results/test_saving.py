@@ -122,3 +122,13 @@ def test_format_version_2_opens():
     assert model.predict(new).iloc[0] == pytest.approx(expected)
     assert (p["shape"], np.isnan(model.bse["shape"]), model.nobs) == (2, True, 1500)
     assert "sampling" in str(model.summary()).lower()
+
+
+def test_format_version_3_opens():
+    model = jwc.load(Path(__file__).parents[1] / "saved" / "version-3.json")
+    # A debiased model, whose absorbed levels are text that looks like numbers.
+    p, effects = model.params, model.effects["store"]
+    zero = model.predict({"x": [2.0, 2.0], "store": ["1.1", "1.10"], "t": [1.5, 1.5]}, "prob", counts=0)
+    hazard = np.exp(2 * p["x"] + effects[["1.1", "1.10"]].to_numpy()) * 1.5 ** p["shape"]
+    np.testing.assert_allclose(zero.iloc[:, 0], np.exp(-hazard), rtol=1e-9)
+    assert "corrected for the bias" in str(model.summary())
