@@ -50,6 +50,7 @@ def run_demo(replicates: int) -> bool:
             expected[family] = [f"{women:.1f}" for women in sum(WOMEN) * np.append(mass, 1 - mass.sum())]
             advance(1)
     children = pd.Index([*range(len(WOMEN) - 1), f"{len(WOMEN) - 1}+"], name="children")
+    assert boot.diagnostics is not None
     print(
         Report(
             f"Estimates, with {replicates:,} bootstrap replicates and their percentile intervals. "

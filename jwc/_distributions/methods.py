@@ -3,6 +3,7 @@
 Each gives its result, and whether the law failed anywhere.
 """
 
+from collections.abc import Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -26,14 +27,14 @@ class _Arguments(NamedTuple):
     empty: Values  # where the window or the rate is 0, so that there are no events
     events: Values  # there, the expected number of them: 0, with its slope in the rate
     location: Values
-    extras: tuple[Values, ...]
+    extras: tuple[Any, ...]
 
 
 def _raised(x: Values, rank: int) -> Values:
     return x.reshape(*[1] * (rank - x.ndim), *x.shape) if x.ndim else x
 
 
-def _arguments(rules: Rules, law: Law, values: list[Values]) -> _Arguments:
+def _arguments(rules: Rules, law: Law, values: Sequence[Values]) -> _Arguments:
     """Bad values are replaced before any arithmetic, so that they put no NaN into the gradients of other rows."""
     xp, rank = namespace(*values), max(value.ndim for value in values)
     good = [rule.holds(value) for rule, value in zip(rules, values, strict=True)]
@@ -127,10 +128,10 @@ log_cdf, log_sf, mean, variance = (
 class Draws(NamedTuple):
     size: tuple[int, ...]
 
-    def __call__(self, rules: Rules, law: Law, values: list[Array], key: Array) -> tuple[Array, Array]:
+    def __call__(self, rules: Rules, law: Law, values: list[Array], key: Array) -> tuple[Array, Values]:
         at = lax.stop_gradient(_arguments(rules, law, values))
         location = jnp.broadcast_to(at.location, self.size + at.location.shape)
         value = law.sample(key, location, *at.extras) if location.size else location
         too_large = value >= float(jnp.iinfo(jax.dtypes.canonicalize_dtype(int)).max)
-        value, lost = _answer(jnp.where(too_large, jnp.nan, value), ~at.valid, (at.empty, 0))
-        return jnp.where(jnp.isnan(value), -1, value).astype(int), lost
+        answer, lost = _answer(jnp.where(too_large, jnp.nan, value), ~at.valid, (at.empty, 0))
+        return jnp.where(jnp.isnan(answer), -1, answer).astype(int), lost

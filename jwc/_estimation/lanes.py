@@ -9,6 +9,7 @@ import numpy as np
 
 from jwc._programs.compiling import run_compiled
 from jwc._programs.host import in_threads
+from jwc._programs.values import Values, magnitude
 
 from .optimiser import RUNNING, Evaluation, Optimum, Settings, State, advance, begin
 from .passes.routes import Route, size_class
@@ -46,7 +47,7 @@ def _leaders(state: State) -> np.ndarray:
     """For each lane, the best of those that are about to reach the same optimum."""
     ahead, gain = state.next_theta, state.point.gain
     closing = state.run.exact & (gain < _CLOSING) & (state.tally.rejections == 0)
-    same = closing & closing[:, None] & (abs(ahead - ahead[:, None]).max(axis=-1) < _SAME_POINT)
+    same = closing & closing[:, None] & (magnitude(ahead - ahead[:, None]).max(axis=-1) < _SAME_POINT)
     return np.where(closing, np.where(same, gain, np.inf).argmin(axis=1), np.arange(len(ahead)))
 
 
@@ -58,7 +59,7 @@ def minimise(
     # A compiled step serves any number of parameters up to its room. The others are held at 0.
     spare = size_class(size, least=16) - size if route.compiles_steps else 0
 
-    def padded(x: np.ndarray) -> np.ndarray:
+    def padded(x: Values) -> Values:
         return np.pad(x, [(0, 0), *[(0, spare)] * (x.ndim - 1)]) if spare else x
 
     bound, edge = (np.append(np.broadcast_to(x, size), np.full(spare, np.inf)) for x in (settings.bound, settings.edge))
@@ -79,5 +80,6 @@ def minimise(
     best = _of(state.optimum(settings), follows)
     if not spare:
         return best
-    square = np.linalg.qr(best.whitener[:, :size].swapaxes(1, 2), mode="r").swapaxes(1, 2)  # with the same W W'
+    triangle: Any = np.linalg.qr(best.whitener[:, :size].swapaxes(1, 2), mode="r")
+    square = triangle.swapaxes(1, 2)  # with the same W W'
     return best._replace(theta=best.theta[:, :size], whitener=square)

@@ -19,6 +19,7 @@ from jwc._pickles import pickled
 from jwc._plan import current_plan
 from jwc._programs.arrays import Values, namespace, on_host
 from jwc._programs.compiling import run_compiled
+from jwc._programs.values import magnitude
 
 T = TypeVar("T")
 MOST_EVALUATIONS = 400  # ordinary fits take under 20, and those that follow a ridge or an asymptote under 100
@@ -54,7 +55,7 @@ class Status(IntEnum):
 
 
 class Settings(NamedTuple):
-    free: Values  # the projector onto the directions in which to move
+    free: Any  # the projector onto the directions in which to move
     scale: Any  # the loss's natural size, such as the sum of the weights
     precision: Any  # the loss that may remain to be gained, relative to its size
     bound: Any  # a coordinate that passes its bound has run away
@@ -71,11 +72,13 @@ class Evaluation(NamedTuple):
 
 
 class Optimum(NamedTuple):
-    theta: Values
-    loss: Values
-    whitener: Values  # W, with W W' the inverse Hessian
-    status: Values
-    met_nan: Values
+    """Of one fit or of many lanes. It holds NumPy's arrays and numbers, or JAX's arrays inside a traced fit."""
+
+    theta: Any
+    loss: Any
+    whitener: Any  # W, with W W' the inverse Hessian
+    status: Any
+    met_nan: Any
     steps: Any = 0
     slope: Any = np.nan  # the largest left in the loss over its scale, before Newton's last step
 
@@ -130,7 +133,7 @@ class State(NamedTuple):
 
     def optimum(self, settings: Settings) -> Optimum:
         point, tally = self.point, self.tally
-        slope = abs(_product(settings.free, point.gradient[..., None])).max(axis=(-2, -1)) / settings.scale
+        slope = magnitude(_product(settings.free, point.gradient[..., None])).max(axis=(-2, -1)) / settings.scale
         return Optimum(
             point.theta, point.loss, self.run.whitener, self.status, tally.nans > 0, tally.evaluations, slope
         )
@@ -141,10 +144,11 @@ def begin(theta: Values, whitener: Values, longest_run: int) -> State:
     xp, fits = namespace(theta), theta.shape[:-1]
     zero, none, never = xp.zeros_like(theta), xp.zeros(fits, np.int32), xp.full(fits, np.inf, theta.dtype)
     history = xp.zeros((*fits, longest_run, theta.shape[-1]), theta.dtype)
+    no_whitener: Any = ~whitener.any(axis=(-2, -1))
     return State(
         Point(theta, loss=never, gradient=zero, gain=never),
         Run(whitener, exact=none > 0, length=none, places=history, slopes=history),
-        Trial(zero, wants_hessian=~whitener.any(axis=(-2, -1)), reach=never, nudged=none > 0),
+        Trial(zero, wants_hessian=no_whitener, reach=never, nudged=none > 0),
         Tally(none, none, none, none),
         status=none + RUNNING,
     )
@@ -170,13 +174,13 @@ def _in_precision(pair: tuple[float, float], like: Values) -> float:
 
 
 def _allowed(length: tuple[float, float], theta: Values) -> Values:
-    return length[0] + length[1] * abs(theta).max()
+    return length[0] + length[1] * magnitude(theta).max()
 
 
 class _Curvature(NamedTuple):
     whitener: Values
-    singular: Values
-    saddle: Values
+    singular: Values | np.bool_
+    saddle: Any
     firm: Values  # which whitened coordinates are clearly curved
 
 
@@ -192,22 +196,22 @@ def _curvature(hessian: Values, settings: Settings) -> _Curvature:
     xp, free, eps = namespace(hessian), settings.free, np.finfo(hessian.dtype).eps
     hessian = _product(_product(free, hessian), free)
     # Directions that are held get a curvature that no test will notice.
-    filler = xp.maximum(abs(hessian).max(), 1e-3 * settings.scale)
+    filler = xp.maximum(magnitude(hessian).max(), 1e-3 * settings.scale)
     values, axes = _eigh(hessian + (xp.eye(len(free), dtype=free.dtype) - free) * filler)
-    largest = xp.maximum(abs(values).max(), 1e-3 * settings.scale)
+    largest = xp.maximum(magnitude(values).max(), 1e-3 * settings.scale)
     least = _in_precision(_LEAST_CURVATURE, hessian) * eps * largest
     whitener = _product(free, axes) * xp.maximum(abs(values), least)[None] ** -0.5
     return _Curvature(whitener, values[0] < least, values[0] < -(eps**0.5) * largest, values > eps**0.5 * largest)
 
 
-def _lbfgs(places: Array, slopes: Array, last: Array) -> Array:
+def _lbfgs(places: Values, slopes: Values, last: Values) -> Array:
     """optax's L-BFGS direction, after the points of a run."""
     import optax
 
     method = optax.scale_by_lbfgs(len(places), scale_init_precond=False)
     memory = jax.tree.map(lambda x: x.astype(places.dtype) if x.dtype.kind == "f" else x, method.init(places[0]))
 
-    def remember(step: Array, before: tuple[Array, Any]) -> tuple[Array, Any]:
+    def remember(step: Array, before: tuple[Values, Any]) -> tuple[Values, Any]:
         return method.update(slopes[step], before[1], places[step])
 
     return lax.fori_loop(0, last + 1, remember, (slopes[0], memory))[0]
@@ -240,7 +244,7 @@ def _extended(run: Run, move: Values, slope: Values, restart: Values) -> Run:
 
 def _last_length(state: State) -> Values:
     """Of the step just tried, along whichever axis of the Hessian it went furthest."""
-    return (abs(state.trial.move) * abs(state.run.whitener).max(axis=0)).max()
+    return (magnitude(state.trial.move) * magnitude(state.run.whitener).max(axis=0)).max()
 
 
 def _grown_reach(state: State, theta: Values, saddle: Values) -> Values:
@@ -256,7 +260,7 @@ def _within(reach: Values, whitener: Values, move: Values, saddle: Any = False) 
     In a curved valley the axis along it overshoots, while the others rightly lead back to its floor.
     """
     xp = namespace(move)
-    units = xp.maximum(abs(whitener).max(axis=0), 1e-30)
+    units = xp.maximum(magnitude(whitener).max(axis=0), 1e-30)
     least = _NUDGE * (saddle & (np.arange(len(move)) == 0)).astype(move.dtype)
     return xp.copysign(xp.minimum(xp.maximum(abs(move) * units, least), reach) / units, move)
 
@@ -264,7 +268,7 @@ def _within(reach: Values, whitener: Values, move: Values, saddle: Any = False) 
 def _is_accepted(state: State, loss: Values) -> Values:
     """Whether the step has gained enough. A second nudge off a saddle must gain more than noise."""
     promised = _ARMIJO * (state.point.gradient * state.step).sum()
-    noise = _in_precision(_NOISE, loss) * abs(state.point.loss)
+    noise = _in_precision(_NOISE, loss) * magnitude(state.point.loss)
     doubted = state.trial.nudged & (state.tally.rejections > 0)
     return loss <= state.point.loss + promised + _pick(doubted, -noise, noise)
 
@@ -287,7 +291,7 @@ def _next_trial(old: State, point: Point, run: Run, whole: Values, saddle: Value
     # Otherwise it ends at the next point, if that is expected to be the optimum.
     expected = point.gain**2 / _pick(restarted, settings.scale / _SLOW_NEWTON, old.point.gain)
     ends_next = (run.length + 1 >= len(run.places)) | (expected < tolerance) | saddle
-    level = point.gain < xp.maximum(tolerance, 10 * _in_precision(_NOISE, whole) * abs(point.loss))
+    level = point.gain < xp.maximum(tolerance, 10 * _in_precision(_NOISE, whole) * magnitude(point.loss))
     return Trial(_pick(halted, 0 * move, move), wants_hessian=halted | ends_next, reach=reach, nudged=saddle & level)
 
 
@@ -298,7 +302,7 @@ def _stopped_if_done(state: State, curvature: _Curvature, slope: Values, whole: 
     flat_hessians = _pick(level, state.tally.flat_hessians + 1, 0 * state.tally.flat_hessians)
     short = xp.maximum(max(_SHORT_STEP, 30 * eps**0.5), _ROUGH_STEP * settings.precision**0.5)
     step = _product(curvature.whitener, whole)
-    settled = level & ~curvature.singular & (abs(step).max() < short)
+    settled = level & ~curvature.singular & (magnitude(step).max() < short)
     pressing = ((xp.sign(step) * point.theta > (1 - 1e-9) * settings.edge) & settings.free.any(axis=1)).any()
     flat = level & ~curvature.saddle & (curvature.singular | (flat_hessians >= _FLAT_HESSIANS))
     away = ((abs(point.theta) > settings.bound) & settings.free.any(axis=1)).any()

@@ -201,6 +201,7 @@ class Problem:
             while True:
                 found = np.zeros((1 + len(chunk.designs), chunk.size))
                 for piece in objective.pieces(task):
+                    assert piece.sums.rows.terms is not None
                     found[:, piece.rows] += piece.sums.rows.terms[0]
                 if not np.isnan(found[0]).any() or (finer := objective.likelihood.finer()) is None:
                     return chunk, found

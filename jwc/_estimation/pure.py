@@ -44,8 +44,8 @@ def _minimise(loss: Callable[[Array], Array], theta: Array, settings: Settings) 
         return both[1], both
 
     def step(state: State) -> State:
-        hessian, both = jax.jacfwd(gradient, has_aux=True)(state.next_theta)
-        return advance(state, Evaluation(*both, hessian), settings)
+        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(state.next_theta)
+        return advance(state, Evaluation(value, slope, hessian), settings)
 
     return lax.while_loop(lambda state: state.status == RUNNING, step, begin(theta, 0 * settings.free, 1)).optimum(
         settings

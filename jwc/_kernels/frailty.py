@@ -16,6 +16,7 @@ from jax import Array
 from jwc._programs.arrays import Values, broadcast, leading, log_sum, loop, namespace, on_host, patched, still
 from jwc._programs.jets import Jet, compose
 from jwc._programs.rowwise import Rowwise
+from jwc._programs.values import magnitude
 
 from .hermite import fixed_nodes, hermite_error, hermite_nodes
 from .quadrature import NODES, Trapezoid
@@ -33,7 +34,7 @@ def positive_spread(spread: Values) -> Values:
     return namespace(spread).where(spread < 0, -spread, spread) + float(np.finfo(spread.dtype).tiny) ** 0.3
 
 
-def _log_density(_: None, x: Array, spread: Array) -> Array:
+def _log_density(_: None, x: Values, spread: Values) -> Values:
     return -x * x * exp_remainder(spread * x) - (HALF_LOG_TWO_PI + stirling_error(spread * spread))
 
 
@@ -65,7 +66,13 @@ def _depth(like: Values) -> float:
     return DEPTH if like.dtype == np.float64 else _FLOAT32_DEPTH
 
 
-def bracket(spread: Values, least_power: Values, most_power: Values, log_least: Values, log_most: Values) -> Range:
+def bracket(
+    spread: Values,
+    least_power: Values | float,
+    most_power: Values | float,
+    log_least: Values | float,
+    log_most: Values | float,
+) -> Range:
     """Bounds in x on the frailty's density times f, where d log f / dw = power − rate · e^w.
 
     The power and the logarithm of the rate may vary, within the given bounds. Beyond the modes of the two extreme cases
@@ -175,7 +182,7 @@ def log_average(
     average: Callable[..., Values] = by_trapezoid
     if xp is np and quick:
         average = partial(by_short_rule, hermite_nodes, average)
-        if (abs(still(spread)) < _SLIGHT).all():
+        if (magnitude(still(spread)) < _SLIGHT).all():
             average = partial(by_short_rule, lambda _, like: fixed_nodes(like), average)
     return average(positive_spread(spread), *parameters)
 

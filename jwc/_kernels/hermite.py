@@ -8,6 +8,7 @@ only the peak that it is centred on.
 import math
 from collections.abc import Callable
 from functools import cache, partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -92,7 +93,7 @@ def hermite_nodes(log_integrand: Callable[[Values], Values], spread: Values, siz
     return mode[None] + ratio * normal, log_weights
 
 
-def hermite_error(shares: Values) -> Values:
+def hermite_error(shares: Values) -> Any:
     """Below 1 where the rule is right to about 1e-8, given each node's share of the integral."""
     coefficients = ((leading(polynomial, shares[0]) * shares).sum(axis=0) for polynomial in _rule(len(shares))[2])
     return sum(map(abs, coefficients)) / _RESOLVED[len(shares)]

@@ -5,6 +5,7 @@ in hand, and one small program reads that listing, whatever the table, the count
 """
 
 from functools import cache, lru_cache
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -122,7 +123,7 @@ def _read(listing: tuple[Array, Array], slot: Array, log_z: Array, shape: Array)
 _READ = Rowwise(_read)
 
 
-def _listed_lookup(kind: Kind, count: Values, log_z: Values, shape: Values) -> Values:
+def _listed_lookup(kind: Kind, count: Values, log_z: Values, shape: Any) -> Values:
     (shapes,), which = distinct_values(still(shape))
     counts = np.asarray(count).astype(int)
     span = counts.max(initial=0) + 1

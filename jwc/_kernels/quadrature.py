@@ -11,6 +11,7 @@ import numpy as np
 
 from jwc._programs.arrays import Values, leading, loop, namespace, still
 from jwc._programs.elementary import log, select
+from jwc._programs.values import Alike, magnitude
 
 from .special import log1mexp
 
@@ -80,7 +81,7 @@ def log_integral(log_integrand: Callable[[Values], Values], like: Values) -> Val
     return loop(Trapezoid.unfinished, add_batch, Trapezoid.empty(like), like).log_value()
 
 
-def log_half_line(log_density: Callable[[Values], Values], x: Values, scale: Values, reach: float = 7.7) -> Values:
+def log_half_line(log_density: Callable[[Alike], Alike], x: Alike, scale: Values, reach: float = 7.7) -> Alike:
     """log ∫ from `x` to infinity on the side of `scale`'s sign, as far as e^reach scales."""
     xp, lo = namespace(x), -3.3
 
@@ -89,7 +90,7 @@ def log_half_line(log_density: Callable[[Values], Values], x: Values, scale: Val
         log_distance = tau - xp.exp(-tau)
         return log_density(x[None] + xp.exp(log_distance) * scale[None]) + (log_distance + xp.log1p(xp.exp(-tau)))
 
-    return log_integral(log_integrand, still(x)) + xp.log((reach - lo) * abs(scale))
+    return log_integral(log_integrand, still(x)) + xp.log((reach - lo) * magnitude(scale))
 
 
 def log_tails(log_density: Callable[[Values], Values], x: Values, width: Values) -> tuple[Values, Values]:

@@ -29,7 +29,7 @@ def _known_scalings(breaks: tuple[float, ...], shifts: tuple[float, ...]) -> np.
     return _scalings(np.array(breaks), np.array(shifts))
 
 
-def locate(breaks: np.ndarray, shifts: np.ndarray, shape: Array) -> tuple[Array, Array]:
+def locate(breaks: np.ndarray, shifts: np.ndarray, shape: Values) -> tuple[Array, Any]:
     """The panel among `breaks` that holds `shape`, and log(shape + that panel's shift) scaled to [−1, 1]."""
     inner = breaks[1:-1].astype(shape.dtype).reshape(*[1] * shape.ndim, -1)
     panel = (shape[..., None] >= inner).sum(axis=-1, dtype=jnp.int32)

@@ -122,7 +122,9 @@ def _table(kind: Kind, size: int | None, dtype: np.dtype) -> Table:
             polynomials(kind, LARGE, slice(None), cells, dtype)[..., order],
             guide.reshape(*guide.shape[:3], -1),
         )
-    return Table(*(x if x is None else on_device(x, dtype) for x in arrays), kind=kind)
+    arrays = [x if x is None else on_device(x, dtype) for x in arrays]
+    small_table, small_guide, large_table, large_guide = arrays
+    return Table(small_table, small_guide, large_table, large_guide, kind=kind)
 
 
 def size_for(max_count: float | None) -> int | None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Literal, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Literal, Self, TypeVar, cast, dataclass_transform
 
 import jax
 import numpy as np
@@ -59,7 +59,7 @@ class Law:
     def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
         return log_rate + log_time
 
-    def steepness(self, *extras: Values) -> Values:
+    def steepness(self, *extras: Values) -> Any:
         """A bound on the slope of log P(N = n) in the location, over n."""
         return 1.0
 
@@ -88,7 +88,7 @@ class Law:
         xp = namespace(location)
         return xp.where(count > 0, self.log_tails(xp.maximum(count - 1, 0), location, *extras)[1], 0.0)
 
-    def log_certain(self, count: Values, *extras: Values) -> Values:
+    def log_certain(self, count: Values, *extras: Values) -> Values | float:
         """What is left of a row's log-likelihood when its rate goes to the limit that makes its count certain."""
         return 0.0
 
@@ -126,7 +126,8 @@ class Law:
     def sample(self, key: Array, location: Array, *extras: Array) -> Array:
         """One draw, as a float, for each element of `location`. Under JAX only."""
         tiny = np.finfo(location.dtype).eps / 4
-        return self.quantile(jax.random.uniform(key, location.shape, location.dtype, minval=tiny), location, *extras)
+        level = jax.random.uniform(key, location.shape, location.dtype, minval=tiny)
+        return cast(Array, self.quantile(level, location, *extras))
 
 
 def complement(log_none: Values, location: Values) -> Values:
@@ -179,5 +180,5 @@ class Wrapper(Law):
     def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
         return self.inner.location(log_rate, log_time, *extras)
 
-    def steepness(self, *extras: Values) -> Values:
+    def steepness(self, *extras: Values) -> Any:
         return self.inner.steepness(*extras)

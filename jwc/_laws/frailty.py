@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jax import Array
@@ -57,7 +57,7 @@ class Frailty(Wrapper):
 
 def _without_frailty(method: str, law: Frailty, count: Values, location: Values, *extras: Values) -> Values:
     """At spread 0, on the host. The average of f is then f + spread² (f″ − f′) / 2, to second order."""
-    own = law.given_frailty(method, count, *variables([still(x) for x in (location, *extras[:-1])], 2))
+    own: Any = law.given_frailty(method, count, *variables([still(x) for x in (location, *extras[:-1])], 2))
     slope, bend = own.slopes[0], own.bends[0, 0]
     return compose(own, [location, *extras[:-1]]) + extras[-1] * extras[-1] * ((bend + slope * slope - slope) / 2)
 
@@ -74,10 +74,11 @@ def _row_by_row(fixed: tuple[str, Frailty], count: Values, location: Values, *ex
 _ROW_BY_ROW = Rowwise(_row_by_row, block=128, composite=True)
 
 
-def averaged(method: str, law: Frailty, count: Values, location: Values, *extras: Values) -> Values:
+def averaged(method: str, law: Frailty, count: Any, location: Values, *extras: Values) -> Values:
     if not on_host(location):
         return _row_by_row((method, law), count, location, *extras)
-    spread, found = abs(extras[-1]), np.full((), np.nan)
+    spread: Any = abs(extras[-1])
+    found: Values = np.full((), np.nan)
     if law.quick:
         if (spread > 0).any():
             law_parts = partial(law.given_frailty, method), partial(law.ends, method), law.steepness

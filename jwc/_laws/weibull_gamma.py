@@ -8,6 +8,7 @@ from jwc._kernels.frailty import bracket, log_average
 from jwc._kernels.special import log1mexp, log1p_exp_over, log1p_over
 from jwc._programs.arrays import Values, broadcast, namespace, still
 from jwc._programs.rowwise import Rowwise
+from jwc._programs.values import magnitude
 
 from .base import exponentials, pytree
 from .frailty import Frailty
@@ -21,7 +22,7 @@ def _safe(shape: Values, spread: Values) -> tuple[Values, Values]:
     return xp.where(shape < _GEOMETRIC, 1.0, shape), xp.where(shape < _GEOMETRIC, 0.0, spread)
 
 
-def _moment_ends(order: int, spread: Values, shape: Values, centred: Values = False) -> tuple:
+def _moment_ends(order: int, spread: Values, shape: Values, centred: Values | bool = False) -> tuple:
     """The mean grows as a power of z between 1 and 1/c."""
     xp = namespace(spread)
     least = xp.where(centred, 0, 0.5 / xp.maximum(shape, 1))
@@ -60,7 +61,7 @@ def _log_moments(law: "WeibullGammaLaw", location: Values, shape: Values, spread
 
     first, geometric = _log_mean(law, location, shape, spread), shape < _GEOMETRIC
     # Squares are taken about the mean where it dwarfs the variance. Elsewhere that would only lengthen the left tail.
-    centred = (abs(spread) < 0.7) & ~geometric
+    centred = (magnitude(spread) < 0.7) & ~geometric
     second = log_average(
         log_square,
         lambda spread, _, shape, log_centre, __: _moment_ends(2, spread, shape, log_centre > -np.inf),

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jwc._laws.stationary import Stationary
-from jwc._programs.jets import variables
+from jwc._programs.jets import as_jet, variables
 
 from .margins import Margins
 
@@ -30,4 +30,5 @@ def hazards(margins: Margins, average: bool) -> tuple[np.ndarray, np.ndarray]:
         location = law.fresh_location(location, *extras)
         law = law.inner
     # A gap outlasts t just when a window of length t, that starts with it, has no event.
-    return gaps, -np.broadcast_to(law.log_none(location, *extras).slopes[0], location.shape) / gaps
+    log_survival = as_jet(law.log_none(location, *extras))
+    return gaps, -np.broadcast_to(log_survival.slopes[0], location.shape) / gaps

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -39,7 +39,8 @@ def _quantity(kind: str, margin: Independent, columns: dict[str, Any], predictor
 
 def _draws(margin: Independent, columns: dict[str, Array], predictors: list[Array], seed: Array, block: Array) -> Array:
     location, extras, _ = margin.arguments(columns, predictors)
-    return margin.law.sample(jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), block), location, *extras)
+    arguments = cast(list[Array], [location, *extras])
+    return margin.law.sample(jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), block), *arguments)
 
 
 def require_within_limit(record: Record, count: float) -> None:

@@ -11,6 +11,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from .jets import Jet, as_jet, combined, stretched, value_of, variables
+from .values import Alike
 from .values import Values as Values
 
 _HOST_TYPES = {np.ndarray, np.float64, np.bool_, Jet}  # the usual ones, which are quicker to look up
@@ -24,7 +25,7 @@ def namespace(*values: Values) -> Any:
     return np if on_host(*values) else jnp
 
 
-def still(x: Values) -> Values:
+def still(x: Alike) -> Alike:
     """`x` with no derivatives."""
     return value_of(x) if on_host(x) else lax.stop_gradient(x)
 
@@ -99,7 +100,7 @@ def _any_lane_batched(size: int, batched: list[bool], flags: jax.Array) -> tuple
     return any_lane(flags), False
 
 
-def take(rows: Values, index: Values) -> Values:
+def take(rows: Values, index: Values) -> Any:
     """`rows[index]` for indices known to be in range, which traces and runs faster."""
     if on_host(rows, index):
         return rows.take(index, axis=0)
@@ -107,7 +108,7 @@ def take(rows: Values, index: Values) -> Values:
     return lax.gather(rows, index[..., None], numbers, (1, *rows.shape[1:]), mode="promise_in_bounds")
 
 
-def picked(x: Values, shape: tuple[int, ...], index: Any) -> Values:
+def picked(x: Values, shape: tuple[int, ...], index: Any) -> Any:
     """On the host, some elements of `x` as broadcast to `shape`. A single number stays one."""
     return x.reshape(()) if x.size == 1 else stretched(x, shape)[index]
 

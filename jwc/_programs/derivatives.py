@@ -49,7 +49,7 @@ def _along(direction: Any, function: Callable[..., Any], *arguments: Array) -> t
 
 
 def traced_parts(
-    function: Callable[..., Any], arguments: Sequence[Array], order: int, together: bool
+    function: Callable[..., Any], arguments: Sequence[Any], order: int, together: bool
 ) -> list[list[Array]]:
     """The parts of each of the function's results.
 
@@ -103,7 +103,7 @@ def _recall_jvp(taken: tuple[int, ...], primals: tuple, tangents: tuple) -> tupl
     return _recall(taken, *primals), sum(changes[1:], changes[0])
 
 
-def from_parts(parts: Sequence[Any], arguments: Sequence[Values]) -> Values:
+def from_parts(parts: Sequence[Any], arguments: Sequence[Values]) -> Any:
     """A function of `arguments` whose value and derivatives are known already, on either engine."""
     if on_host(parts[0]):
         return compose(jet_of(parts, len(arguments)), arguments)

@@ -15,11 +15,12 @@ from jax import Array, lax
 
 from .arrays import Values, on_host
 from .jets import compose, order_of, value_of, variables
+from .values import Alike, Elementwise
 
-Function = Callable[[Values], Values]
+Function = Callable[[Any], Any]  # written for one engine, or for both
 
 
-def _with_slope(function: Function, slope: Callable[[Array, Array], Array], host_function: Function) -> Function:
+def _with_slope(function: Function, slope: Callable[[Array, Array], Array], host_function: Function) -> Elementwise:
     wrapped = jax.custom_jvp(function)
 
     @wrapped.defjvp
@@ -36,11 +37,11 @@ log = _with_slope(lambda x: lax.log(x), lambda x, _: inverse(x), np.log)
 log1p = _with_slope(lambda x: lax.log1p(x), lambda x, _: inverse(1 + x), np.log1p)
 
 
-def unary(function: Function) -> Function:
+def unary(function: Function) -> Elementwise:
     """Differentiate a function of one variable once for each order, however many directions pass through it."""
 
     @cache
-    def derivative() -> Function:
+    def derivative() -> Elementwise:
         return unary(lambda x: jax.jvp(function, (x,), (lax.full_like(x, 1),))[1])
 
     def of_jet(x: Values) -> Values:
@@ -49,7 +50,7 @@ def unary(function: Function) -> Function:
     return _with_slope(jax.jit(function), lambda x, _: derivative()(x), of_jet)
 
 
-def horner(coefficients: Sequence[Any], x: Array) -> Array:
+def horner(coefficients: Sequence[Any], x: Alike) -> Alike:
     """The polynomial with these coefficients, lowest power first."""
     result = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
@@ -57,7 +58,7 @@ def horner(coefficients: Sequence[Any], x: Array) -> Array:
     return result
 
 
-def select(condition: Values, yes: Any, no: Any) -> Values:
+def select(condition: Values, yes: Any, no: Any) -> Any:
     """`jnp.where`, without the nested call that each order of differentiation would trace again."""
     if on_host(condition, yes, no):
         return np.where(condition, yes, no)

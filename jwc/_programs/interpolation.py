@@ -19,6 +19,7 @@ from jax import Array, lax
 from .arrays import Values, any_lane, loop, namespace, on_host, take
 from .chebyshev import monomials_of, nodes, to_chebyshev
 from .elementary import horner
+from .values import magnitude
 
 TERMS = 12
 # Limits on the last two Chebyshev coefficients, of a value and of a derivative. The error is tens of times smaller.
@@ -82,15 +83,16 @@ def polynomials_through(samples: Values, parts: int, slack: float = 1.0) -> Valu
     # Taking out the constant first keeps its rounding from the other coefficients.
     middle = samples[..., terms // 2, None]
     series = _times(samples - middle, to_series)
-    least_size = xp.maximum(abs(middle[..., 0] + series[..., 0]) - abs(series[..., 1:]).sum(axis=-1), 1)
+    least_size = xp.maximum(magnitude(middle[..., 0] + series[..., 0]) - magnitude(series[..., 1:]).sum(axis=-1), 1)
     is_value = np.arange(columns).reshape(*[1] * len(front), columns, 1) % parts == 0
     limit = slack * np.where(is_value, *_TOLERANCES[samples.dtype.name]).astype(samples.dtype)
-    resolved = (abs(series[..., -2]) + abs(series[..., -1]) < limit * least_size).all(axis=-2, keepdims=True)
+    last_terms = magnitude(series[..., -2]) + magnitude(series[..., -1])
+    resolved = (last_terms < limit * least_size).all(axis=-2, keepdims=True)
     constant = np.eye(1, terms, dtype=samples.dtype).reshape(*[1] * (samples.ndim - 1), terms)
     return xp.moveaxis(xp.where(resolved[..., None], _times(series, to_powers) + middle * constant, np.nan), -3, -1)
 
 
-def _on_host(polynomials: np.ndarray, cell: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _on_host(polynomials: Values, cell: np.ndarray, x: np.ndarray) -> np.ndarray:
     """[row, column]. A sparse matrix holds each row's powers of x, in the places of its cell."""
     from scipy.sparse import csr_array
 
@@ -99,7 +101,7 @@ def _on_host(polynomials: np.ndarray, cell: np.ndarray, x: np.ndarray) -> np.nda
     for power in range(1, terms):
         np.multiply(powers[power - 1], x, out=powers[power])
     places = cell[:, None] * terms + np.arange(terms, dtype=np.int32)
-    starts = np.arange(0, powers.size + 1, terms, np.int32)
+    starts = np.arange(0, powers.size + 1, terms, dtype=np.int32)
     matrix = csr_array((powers.T.ravel(), places.ravel(), starts), shape=(len(x), cells * terms))
     return matrix @ polynomials.reshape(cells * terms, -1)
 
@@ -132,7 +134,7 @@ class Curves(NamedTuple):
 
 
 def curves_through(
-    sample: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    sample: Callable[[Any, Any], np.ndarray],
     lo: np.ndarray,
     hi: np.ndarray,
     parts: int,
@@ -148,7 +150,8 @@ def curves_through(
         grid = Grid.over(lo, hi, density.copy())
         if not 0 < grid.stop[-1] <= most_cells:
             break
-        kind, location = grid.nodes(np.arange(grid.stop[-1]))
+        cells: Any = grid.stop[-1]
+        kind, location = grid.nodes(np.arange(cells))
         samples = sample(kind, location)
         curves = Curves(grid, polynomials_through(samples, parts, slack))
         failed = np.isnan(curves.polynomials[..., 0, 0])

@@ -28,13 +28,20 @@ _threads = threading.local()
 class Kernel(Protocol):
     """`Rowwise` is one, and explains these."""
 
-    function: Callable[..., Any]
-    name: str
-    block: int
-    loops: bool
-    constants: int
-    scalars: int | None
-    host_factor: int
+    @property
+    def function(self) -> Callable[..., Any]: ...
+    @property
+    def name(self) -> str: ...
+    @property
+    def block(self) -> int: ...
+    @property
+    def loops(self) -> bool: ...
+    @property
+    def constants(self) -> int: ...
+    @property
+    def scalars(self) -> int | None: ...
+    @property
+    def host_factor(self) -> int: ...
 
 
 def _aligned(make: Callable[[int], np.ndarray], *shape: int) -> np.ndarray:

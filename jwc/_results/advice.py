@@ -81,8 +81,8 @@ def few_clusters(sizes: list[int]) -> list[str]:
 def negative_variances(record: Record) -> list[str]:
     names = list(record.index[np.diag(record.covariance)[record.shown] < 0])
     return [
-        f"Clustering in two ways gives {listed(names)} a negative variance, so the error cannot be estimated and is NaN. "
-        "Cluster in one way, or at a coarser level."
+        f"Clustering in two ways gives {listed(names)} a negative variance, so the error cannot be estimated and is "
+        "NaN. Cluster in one way, or at a coarser level."
     ] * bool(names)
 
 
@@ -126,7 +126,8 @@ def absorbed_notes(recipe: Recipe, setup: Setup) -> list[str]:
 def bias_notes(record: Record) -> list[str]:
     if record.debiased:
         return [
-            "The estimates are corrected for the bias that the absorbed effects give them. They are no maximum of the likelihood."
+            "The estimates are corrected for the bias that the absorbed effects give them. "
+            "They are no maximum of the likelihood."
         ]
     if record.absorbed is None or not record.spread_bias:
         return []

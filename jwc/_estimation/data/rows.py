@@ -51,7 +51,7 @@ class Rows:
         return np.diff(self.unit_starts(), append=len(self))
 
     def slices(self, most: int) -> Iterator[slice]:
-        """Runs of at most `most` rows that split no unit. A larger unit is a run of its own."""
+        """Slices of at most `most` rows that split no unit. A larger unit is a slice of its own."""
         edges = np.append(self.unit_starts(), len(self)) if "first" in self.columns else None
         start = 0
         while start < len(self):

@@ -4,9 +4,9 @@ Each effect is fitted to a few rows, so the profile score does not have the mean
 
     −½ Σ leverage · E[u (s² + h)],
 
-over the rows. Here s and h are a row's first two derivatives in its log-rate, and u is its score for θ less the part that
-the effects take up. The correction solves the score equation with that mean taken out (McCullagh and Tibshirani, 1990).
-In a normal model it gives the variance's divisor n − 1 exactly.
+over the rows. Here s and h are a row's first two derivatives in its log-rate, and u is its score for θ less the part
+that the effects take up. The correction solves the score equation with that mean taken out (McCullagh and Tibshirani,
+1990). In a normal model it gives the variance's divisor n − 1 exactly.
 """
 
 from dataclasses import replace
@@ -114,7 +114,7 @@ def _mean_score(problem: Problem, point: Point, rank: int, cap: float) -> np.nda
 def debiased(problem: Problem, point: Point, rank: int, cap: float) -> tuple[Problem, Point]:
     """From the plain optimum: the problem with its correction, and that problem's optimum."""
     coordinates, objective = problem.coordinates, problem.objective
-    # Where a link is even about a boundary, so is the correction. The estimate can then leave the boundary, or reach it.
+    # Where a link is even about a boundary, so is the correction. The estimate can then leave or reach it.
     even = np.isin(np.arange(coordinates.size), [b.theta.start for b in coordinates.scalars if b.link.boundary])
     for _ in range(_ROUNDS):
         assert point.effects is not None

@@ -99,8 +99,10 @@ class Profiled:
             found = [Sums.zero(size, theta.shape[1]) for _ in lanes]
             for some, pieces in self.objective.over_chunks(work, lanes):
                 for (own, _, chunk, part), matrices in pieces:
+                    assert part.hessian is not None and part.by_level is not None
+                    found_in_theta = part.value, part.gradient, part.hessian
                     for place, total in enumerate(found[some.start + lane] for lane in own):
-                        for whole, in_theta in zip(total[:3], part[:3], strict=True):
+                        for whole, in_theta in zip(total[:3], found_in_theta, strict=True):
                             whole -= in_theta[place]
                         total.right[chunk.touched[0]] -= part.by_level[place]
                         total.matrix.add(matrices[place], reach_of(chunk))

@@ -7,9 +7,10 @@ compiled pass, for one lane. The host runs it too, with an axis of lanes in fron
 from collections.abc import Sequence
 from functools import partial
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jwc._likelihoods.independent import Columns, Independent
 from jwc._likelihoods.tied import Tied
@@ -34,7 +35,7 @@ class LevelEffects(NamedTuple):
 
 
 class ByRow(NamedTuple):
-    lost: Values  # where the likelihood gave NaN
+    lost: Any  # where the likelihood gave NaN
     terms: Values | None  # [the log-likelihood and then its slope in each predictor, row], unweighted
     # For absorbed effects: each row's bend in its log-rate, and the `Ties.between_rows`.
     bends: Values | None
@@ -67,7 +68,8 @@ def predictors_of(
     if effects is not None:
         predictors[0] += sum(effects.values[..., own] for own in columns["levels"])
         if effects.infinite is not None:
-            columns = {**columns, "certain": effects.infinite[..., columns["levels"]].any(axis=-2)}
+            certain: Any = effects.infinite[..., columns["levels"]].any(axis=-2)
+            columns = {**columns, "certain": certain}
     return columns, predictors
 
 
@@ -87,7 +89,7 @@ def _added(values: Values, design: Values | None) -> Values:
 def _hessian(rows: Jet, designs: Designs) -> Values:
     """X'WX, a block for each pair of predictors."""
     xp, size = namespace(rows.value), len(designs)
-    lower = {(i, j): _added(_in_theta([bend], [designs[i]])[0], designs[j]) for (i, j), bend in rows.bends.items()}
+    lower = {(i, j): _added(_in_theta([bend], (designs[i],))[0], designs[j]) for (i, j), bend in rows.bends.items()}
     blocks = [[lower[i, j] if j <= i else lower[j, i].swapaxes(-1, -2) for j in range(size)] for i in range(size)]
     return xp.concatenate([xp.concatenate(across, axis=-1) for across in blocks], axis=-2)
 
@@ -99,6 +101,7 @@ def add_by_level(totals: Values, values: Values, levels: Values) -> Values:
             sums = [np.bincount(own, x, totals.shape[-2]) for x in values.reshape(-1, len(own))]
             totals = totals + np.reshape(sums, (*values.shape[:-1], -1)).swapaxes(-1, -2)
         else:
+            assert isinstance(totals, Array)
             totals = totals.at[own].add(values.T, mode="promise_in_bounds")
     return totals
 

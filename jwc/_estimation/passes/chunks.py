@@ -150,7 +150,8 @@ def _chunk(rows: Rows, bases: Sequence[np.ndarray | None], place: slice | np.nda
     zero = {name: np.zeros(()) for name in ("offset", "log_time") if not rows.columns[name].any()}
     # A short last chunk takes the others' program.
     room = coarse_class(max(len(rows), route.chunk_rows), LEAST_ROOM)
-    whole, views = [], []
+    whole: list[np.ndarray | None] = []
+    views: list[np.ndarray | None] = []
     for design, basis in zip(rows.designs, bases, strict=True):
         if design is None or basis is None:
             whole.append(None)

@@ -15,6 +15,7 @@ from jwc._likelihoods.independent import Columns, Independent
 from jwc._programs.compiling import run_compiled
 from jwc._programs.interpolation import Curves, Grid
 from jwc._programs.row_program import aligned_empty
+from jwc._programs.values import Values
 
 from .chain_rule import LevelEffects, Sums, Wanted, add_by_level, blocks_of, predictors_of, sums
 from .chunks import Chunk, Designs, Padded, padded
@@ -52,8 +53,8 @@ class Task(NamedTuple):
 class _Lane(NamedTuple):
     """All in which a program's lanes may differ."""
 
-    theta: Array
-    columns: dict[str, Array]
+    theta: Values
+    columns: dict[str, Any]
     effects: LevelEffects | None
     first_cell: Any = None  # of its curves
 
@@ -111,16 +112,22 @@ def _sums(
             return lax.dynamic_update_slice_in_dim(whole, before + part, begin, axis=-1)
 
         part = of_block(columns, designs)
-        by_level = None if part.by_level is None else add_by_level(total.by_level, part.by_level, columns["levels"])
-        totals = jax.tree.map(jnp.add, total[:3], part[:3])
-        return Sums(*totals, by_level, jax.tree.map(add_rows, total.rows, part.rows))
+        by_level = None
+        if part.by_level is not None:
+            assert total.by_level is not None
+            by_level = add_by_level(total.by_level, part.by_level, columns["levels"])
+        value, gradient, hessian = jax.tree.map(jnp.add, total[:3], part[:3])
+        return Sums(value, gradient, hessian, by_level, jax.tree.map(add_rows, total.rows, part.rows))
 
     first = jax.tree.map(lambda x: x[..., :block], (rows.columns | lane.columns, rows.designs))
     shapes = jax.eval_shape(of_block, *first)
-    totals = jax.tree.map(lambda x: jnp.zeros(x.shape), shapes[:3])
-    by_level = None if shapes.by_level is None else jnp.zeros((len(lane.effects.values), len(shapes.by_level)))
+    value, gradient, hessian = jax.tree.map(lambda x: jnp.zeros(x.shape), shapes[:3])
+    by_level = None
+    if shapes.by_level is not None:
+        assert lane.effects is not None
+        by_level = jnp.zeros((len(lane.effects.values), len(shapes.by_level)))
     by_row = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], room), x.dtype), shapes.rows)
-    return _blocks(block, edges, rows, lane, add, Sums(*totals, by_level, by_row))
+    return _blocks(block, edges, rows, lane, add, Sums(value, gradient, hessian, by_level, by_row))
 
 
 def _over_lanes(program: Callable[..., Any], setting: Any, *arguments: Any) -> Any:
@@ -131,7 +138,7 @@ def _over_lanes(program: Callable[..., Any], setting: Any, *arguments: Any) -> A
     return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], lanes)))
 
 
-def _with_room(values: np.ndarray, room: int, axis: int = -1) -> np.ndarray:
+def _with_room(values: Values, room: int, axis: int = -1) -> Values:
     spare = room - values.shape[axis]
     return np.take(values, np.minimum(np.arange(room), room - spare - 1), axis=axis) if spare else values
 

@@ -28,7 +28,7 @@ class Ties(NamedTuple):
 def _curvature(likelihood: Tied, totals: Array, moves: Array) -> tuple[Array, Array, Array]:
     """Each unit's log-likelihood, its slopes in the totals, and how those change along [term, move, unit]."""
 
-    def slopes_of(totals: Array) -> tuple[Array, Array]:
+    def slopes_of(totals: Array) -> tuple[Array, Any]:
         values, pull_back = jax.vjp(likelihood.combine, totals)
         return pull_back(jnp.ones_like(values))[0], values
 
@@ -58,7 +58,8 @@ def through_units(
 ) -> tuple[list[Values], Ties]:
     """From the parts of the rows' terms in their `size` predictors, to those of the log-likelihood; and the ties."""
     xp, units = namespace(terms[0]), likelihood.units(columns)
-    curvature = partial(_curvature_from_host if on_host(terms[0]) else _curvature, likelihood)
+    on_engine: Callable[..., tuple] = _curvature_from_host if on_host(terms[0]) else _curvature
+    curvature = partial(on_engine, likelihood)
     # A term that is negligible may have overflowed.
     totals, derivatives = units.add_up(terms[0]), [xp.broadcast_to(x, terms[0].shape) for x in terms[1:]]
     negligible = units.spread_out(totals < totals.max(axis=0) - 1e3)
