@@ -12,16 +12,19 @@ def log_frank_rectangle(u: Array, log_p: Array, v: Array, log_q: Array, dependen
     With g(x) = (1 − e^−κx)/κ and N(u, v) = g(1) − κ g(u) g(v), the copula is −log(N / g(1))/κ. The four logarithms
     join into one log1p, whose argument is a product in which p and q keep their relative accuracy.
     """
-    k = dependence
+    u, log_p, v, log_q, k = jnp.broadcast_arrays(u, log_p, v, log_q, dependence)
+    p, q = jnp.exp(log_p), jnp.exp(log_q)
+    positive = k >= 0
+    # Like terms are stacked, and then summed. Written out, their second derivatives run a hundred times slower.
+    corner_u = jnp.stack([u, u + p])
+    corner_v = jnp.stack([jnp.where(positive, v, v + q), jnp.where(positive, v + q, v)])
 
     def slope(x: Array) -> Array:  # g(x) / x
         return 1 - k * x * exp_remainder(-k * x)
 
-    def corner(u: Array, v: Array) -> Array:  # N, as a sum of positive terms
-        return jnp.exp(-k * u) * v * slope(v) + jnp.exp(-k * v) * (1 - v) * slope(1 - v)
-
-    p, q = jnp.exp(log_p), jnp.exp(log_q)
-    positive = k >= 0
-    corners = corner(u, jnp.where(positive, v, v + q)) * corner(u + p, jnp.where(positive, v + q, v))
-    density = slope(jnp.ones_like(k)) * jnp.exp(-k * (u + v)) * slope(p) * slope(q) / corners
+    # N at two corners, each as a sum of two positive terms.
+    sides = jnp.stack([corner_v, 1 - corner_v])
+    corners = (jnp.exp(-k * jnp.stack([corner_u, corner_v])) * sides * slope(sides)).sum(axis=0)
+    log_slopes = jnp.log(slope(jnp.stack([jnp.ones_like(k), p, q]))).sum(axis=0)
+    density = jnp.exp(log_slopes - k * (u + v) - jnp.log(corners).sum(axis=0))
     return log_p + log_q + jnp.log(log1p_over(density, jnp.where(positive, k, -k) * p * q))

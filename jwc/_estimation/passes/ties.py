@@ -33,7 +33,11 @@ def _curvature(likelihood: Tied, totals: Array, moves: Array) -> tuple[Array, Ar
         return pull_back(jnp.ones_like(values))[0], values
 
     slopes, change, values = jax.linearize(slopes_of, totals, has_aux=True)
-    return values, slopes, jax.vmap(change, 1, 1)(moves)
+    if len(totals) >= moves.shape[1]:
+        return values, slopes, jax.vmap(change, 1, 1)(moves)
+    # With fewer terms than moves, each unit's own Hessian takes fewer sweeps.
+    hessians = jax.vmap(change)(jnp.eye(len(totals))[..., None] * jnp.ones_like(totals))
+    return values, slopes, (hessians[:, :, None] * moves[:, None]).sum(axis=0)
 
 
 def _curvature_from_host(likelihood: Tied, totals: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, ...]:
