@@ -48,6 +48,7 @@ def test_everything_equals_the_fit_with_dummies(family, options):
     np.testing.assert_allclose(fit.predict_interval(DATA[:4]), dummies.predict_interval(DATA[:4]), rtol=2e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The absorbed effects bias these replicates")
 @pytest.mark.parametrize("merged_from", [100, 10**6])
 @pytest.mark.parametrize(("family", "options"), [("weibull", {"cluster": "id"}), ("negbin", {"groups": "match"})])
 def test_many_chunks_sorted_by_level_give_the_same_fit(monkeypatch, merged_from, family, options):

@@ -86,7 +86,6 @@ def test_a_window_is_an_offset_only_at_shape_1():
         ({"formula": "y ~ x + z + week + unit"}, {"absorb": "week"}, "absorbs a factor"),
         ({}, {"formula": "y ~ I(1e9 + window)"}, "cannot make all"),
         ({"censored": 4}, {}, "censoring"),
-        ({"cluster": "unit"}, {}, "use wald_test"),
     ],
 )
 def test_fits_that_are_refused(large, small, message):
@@ -135,8 +134,10 @@ def test_a_warning_where_the_chi_square_law_fails():
     with pytest.warns(jwc.FitWarning, match="upper bound"):
         test = jwc.fit("y ~ x", data, "negbin", inflation="~ 1").lr_test(poisson("y ~ x", data))
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, [1, 2]).mean(), abs=0)
-    with pytest.raises(ValueError, match="mean nothing under the null"):
+    with pytest.warns(jwc.FitWarning, match="mean nothing under the null"):
         poisson("y ~ x", data, inflation="~ x").lr_test(poisson("y ~ x", data))
+    with pytest.warns(jwc.FitWarning, match="use wald_test"):
+        poisson("y ~ x + z", cluster="unit").lr_test(poisson("y ~ x"))
 
 
 def test_compare_gives_no_likelihood_ratio_p_values_under_clusters():
