@@ -49,8 +49,8 @@ def test_two_way_clusters():
     assert "300 and 31 clusters" in " ".join(str(fit.summary()).split())
     # Residuals in a chequerboard cancel within every row and column of it, and not within its cells.
     a, b = np.divmod(np.arange(144), 12)
-    with pytest.warns(jwc.FitWarning, match="not positive definite"):
-        assert jwc.fit("y ~ 1", {"y": 1 + (a + b) % 2}, "poisson", cluster=[a, b]).cov_params().iloc[0, 0] >= 0
+    with pytest.warns(jwc.FitWarning, match="negative variance"):
+        assert jwc.fit("y ~ 1", {"y": 1 + (a + b) % 2}, "poisson", cluster=[a, b]).bse.isna().all()
 
 
 @pytest.mark.parametrize(
