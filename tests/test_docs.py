@@ -71,6 +71,7 @@ def test_the_football_example_finds_the_stronger_team(tmp_path, capsys):
     assert float(capsys.readouterr().out.split()[-1]) < 1.0  # a blind guess scores log 3
 
 
+@pytest.mark.slow
 def test_the_papers_tables(shared, monkeypatch, capsys):
     from examples import paper
 

@@ -45,6 +45,7 @@ def test_nuts_recovers_simulated_parameters_and_predicts(rows):
     assert (float(predicted.mean()), float(predicted.var())) == pytest.approx((y.mean(), y.var()), rel=0.06)
 
 
+@pytest.mark.slow
 def test_nuts_agrees_with_maximum_likelihood_on_the_fertility_frequencies():
     fit = jwc.fit("y ~ 1", {"y": range(12)}, weights=np.array(WOMEN))
     draws = nuts(np.zeros(12), np.arange(12), copies=np.array(WOMEN, float))

@@ -50,7 +50,10 @@ def test_support_quantiles_and_draws(x64, law, values):
     assert stats.chisquare(np.bincount(np.minimum(draws, 6)), expected).pvalue > 1e-3
 
 
-@each_law
+@pytest.mark.parametrize(
+    ("law", "values"),
+    [pytest.param(*law, id=name, marks=[pytest.mark.slow] * (name == "weibull-gamma")) for name, law in LAWS.items()],
+)
 @pytest.mark.usefixtures("quick_jit")
 def test_hessian_under_jit_and_vmap(x64, law, values):
     def one(logs, count):
@@ -70,7 +73,13 @@ def test_hessian_under_jit_and_vmap(x64, law, values):
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [("weibull", "logsf"), ("weibull", "var"), ("weibull-gamma", "mean"), ("negbin", "logcdf"), ("gamma", "mean")],
+    [
+        ("weibull", "logsf"),
+        ("weibull", "var"),
+        pytest.param("weibull-gamma", "mean", marks=pytest.mark.slow),
+        ("negbin", "logcdf"),
+        ("gamma", "mean"),
+    ],
 )
 @pytest.mark.usefixtures("quick_jit")
 def test_gradients_of_tails_and_moments(x64, name, method):

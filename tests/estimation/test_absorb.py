@@ -50,7 +50,10 @@ def test_everything_equals_the_fit_with_dummies(family, options):
 
 @pytest.mark.filterwarnings("ignore:The absorbed effects bias these replicates")
 @pytest.mark.parametrize("merged_from", [100, 10**6])
-@pytest.mark.parametrize(("family", "options"), [("weibull", {"cluster": "id"}), ("negbin", {"groups": "match"})])
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [("weibull", {"cluster": "id"}), pytest.param("negbin", {"groups": "match"}, marks=pytest.mark.slow)],
+)
 def test_many_chunks_sorted_by_level_give_the_same_fit(monkeypatch, merged_from, family, options):
     data = DATA.assign(day=DATA.index % 7)
     dummies = jwc.fit(DUMMIES + " + C(day)", data, family, **options)

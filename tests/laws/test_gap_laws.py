@@ -36,6 +36,7 @@ def test_gamma_gaps_match_their_own_law():
     assert error(got, slope(lambda shape: jwc.GammaCount(3.0, shape).logpmf(4), 1.4)) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_jit")
 def test_tails_moments_and_gradients():
     general, own = jwc.RenewalCount(RATES, WEIBULL, shape=1.4), jwc.WeibullCount(RATES**1.4, 1.4)

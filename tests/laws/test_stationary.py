@@ -65,7 +65,14 @@ def test_gamma_against_second_differences_in_high_precision(shape, mean):
     assert error(jwc.StationaryCount(mean, "gamma", shape=shape).logpmf(counts), exact) < 1e-8
 
 
-@pytest.mark.parametrize(("name", "r"), [*((name, None) for name in GAPS), ("weibull", 0.4), ("gamma", 3.0)])
+@pytest.mark.parametrize(
+    ("name", "r"),
+    [
+        *(pytest.param(name, None, marks=[pytest.mark.slow] * (name == "lognormal")) for name in GAPS),
+        ("weibull", 0.4),
+        ("gamma", 3.0),
+    ],
+)
 def test_every_method_against_a_long_process(name, r):
     (parameters, gaps), rng, counts = GAPS[name], np.random.default_rng(1), np.arange(150.0 if r else 30.0)
     law = jwc.StationaryCount(1.25, name, 2.0, r, **parameters)
