@@ -28,10 +28,19 @@ def is_filtered(dataset: ds.Dataset) -> bool:
     return False
 
 
+def _unfiltered(dataset: ds.Dataset) -> ds.Dataset:
+    """The same files, so that their types can be read."""
+    if not isinstance(dataset, ds.FileSystemDataset) or dataset.filesystem is None:
+        return ds.UnionDataset(dataset.schema, [dataset])
+    # Other kinds of partitioning need the base folder, which a data set does not show.
+    hive = dataset.partitioning if isinstance(dataset.partitioning, ds.HivePartitioning) else None
+    keys = [ds.scalar(True) if hive is None else hive.parse(path) for path in dataset.files]
+    return ds.FileSystemDataset.from_paths(dataset.files, dataset.schema, dataset.format, dataset.filesystem, keys)
+
+
 class FilteredScan(Scan):
     def __init__(self, dataset: ds.Dataset) -> None:
-        # A union takes its members' files, without their filters.
-        super().__init__(ds.UnionDataset(dataset.schema, [dataset]))
+        super().__init__(_unfiltered(dataset))
         # The scanner knows nothing of an index that pandas stored as its two ends.
         unstored = {name for part in self.parts for name in part.unstored_names}
         self.names = [name for name in self.names if name in self._given or name not in unstored]
@@ -64,13 +73,14 @@ class FilteredScan(Scan):
 
     def batches(self, names: list[str], rows: int, parts: list[Part] | None = None) -> Iterator[Batch]:
         """Yield the rows that pass the filter. Some `parts` are asked for only in a survey, which may see more."""
-        if parts is not None and all(pa.types.is_dictionary(self.type_of(name)) for name in names):
+        in_files = all(any(name in part.types for part in self.parts) for name in names)
+        if parts is not None and in_files and all(pa.types.is_dictionary(self.type_of(name)) for name in names):
             # Levels are surveyed file by file, which the scanner cannot do. Unused levels do no harm.
             yield from super().batches(names, rows, [part for part in parts if _path(part.fragment) in self._used])
         elif parts is None or parts:
             by_path = {_path(part.fragment): part for part in self.parts}
             for batch, path in self._passing(names, rows):
-                part = by_path[path]
+                part = by_path.get(path, self.parts[0])  # a union does not show its members' files
                 self._refuse_clashes(names, part)
                 yield batch.num_rows, {name: self._cast(name, batch.column(name), part) for name in names}
 
