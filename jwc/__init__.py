@@ -9,6 +9,7 @@ __version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from ._api.compare import compare, vuong
+    from ._api.events import fit_events
     from ._api.fit import Fit, load
     from ._api.fitting import fit, fit_arrays
     from ._checks import FitWarning
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 # `__all__` are the types of results, which pickles name.
 _HOMES = {
     "_api.compare": "compare vuong Comparison",
+    "_api.events": "fit_events",
     "_api.fit": "Fit load",
     "_api.fitting": "fit fit_arrays",
     "_checks": "FitWarning",
@@ -39,8 +41,8 @@ _HOMES = {
 }
 __all__ = [
     "Bootstrap", "Fit", "FitWarning", "GammaCount", "GapLaw", "NegativeBinomial", "Poisson", "RenewalCount",
-    "StationaryCount", "Status", "WeibullCount", "WeibullGammaCount", "compare", "fit", "fit_arrays", "load",
-    "log_alpha", "solve", "vuong",
+    "StationaryCount", "Status", "WeibullCount", "WeibullGammaCount", "compare", "fit", "fit_arrays", "fit_events",
+    "load", "log_alpha", "solve", "vuong",
 ]  # fmt: skip
 
 

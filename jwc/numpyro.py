@@ -18,7 +18,7 @@ except ImportError as error:
     raise ImportError("jwc.numpyro needs NumPyro: install jwc with its `numpyro` extra") from error
 
 from ._distributions import counts, renewal
-from ._distributions.checks import is_traced
+from ._distributions.checks import AGE, is_traced
 from ._kernels.table_layout import MAX_SHAPE
 from ._kernels.tables import size_for
 
@@ -27,26 +27,35 @@ __all__ = ["GammaCount", "NegativeBinomial", "StationaryCount", "WeibullCount", 
 
 # Under jit a bad proposal gives NaN, which a sampler rejects, where a concrete one would raise.
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _call(law: Callable, method: str, settings: tuple, parameters: tuple[Array, ...], *arguments: Array) -> Array:
-    return getattr(law(*parameters), method)(*arguments, *settings)
+def _call(
+    law: Callable, method: str, settings: tuple, parameters: tuple[Array, ...], age: Any, *arguments: Array
+) -> Array:
+    return getattr(law(*parameters, **({} if age is None else {"age": age})), method)(*arguments, *settings)
 
 
 class _Count(Distribution):
     support = constraints.nonnegative_integer
+    pytree_data_fields: tuple[str, ...] = ("_age",)
     _law: Any
+    _age: Any = None  # for a plain 0, so that a fresh window costs no integral
 
-    def _set(self, *values: ArrayLike, validate_args: bool | None) -> None:
-        batch_shape = jnp.broadcast_shapes(*map(jnp.shape, values))
+    def _set(self, *values: ArrayLike, age: ArrayLike, validate_args: bool | None) -> None:
+        batch_shape = jnp.broadcast_shapes(*map(jnp.shape, (*values, age)))
+        self._age = AGE.checked("age", age) if is_traced(age) or np.ndim(age) or age != 0 else None
         for name, value in zip(self.arg_constraints, promote_shapes(*values), strict=True):
             setattr(self, name, value)
         super().__init__(batch_shape, validate_args=validate_args)
+
+    @property
+    def age(self) -> ArrayLike:
+        return 0.0 if self._age is None else self._age
 
     @property
     def _values(self) -> tuple[Array, ...]:
         return tuple(getattr(self, name) for name in self.arg_constraints)
 
     def _call(self, method: str, *arguments: Any, settings: tuple = ()) -> Array:
-        return _call(self._law, method, settings, self._values, *arguments)
+        return _call(self._law, method, settings, self._values, self._age, *arguments)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return self._call("sample", key, settings=(tuple(sample_shape),))
@@ -89,9 +98,15 @@ class WeibullCount(_Count):
     _law, arg_constraints = counts.WeibullCount, _constraints(concentration=_WEIBULL)
 
     def __init__(
-        self, rate: ArrayLike, concentration: ArrayLike, time: ArrayLike = 1.0, *, validate_args: bool | None = None
+        self,
+        rate: ArrayLike,
+        concentration: ArrayLike,
+        time: ArrayLike = 1.0,
+        *,
+        age: ArrayLike = 0.0,
+        validate_args: bool | None = None,
     ) -> None:
-        self._set(rate, concentration, time, validate_args=validate_args)
+        self._set(rate, concentration, time, age=age, validate_args=validate_args)
 
 
 class WeibullGammaCount(_Count):
@@ -106,9 +121,10 @@ class WeibullGammaCount(_Count):
         r: ArrayLike,
         time: ArrayLike = 1.0,
         *,
+        age: ArrayLike = 0.0,
         validate_args: bool | None = None,
     ) -> None:
-        self._set(rate, concentration, r, time, validate_args=validate_args)
+        self._set(rate, concentration, r, time, age=age, validate_args=validate_args)
 
 
 class GammaCount(_Count):
@@ -117,9 +133,15 @@ class GammaCount(_Count):
     _law, arg_constraints = counts.GammaCount, _constraints(concentration=constraints.positive)
 
     def __init__(
-        self, rate: ArrayLike, concentration: ArrayLike, time: ArrayLike = 1.0, *, validate_args: bool | None = None
+        self,
+        rate: ArrayLike,
+        concentration: ArrayLike,
+        time: ArrayLike = 1.0,
+        *,
+        age: ArrayLike = 0.0,
+        validate_args: bool | None = None,
     ) -> None:
-        self._set(rate, concentration, time, validate_args=validate_args)
+        self._set(rate, concentration, time, age=age, validate_args=validate_args)
 
 
 class NegativeBinomial(_Count):
@@ -128,9 +150,15 @@ class NegativeBinomial(_Count):
     _law, arg_constraints = counts.NegativeBinomial, _constraints(r=constraints.positive)
 
     def __init__(
-        self, rate: ArrayLike, r: ArrayLike, time: ArrayLike = 1.0, *, validate_args: bool | None = None
+        self,
+        rate: ArrayLike,
+        r: ArrayLike,
+        time: ArrayLike = 1.0,
+        *,
+        age: ArrayLike = 0.0,
+        validate_args: bool | None = None,
     ) -> None:
-        self._set(rate, r, time, validate_args=validate_args)
+        self._set(rate, r, time, age=age, validate_args=validate_args)
 
 
 @dataclass(frozen=True)

@@ -115,9 +115,9 @@ def qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
 def hazard(fit: Fit, data: Any = None, ax: Axes | None = None) -> Axes:
     """The hazard of the next event at frailty 1, for each row of `data`, or at the fit's mean linear predictors."""
     ax = _axes(ax)
-    margins, frame = fit._margins(data, None, None)
+    margins, index = fit._margins(data, None, None)
     gaps, curves = hazards(margins, average=data is None)
-    for label, curve in zip(frame.index, curves, strict=False):
+    for label, curve in zip(index, curves, strict=False):
         ax.plot(gaps, curve, **({"color": _MODEL} if data is None else {"label": _text(label)}))  # type: ignore[arg-type]
     ax.set(
         xlabel="time since the last event", ylabel="hazard", title=_title(fit._record), xlim=(0, None), ylim=(0, None)

@@ -18,6 +18,7 @@ from jwc._inference.alignment import NO_LIKELIHOOD, matching_order, require_comp
 from jwc._inference.nesting import NotNested, is_nested, restrictions
 from jwc._inference.partitions import lies_within, same_partitions
 from jwc._pickles import pickled
+from jwc._prediction.asked import with_units
 from jwc._progress import progress_bar
 from jwc._results.report import Report, p_value
 from jwc._results.verdict import cautions, verdict
@@ -109,6 +110,11 @@ def _own_terms(one: Fit, other: Fit) -> tuple[np.ndarray, np.ndarray, list[np.nd
     return differences, first.columns["weight"], units, mine or theirs
 
 
+def _units(fit: Fit, data: Any) -> np.ndarray:
+    unit = with_units(fit._fitted, data, None, None).rows.columns["unit"]
+    return unit * (len(fit._record.recipe.model.factors) < 2)
+
+
 def _cluster_labels(cluster: Any, data: Any, index: pd.Index) -> list[np.ndarray]:
     sources = list(label_columns("cluster", cluster, has_table=True).values())
     if len(sources) > 2:
@@ -148,7 +154,7 @@ def vuong(one: Fit, other: Fit, data: Any = None, *, cluster: Any = None) -> hyp
         if np.isinf(first).any() or np.isinf(second).any():
             raise ValueError("a fit gives some of the counts no chance at all, so Vuong's statistic has no variance")
         differences, weight = first.to_numpy() - second.to_numpy(), np.ones(len(first))
-        units = [own._with_units(data, None, None, None)[2] for own in (one, other) if own._record.recipe.model.units]
+        units = [_units(own, data) for own in (one, other) if own._record.recipe.model.units]
         clusters = _cluster_labels(cluster, data, first.index)
     if _nest(one, other):
         warn("one of these models is nested in the other, so Vuong's statistic is not normal: use lr_test")

@@ -20,16 +20,16 @@ from jwc._estimation.data.survey import merge, survey
 from jwc._estimation.effects.levels import Separation, separation
 from jwc._estimation.optimiser import Optimum, Status
 from jwc._estimation.problem import Point
-from jwc._estimation.search import search
 from jwc._inference.clustering import Clustering, clustering_of
 from jwc._inference.covariance import Sandwich, covariance_of
 from jwc._progress import progress_bar
 from jwc._results import advice
 from jwc._results.diagnostics import Diagnostics
-from jwc._results.record import AN_ARRAY, Absorbed, Recipe, Record
+from jwc._results.record import AN_ARRAY, ROLES, Absorbed, Recipe, Record
 from jwc._results.setup import Setup, corrected, set_up
 from jwc._results.training import Fitted, Solved, Training
 
+from . import heterogeneity
 from .fit import Fit
 
 
@@ -40,8 +40,8 @@ def _remembered(source: Any) -> Any:
 class _Passes:
     """Each call is one pass over the rows, which is shown if they are on disk."""
 
-    def __init__(self, source: Source, options: Options) -> None:
-        self.source, self.model, self.progress = source, options.model, source.streamed and options.progress
+    def __init__(self, source: Source, options: Options, recipe: Recipe) -> None:
+        self.source, self.recipe, self.progress = source, recipe, source.streamed and options.progress
         self.made = self.missing = self.digest = 0
         self.labels: dict[str, pd.Index] = {}
         if options.roles.cluster or options.roles.absorb:
@@ -60,7 +60,7 @@ class _Passes:
                 self.missing += selection.missing
                 advance(len(selection) + selection.missing)
                 if len(selection):
-                    rows = rows_of(self.model, selection, matrices, self.labels)
+                    rows = rows_of(self.recipe.model, selection, self.recipe.by_part(matrices), self.labels)
                     self.digest += digest_of(rows) if self.made == 1 else 0
                     yield rows
 
@@ -100,6 +100,8 @@ def _separated(record: Record, apart: Separation) -> Record:
 def _refuse_lost(options: Options, found: Optimum, higher: Optimum | None) -> None:
     """A law that cannot be computed where the data lead is an error, and not a fit that failed."""
     model, ends = options.model, [end for end in (found, higher) if end is not None and end.met_nan and end.status]
+    if found.status == Status.NOT_FINITE and model.unit.refusal:
+        raise ValueError(f"the {model.base.name} family cannot be fitted this way: {model.unit.refusal}")
     if ends and (
         model.method == "series" or (found.status == Status.NOT_FINITE and (model.stationary or options.fixed))
     ):
@@ -145,16 +147,17 @@ def _record(recipe: Recipe, options: Options, setup: Setup, point: Point, passes
 
 
 def estimate(source: Source, options: Options, formulas: dict[str, str], warn: Callable[[str], None] = warn) -> Fit:
-    model, roles, gather = options.model, options.roles, options.gather
-    if source.streamed and model.unit.tied:
-        raise ValueError("groups and pairs need their rows in memory: pass a table or arrays")
-    remembered = {role: _remembered(getattr(roles, role)) for role in ("time", "offset", "censored", "unit")}
+    roles, gather = options.roles, options.gather
+    if source.streamed and options.model.unit.tied:
+        raise ValueError("groups, pairs and random effects need their rows in memory: pass a table or arrays")
+    model = heterogeneity.checked(options.model, source)
+    remembered = {role: _remembered(getattr(roles, role)) for role in ROLES}
     absorb = {name: _remembered(own) for name, own in roles.absorb.items()}
-    recipe = Recipe(model, source.response, formulas, source.designs, remembered, absorb)
+    recipe = Recipe(model, source.response, formulas, source.designs, remembered | source.roles, absorb)
     for note in (hints := advice.many_dummies(recipe)):
         warn(note)
 
-    passes = _Passes(source, options)
+    passes = _Passes(source, options, recipe)
     rows: Any = passes if source.streamed else together(gather, lambda: next(passes()))
     surveys = [
         part for part in gather(together(gather, lambda: survey(passes() if source.streamed else [rows]))) if part
@@ -171,7 +174,9 @@ def estimate(source: Source, options: Options, formulas: dict[str, str], warn: C
     if merged is not rows:
         setup = setup._replace(problem=replace(setup.problem, survey=whole.of(merged)))
 
-    point, higher = search(setup.problem, setup.limits)
+    found = heterogeneity.settled(setup.problem, setup.limits, list(options.fixed))
+    setup, (point, higher, _) = setup._replace(problem=found.problem), found.found
+    recipe = replace(recipe, model=found.problem.coordinates.model)
     _refuse_lost(options, point.optimum, higher)
     problem, point = corrected(recipe, setup, point, options.debias)
     vars(problem)["objective"], setup = setup.problem.objective, setup._replace(problem=problem)  # the same chunks
@@ -181,8 +186,22 @@ def estimate(source: Source, options: Options, formulas: dict[str, str], warn: C
     selection = None if source.streamed else next(source.batches())[0]
     units = None if selection is None or selection.units is None else sum(gather(len(selection.units)))
     record = replace(
-        _record(recipe, options, setup, point, passes), aliases=aliases, unbounded=unbounded, n_units=units
+        _record(recipe, options, setup, point, passes),
+        aliases=aliases,
+        unbounded=unbounded,
+        n_units=units,
+        shares=found.shares,
     )
+    if model.events:  # a row holds only some of a unit's gaps
+        heads = rows.unit_starts()
+        most = int(np.add.reduceat(rows.columns["count"], heads).max())
+        record = replace(record, nobs=float(rows.columns["weight"][heads].sum()), max_count=min(most, 30))
+    training = None
+    if selection is not None and here:
+        places = selection.whole_index, selection.positions
+        training = Training(rows, *places, source.data, selection.units, selection.levels)
+    record, remarks, doubts = heterogeneity.described(record, rows if here else whole.sample, training)
+    hints, warnings = source.notes + hints + found.notes + remarks, warnings + found.warnings + doubts
     if record.converged and factors and (apart := separation(problem, point, np.cumsum([0, *factors]))):
         record, failures = _separated(record, apart), [advice.separation_note(recipe, apart.rows)]
     clustering = clustering_of(problem, factors, setup.set_aside) or Clustering(record.n_clusters, [])
@@ -204,9 +223,6 @@ def estimate(source: Source, options: Options, formulas: dict[str, str], warn: C
     record = replace(record, notes=notes + (advice.weight_notes(whole) if options.weight_type is None else []))
     for note in warnings:
         warn(note)
-    training = None
-    if selection is not None and here:
-        training = Training(rows, selection.whole_index, selection.positions, source.data, selection.units)
     solved = Solved(replace(problem, rows=training.rows if training else rows, survey=whole), point)
     diagnostics = Diagnostics.of(problem.route, point.optimum.steps, point.optimum.slope)
     return Fit(Fitted(record, training, solved, diagnostics, options.engine))

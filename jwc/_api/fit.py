@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial, wraps
+from functools import cached_property, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -11,7 +11,6 @@ import pandas as pd
 
 from jwc._checks import normal_quantile, require_choice, require_whole, warn
 from jwc._estimation.data.processes import mesh_of
-from jwc._estimation.data.rows import Rows
 from jwc._families.gap_laws import GapLaw
 from jwc._formulas.messages import unknown
 from jwc._inference import hypotheses
@@ -21,18 +20,22 @@ from jwc._inference.goodness import GoodnessOfFit, goodness_of_fit
 from jwc._inference.profile import profile_intervals
 from jwc._pickles import pickled
 from jwc._prediction import predict as prediction
+from jwc._prediction.asked import has_column, in_process, with_units
 from jwc._prediction.draws import simulate
 from jwc._prediction.effects import marginal_effects
 from jwc._prediction.margins import Margins
 from jwc._prediction.new_data import new_rows, observed_rows, role_source
 from jwc._prediction.residuals import frequencies, residuals
-from jwc._prediction.units import forecast, joint, log_likelihoods, posterior, unit_codes
+from jwc._prediction.sequences import ProcessMargins, with_delays
+from jwc._prediction.units import joint, log_likelihoods
 from jwc._programs.host import hosted
 from jwc._results import saving
 from jwc._results.record import two_sided
 from jwc._results.report import Report
 from jwc._results.summary import ratios, summarise
 from jwc._results.training import Fitted
+
+from . import histories
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -68,6 +71,8 @@ class Fit:
         boundary: Such as "r = inf", or "" if the maximum is inside.
         aliased: The columns that the others determine.
         effects: For each absorbed factor, a Series of its levels' effects on log(rate).
+        random_effects: For each grouping factor, each level's mode in each term, and its deviation as "sd:term".
+        shares: Of the latent classes, from the largest down.
         diagnostics: What ran: `.engine`, `.device`, `.steps` and `.gradient`. None for a model from a file.
     """
 
@@ -92,6 +97,9 @@ class Fit:
         self.effects = (
             {name: table["effect"].copy() for name, table in record.absorbed.levels.items()} if record.absorbed else {}
         )
+        self.random_effects = {name: table.copy() for name, table in record.random_effects.items()}
+        shares = record.shares or [1.0]
+        self.shares = pd.Series(shares, [f"class{number + 1}" for number in range(len(shares))], name="share")
 
     def __reduce__(self) -> tuple:
         return pickled("Fit", self._fitted.state())
@@ -116,18 +124,31 @@ class Fit:
         solved = self._fitted.solved("the error of a prediction with absorbed effects")
         return covariance_with_effects(self._record, solved.problem(), solved.point)
 
-    def _margins(self, data: Any, time: Any, offset: Any, *others: Any) -> tuple[Margins, pd.DataFrame]:
+    def _margins(self, data: Any, time: Any, offset: Any, age: Any = None) -> tuple[Margins, pd.Index]:
         """For new rows, or for the fit's own in their original order."""
+        record, recipe, covariance = self._record, self._record.recipe, lambda: self._covariance[0]
+        self._require_counts()
+        # Rows that name their units and their starts are windows of those units' processes.
+        placed = recipe.model.remembers_start and age is None
+        if placed and (data is None or (has_column(recipe, data, "unit") and has_column(recipe, data, "window_start"))):
+            asked = in_process(self._fitted, data, time, offset)
+            return ProcessMargins.of(record, with_delays(record, asked.rows), covariance), asked.index
         if data is None:
-            rows, frame = self._fitted.rows("a call without data").in_order(time, offset)
+            rows, frame = self._fitted.rows("a call without data").in_order(time, offset, age)
         else:
-            rows, frame = new_rows(self._record, data, time, offset, *others)
-        return Margins.of(self._record, rows, lambda: self._covariance[0]), frame
+            rows, frame = new_rows(record, data, time, offset, age=role_source(recipe, "age", age))
+        return Margins.of(record, rows, covariance), frame.index
+
+    def _require_counts(self) -> None:
+        if self._record.recipe.model.events:
+            raise ValueError(
+                "this needs counts in windows, and the model is of a log of events: use posterior, forecast, or "
+                "predict with time= for new units"
+            )
 
     def _own(self, purpose: str) -> tuple[Margins, pd.Index]:
         self._fitted.rows(purpose)
-        margins, frame = self._margins(None, None, None)
-        return margins, frame.index
+        return self._margins(None, None, None)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`."""
@@ -179,6 +200,9 @@ class Fit:
     @entry_point
     def loglikeobs(self, data: Any = None) -> pd.Series:
         """The unweighted log-likelihood of each row of `data`, or of the fit. A unit's stands on its first row."""
+        if self._record.recipe.model.events:  # by unit
+            rows, labels, _ = histories.history_of(self._fitted, data, "loglikeobs")
+            return pd.Series(log_likelihoods(self._record, rows)[rows.unit_starts()], labels, name="loglike")
         if data is None:
             own = self._fitted.rows("loglikeobs without data")
             return pd.Series(log_likelihoods(self._record, own.rows)[own.order], own.index[own.order], name="loglike")
@@ -230,6 +254,7 @@ class Fit:
         offset: Any = None,
         counts: Any = None,
         q: Any = None,
+        age: Any = None,
     ) -> Any:
         """A Series for each row of `data`, or of the fit. A row with a missing value gives NaN.
 
@@ -241,9 +266,12 @@ class Fit:
             offset: In place of the fit's `offset` column.
             counts: By default, 0 to the largest count fitted.
             q: By default 0.5.
+            age: The time since the last event when each window opens, in place of the fit's `age` column.
         """
-        margins, frame = self._margins(data, time, offset)
-        return prediction.predict(margins, frame.index, which, counts, q)
+        if self._record.recipe.model.events and data is not None:  # for units that have just had their first event
+            given = {"time": time, "offset": offset, "age": age, "units": None}
+            return histories.forecast(self._fitted, None, data, which, counts, q, 0.05, **given)
+        return prediction.predict(*self._margins(data, time, offset, age), which, counts, q)
 
     @entry_point
     def predict_interval(
@@ -256,14 +284,14 @@ class Fit:
         offset: Any = None,
         counts: Any = None,
         q: Any = None,
+        age: Any = None,
     ) -> pd.DataFrame:
         """`predict` with a standard error and a confidence interval, or the range of a new count.
 
         `which="count"` gives a new count's mean and standard deviation, and two counts that hold it between them with a
         chance of at least 1 − alpha. For "quantile" the interval is that of the quantile itself, and is far narrower.
         """
-        margins, frame = self._margins(data, time, offset)
-        table = prediction.predict_interval(margins, frame.index, which, counts, q, alpha)
+        table = prediction.predict_interval(*self._margins(data, time, offset, age), which, counts, q, alpha)
         for doubt in doubts_of_predictions(self._record, self._covariance[1], table):
             warn(doubt)
         return table
@@ -279,6 +307,11 @@ class Fit:
 
         With `dummy`, a 0/1 variable also gives a difference.
         """
+        self._require_counts()
+        if self._record.recipe.model.remembers_start:
+            raise ValueError(
+                "in a sequence that starts fresh, a covariate acts on later windows too: use stationary=True"
+            )
         training = self._fitted.rows("marginal_effects")
         try:
             covariance = self._covariance[0]
@@ -286,17 +319,6 @@ class Fit:
             warn(f"the effects have no standard errors: {error}")
             covariance = np.zeros((0, 0))
         return marginal_effects(self._record, training, covariance, dummy, alpha)
-
-    def _with_units(self, data: Any, time: Any, offset: Any, labels: Any) -> tuple[Margins, pd.Index, Any, Any]:
-        recipe = self._record.recipe
-        tied = recipe.model.unit.tied
-        source = role_source(recipe, "unit", labels, recipe.model.units) if tied and data is not None else None
-        margins, frame = self._margins(data, time, offset, source)
-        if not tied:
-            return margins, frame.index, None, None
-        if data is None:
-            return margins, frame.index, *self._fitted.rows("a call without data").unit_codes()
-        return margins, frame.index, *unit_codes(self._record, frame, source)
 
     @entry_point
     def simulate(
@@ -308,13 +330,15 @@ class Fit:
         time: Any = None,
         offset: Any = None,
         units: Any = None,
+        age: Any = None,
     ) -> Any:
-        """New counts at the estimates: a Series, or a column for each of `draws`. Groups get new frailties.
+        """New counts at the estimates: a Series, or a column for each of `draws`.
 
-        `units` takes the place of the fit's `groups` or `pairs` column.
+        Units get new frailties, classes and effects. `units` takes the place of the fit's `groups` or `pairs` column.
         """
-        margins, index, unit, _ = self._with_units(data, time, offset, units)
-        return simulate(margins, index, unit, draws, seed)
+        self._require_counts()
+        asked = in_process(self._fitted, data, time, offset, units, age)
+        return simulate(self._record, asked.rows, asked.index, draws, seed)
 
     @entry_point
     def residuals(self, kind: str = "pearson", seed: int = 0) -> pd.Series:
@@ -336,30 +360,29 @@ class Fit:
     def influence(self) -> pd.DataFrame:
         """The derivative of each estimate in each row's weight. Leaving a row out moves them by about minus that."""
         own, solved = self._fitted.rows("influence"), self._fitted.solved("influence")
+        if len(self._record.recipe.model.factors) > 1:
+            raise ValueError("with several grouping factors no set of rows has an influence of its own")
         problem, values = solved.problem(), np.empty((len(own.rows), len(self._record.values)))
         for chunk, scores in problem.scores(solved.point):
             values[chunk.place] = scores @ influence_matrix(problem, solved.point)
         values = np.where(self.bse.isna(), np.nan, values[own.order][:, self._record.shown])
-        return pd.DataFrame(values, own.index[own.order], self.params.index)
-
-    def _history(self, history: Any, purpose: str) -> tuple[Rows, pd.Index]:
-        if not self._record.recipe.model.unit.shares_frailty:
-            raise ValueError(f"{purpose} needs a fit with groups=")
-        if history is not None:
-            rows, selection = observed_rows(self._record, history, "a history")
-            return rows, pd.Index(selection.units)
-        training = self._fitted.rows(f"{purpose} without a history")
-        return training.rows, pd.Index(training.units)
+        table = pd.DataFrame(values, own.index[own.order], self.params.index)
+        return table[own.rows.columns["first"] > 0] if self._record.recipe.model.events else table
 
     @entry_point
-    def posterior(self, history: Any = None) -> pd.DataFrame:
-        """Each group's frailty given its rows, with its standard deviation, and its rate averaged over those rows."""
-        return posterior(self._record, self._history(history, "posterior"))
+    def posterior(self, history: Any = None, *, until: Any = None) -> pd.DataFrame:
+        """What each unit's rows or events say of it, in `history` or in the fit.
+
+        That is its "frailty" with its standard deviation, and its "rate" averaged over its rows; the chance of each
+        class, as "class1" and so on; and for a log of events, the chance that it is still "alive". `until` ends a
+        `history` of events, in place of the fit's.
+        """
+        return histories.posterior(self._record, histories.history_of(self._fitted, history, "posterior", until))
 
     @entry_point
     def forecast(
         self,
-        data: Any,
+        data: Any = None,
         which: str = "mean",
         *,
         history: Any = None,
@@ -368,25 +391,19 @@ class Fit:
         counts: Any = None,
         units: Any = None,
         alpha: float = 0.05,
+        q: Any = None,
+        age: Any = None,
+        until: Any = None,
     ) -> Any:
-        """The "mean", "var", "rate" or "prob" of new windows, given their groups' rows in `history` or in the fit.
+        """`predict` for new windows, given their units' rows or events in `history` or in the fit.
 
-        "count" gives the range of a new count as `predict_interval` does, but at the estimates. A group with no history
-        gets the population's prediction.
+        With no `data` there is a window for every unit, which opens where its record ends and has its last covariates.
+        `which="count"` gives the range of a new count as `predict_interval` does, but at the estimates. A unit with no
+        history gets the population's prediction.
         """
-        require_choice("which", which, ("mean", "var", "rate", "prob", "count"))
-        past, points = self._history(history, "forecast"), prediction.count_points(counts, self._record.max_count)
-        margins, index, unit, labels = self._with_units(data, time, offset, units)
-        of_rows = partial(forecast, self._record, past, margins.rows, labels[unit])
-        if which == "count":
-            normal_quantile(alpha)
-            ends = of_rows("quantile", np.array([alpha / 2, 1 - alpha / 2]))
-            table = np.column_stack([of_rows("mean", points), np.sqrt(of_rows("var", points)), ends])
-            return pd.DataFrame(table, index, prediction.INTERVAL)
-        values = of_rows(which, points)
-        if which == "prob":
-            return pd.DataFrame(values, index, pd.Index(points.astype(int), name="count"))
-        return pd.Series(values, index, name=which)
+        past = histories.history_of(self._fitted, history, "forecast", until)
+        given = {"time": time, "offset": offset, "age": age, "units": units}
+        return histories.forecast(self._fitted, past, data, which, counts, q, alpha, **given)
 
     @entry_point
     def predict_joint(
@@ -396,8 +413,8 @@ class Fit:
         if not hasattr(self._record.recipe.model.unit, "log_joint"):
             raise ValueError("predict_joint needs a fit with pairs=")
         top = self._record.max_count if max_count is None else require_whole("max_count", max_count, 0)
-        margins, _, unit, labels = self._with_units(data, time, offset, units)
-        return joint(margins, unit, labels, top)
+        asked = with_units(self._fitted, data, time, offset, units)
+        return joint(Margins.of(self._record, asked.rows), asked.rows.columns["unit"], pd.Index(asked.units), top)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, without its rows, as JSON. The file is replaced whole or not at all."""

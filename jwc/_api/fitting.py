@@ -3,20 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from inspect import signature
-from numbers import Real
 from typing import Any, Literal
 
-from jwc._checks import require_choice, require_whole
-from jwc._data.array_source import array_source
-from jwc._data.columns import is_scalar
-from jwc._data.options import Options, Roles, label_columns
-from jwc._data.table_source import table_source
-from jwc._estimation.data.processes import alone, from_every_process, mesh_of
-from jwc._estimation.passes.routes import ENGINES
-from jwc._families import find_family
-from jwc._families.gap_laws import GapLaw
-from jwc._families.model import Model
+import numpy as np
 
+from jwc._data.array_source import array_source
+from jwc._data.table_source import table_source
+from jwc._families.gap_laws import GapLaw
+
+from .arguments import options_of
 from .estimate import estimate
 from .fit import Fit, entry_point
 
@@ -54,13 +49,20 @@ def fit(
     progress: bool | None = None,
     engine: Literal["auto", "jax"] = "auto",
     debias: bool = False,
+    age: Any = None,
+    window_start: Any = None,
+    time_unit: str | None = None,
+    nodes: int | None = None,
+    classes: int = 1,
+    membership: str | None = None,
+    shared: str | Sequence[str] = (),
 ) -> Fit:
     """Fit a count regression by maximum likelihood, with log(rate) = x'β + offset.
 
     Rows with a missing value are left out and counted. Arguments that describe rows take a column name or an array.
 
     Args:
-        formula: Such as "children ~ german + age_marriage".
+        formula: Such as "children ~ german + age_marriage". Random effects are written as in lme4: "+ (1 + x | site)".
         data: A pandas, polars or Arrow table, a dict of arrays, or the path of Parquet data.
         family: "poisson", "negbin", "weibull", "weibull-gamma", "gamma", "lognormal", "gengamma", "burr" or a `GapLaw`.
         time: The length of each row's window. For Weibull gaps it enters as shape · log(time), and so is an
@@ -80,7 +82,7 @@ def fit(
         fixed: Parameters or coefficients to hold, by their names in `params`, such as {"shape": 2.0}.
         absorb: One factor or a list of them, each with an effect on log(rate) for every level.
         weight_type: "frequency" (the default), or "sampling" for a survey's weights.
-        groups: Labels of units whose rows share one frailty.
+        groups: Labels of units whose rows share one frailty, and one class.
         pairs: Labels that join two rows each by a Frank copula.
         cov_type: "nonrobust" (the observed information), "robust" (the sandwich), or "cluster".
         cluster: Labels of the clusters, or a list of two such columns. They imply `cov_type="cluster"`.
@@ -90,9 +92,16 @@ def fit(
         progress: Whether to show passes over data on disk. By default they are shown on a terminal.
         engine: "jax" compiles the whole fit. "auto" lets NumPy do the parts that it ends sooner than JAX could compile.
         debias: With `absorb`, correct the bias that levels with few rows give to the shape, `r` and the coefficients.
+        age: The time from the last event to the window's opening. In a sequence, only the first window's is read.
+        window_start: Numbers or dates. With `groups`, a unit's rows are then windows of one process.
+        time_unit: In which dates are counted, and `time` is given: "Y", "Q", "M", "W", "D", "h", "min", "s" or "ms".
+        nodes: For random effects, 1 is Laplace's approximation, and more is the least number of quadrature nodes.
+        classes: The number of latent classes, each with its own coefficients and parameters.
+        membership: A formula for the log-odds of each class against the first.
+        shared: The terms, coefficients and parameters that the classes have in common.
     """
     options = options_of(formula, locals())
-    return estimate(table_source(data, options), options, options.designs)
+    return estimate(table_source(data, options), options, options.designs | {"rate": formula})
 
 
 @entry_point
@@ -126,106 +135,31 @@ def fit_arrays(
     progress: bool | None = None,
     engine: Literal["auto", "jax"] = "auto",
     debias: bool = False,
+    age: Any = None,
+    window_start: Any = None,
+    time_unit: str | None = None,
+    classes: int = 1,
+    membership: Any = None,
+    shared: str | Sequence[str] = (),
 ) -> Fit:
     """`fit`, for counts `y` and a design matrix `X` that holds its own constant column.
 
-    `shape`, `r`, `inflation` and `hurdle` take design matrices too. Any of the arrays may be a memory map.
+    `shape`, `r`, `inflation`, `hurdle` and `membership` take design matrices too. Any array may be a memory map.
     """
+    if membership is None and classes != 1:
+        membership = np.ones((len(y), 1))
     options = options_of(X, locals())
     return estimate(array_source(y, options), options, {})
 
 
-def _model(given: Mapping[str, Any], regressed: tuple[str, ...]) -> Model:
-    if given["inflation"] is not None and given["hurdle"] is not None:
-        raise ValueError("inflation and hurdle are two accounts of the same zeros: choose one")
-    if given["groups"] is not None and given["pairs"] is not None:
-        raise ValueError("groups and pairs are two ways for rows to depend on each other: choose one, and add cluster=")
-    if given["stationary"] not in (True, False):
-        raise ValueError(f"stationary must be True or False, not {given['stationary']!r}")
-    zeros: Any = "inflated" if given["inflation"] is not None else "hurdle" if given["hurdle"] is not None else None
-    units: Any = next((name for name in ("groups", "pairs") if given[name] is not None), None)
-    return Model(
-        given["family"],
-        regressed,
-        zeros,
-        require_whole("min_count", given["min_count"], 0),
-        given["censored"] is not None,
-        units,
-        None if given["max_count"] is None else require_whole("max_count", given["max_count"], 1),
-        # Exponential gaps have no memory, so their start does not matter.
-        bool(given["stationary"]) and find_family(given["family"]).stationary is not None,
-        given["method"],
-    )
-
-
-def _cov_type(cov_type: str | None, ways: int, sampling: bool) -> str:
-    cov_type = (
-        "robust" if cov_type == "HC0" else cov_type or ("cluster" if ways else "robust" if sampling else "nonrobust")
-    )
-    require_choice("cov_type", cov_type, ("nonrobust", "robust", "cluster"))
-    if bool(ways) != (cov_type == "cluster"):
-        raise ValueError('cov_type="cluster" and cluster= go together')
-    if ways > 2:
-        raise ValueError(f"cluster takes one column or two, not {ways}")
-    if sampling and cov_type == "nonrobust":
-        raise ValueError("under sampling weights only the sandwich is right: leave out cov_type=")
-    return cov_type
-
-
-def _debias(given: Mapping[str, Any], model: Model, absorbs: bool) -> bool:
-    if given["debias"] not in (True, False):
-        raise ValueError(f"debias must be True or False, not {given['debias']!r}")
-    obstacles = {
-        "it corrects the bias that comes from absorbed effects, so it needs absorb=": not absorbs,
-        f"it takes rows to be independent, which those of {model.units} are not": model.unit.tied,
-        "it rests on the likelihood, and sampling weights give none": given["weight_type"] == "sampling",
-        "it must know how counts come to be censored, so give censored= as a count": model.censored
-        and not is_scalar(given["censored"]),
-    }
-    for reason, holds in obstacles.items():
-        if given["debias"] and holds:
-            raise ValueError(f"debias=True cannot be used here: {reason}")
-    return bool(given["debias"])
-
-
-def options_of(rate: Any, given: Mapping[str, Any]) -> Options:
-    """From the rate's formula or matrix, and the other arguments of `fit` by name."""
-    others = {
-        "shape": given["shape"],
-        "r": given["r"],
-        "zero": given["inflation" if given["hurdle"] is None else "hurdle"],
-    }
-    others = {name: design for name, design in others.items() if design is not None}
-    model, fixed, sampling = _model(given, tuple(others)), given["fixed"] or {}, given["weight_type"] == "sampling"
-    if not hasattr(fixed, "items") or not all(isinstance(value, Real) for _, value in fixed.items()):
-        raise ValueError(f'fixed must give a number for each name, as in {{"shape": 2.0}}, not {fixed!r}')
-    require_choice("weight_type", given["weight_type"] or "frequency", ("frequency", "sampling"))
-    if sampling and given["weights"] is None:
-        raise ValueError('weight_type="sampling" needs weights=')
-    require_choice("engine", given["engine"], ENGINES)
-    labels = {role: label_columns(role, given[role], isinstance(rate, str)) for role in ("cluster", "absorb")}
-    unit = given["pairs" if given["groups"] is None else "groups"]
-    return Options(
-        model,
-        {"rate": rate} | others,
-        Roles(given["time"], given["weights"], given["offset"], given["censored"], unit, **labels),
-        _cov_type(given["cov_type"], len(labels["cluster"]), sampling),
-        given["weight_type"],
-        {name: float(value) for name, value in fixed.items()},
-        mesh=mesh_of(given["devices"], given["distributed"]),
-        gather=from_every_process if given["distributed"] else alone,
-        batch_rows=None if given["batch_rows"] is None else require_whole("batch_rows", given["batch_rows"], 1),
-        progress=given["progress"],
-        engine=given["engine"],
-        debias=_debias(given, model, bool(labels["absorb"])),
-    )
+def defaults() -> dict[str, Any]:
+    """Of the arguments of `fit`."""
+    return {name: own.default for name, own in signature(fit).parameters.items()}
 
 
 @entry_point
 def fit_with_ridge(y: Any, X: Any, ridge: Any, **arguments: Any) -> Fit:
     """`fit_arrays`, less half of each coefficient's square times its `ridge`. Its errors mean nothing."""
-    bound = signature(fit_arrays).bind(y, X, **arguments)
-    bound.apply_defaults()
-    options = replace(options_of(X, bound.arguments), ridge=ridge)
+    options = replace(options_of(X, defaults() | arguments), ridge=ridge)
     # The caller finds the warnings among the record's notes, and chooses which to give.
     return estimate(array_source(y, options), options, {}, warn=lambda note: None)

@@ -16,6 +16,7 @@ _RULES: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
     "count": ("a whole number, 0 or more", lambda x: (x >= 0) & (x < np.inf) & (x == np.floor(x))),
     "weights": ("finite and not negative", lambda x: (x >= 0) & (x < np.inf)),
     "time": ("finite and not negative", lambda x: (x >= 0) & (x < np.inf)),
+    "age": ("finite and not negative", lambda x: (x >= 0) & (x < np.inf)),
     "offset": ("finite", np.isfinite),
     "censored": ("true or false", lambda x: (x == 0) | (x == 1)),
 }
@@ -123,3 +124,18 @@ def codes(role: str, source: Any, frame: pd.DataFrame | None, index: pd.Index) -
         raise ValueError(f"{role} takes one column, not {source!r}: for their combinations, join them in a new column")
     numbers, labels = pd.factorize(aligned(role, source, frame, index))
     return numbers, pd.Index(labels)
+
+
+def factor_codes(names: tuple[str, ...], frame: Any, index: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    """`codes`, for the combinations of some columns. A combination's label joins theirs with colons."""
+    numbers, labels = codes("a random effect's group", names[0], frame, index)
+    for name in names[1:]:
+        own, known = codes("a random effect's group", name, frame, index)
+        whole, both = (numbers >= 0) & (own >= 0), numbers * len(known) + own
+        numbers = np.full(len(index), -1)
+        numbers[whole], pairs = pd.factorize(both[whole])
+        parts = zip(labels[pairs // len(known)], known[pairs % len(known)], strict=True)
+        labels = pd.Index([f"{as_level(outer)}:{as_level(inner)}" for outer, inner in parts])
+        if not labels.is_unique:
+            raise ValueError(f"two levels of {':'.join(names)} would both be called {labels[labels.duplicated()][0]}")
+    return numbers, labels

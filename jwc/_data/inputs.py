@@ -1,7 +1,7 @@
 """From a call's arguments to the rows of a fit."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,14 +10,20 @@ import pandas as pd
 from jwc._estimation.data.rows import Rows
 from jwc._formulas.messages import row, shown
 
-from .columns import aligned, checked, codes, describe, is_scalar, refuse_first
+from .columns import aligned, checked, codes, describe, factor_codes, is_scalar, refuse_first
 from .options import Roles
+from .times import in_sequence, window_starts
 
 if TYPE_CHECKING:
     from jwc._families.model import Model
 
 UNLIMITED = "The poisson, negbin and gamma families have no limit"
-ONE_FRAILTY = "a group has one frailty, so the covariates of r must be the same within each of the groups"
+# Designs that belong to a whole group, by the parameter that has one.
+_OF_GROUPS = {
+    "r": "a group has one frailty, so the covariates of r must be the same within each of the groups",
+    "share2": "a group has one class, so the covariates of membership must be the same within each of the groups",
+    "shape": "a process has one law of gaps, so the covariates of shape must be the same within each of the groups",
+}
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class Selection:
     units: pd.Index | None  # the label of each
     # For columns such as "cluster:0" and "level:1": each row's place among some labels, and those labels.
     labels: dict[str, tuple[np.ndarray, pd.Index]]
+    levels: list[pd.Index] = field(default_factory=list)  # that each "effect:" column numbers
 
     def __len__(self) -> int:
         return len(self.columns["count"])
@@ -40,14 +47,20 @@ def _constant(value: float, rows: int) -> np.ndarray:
     return np.broadcast_to(np.float64(value), rows)
 
 
-def window_columns(roles: Roles, frame: pd.DataFrame | None, index: pd.Index) -> dict[str, np.ndarray]:
-    """The logarithm of the time, which is −inf for an empty window, and the offset."""
+def window_columns(
+    roles: Roles, frame: pd.DataFrame | None, index: pd.Index, time_unit: str | None = None
+) -> dict[str, np.ndarray]:
+    """The logarithm of the time, which is −inf for an empty window; the offset; and any age and start."""
     columns = {"log_time": _constant(0, len(index)), "offset": _constant(0, len(index))}
     if roles.time is not None:
         with np.errstate(divide="ignore"):
             columns["log_time"] = np.log(checked("time", roles.time, aligned("time", roles.time, frame, index), index))
-    if roles.offset is not None:
-        columns["offset"] = checked("offset", roles.offset, aligned("offset", roles.offset, frame, index), index)
+    for role, source in (("offset", roles.offset), ("age", roles.age)):
+        if source is not None:
+            columns[role] = checked(role, source, aligned(role, source, frame, index), index)
+    if (source := roles.window_start) is not None:
+        values = aligned("window_start", source, frame, index)
+        columns["start"] = window_starts(describe("window_start", source), values, index, time_unit)
     return columns
 
 
@@ -106,18 +119,21 @@ def select(
     model: "Model", response: Any, roles: Roles, frame: pd.DataFrame | None, index: pd.Index, complete: np.ndarray
 ) -> Selection:
     """Check every column, and leave out the rows that are incomplete, have no weight, or have an empty window."""
-    columns = _counts(model, response, roles, frame, index) | window_columns(roles, frame, index)
+    columns = _counts(model, response, roles, frame, index) | window_columns(roles, frame, index, model.time_unit)
     columns["weight"] = _constant(1, len(index))
     if roles.weights is not None:
         columns["weight"] = checked("weights", roles.weights, aligned("weights", roles.weights, frame, index), index)
     labelled = {} if roles.unit is None else {"unit": codes(str(model.units), roles.unit, frame, index)}
+    factors = [factor_codes(names, frame, index) for names in model.factors]
+    if factors:  # crossed factors tie all the rows together
+        labelled["unit"] = factors[0] if len(factors) == 1 else (np.zeros(len(index), int), pd.Index(["all"]))
     for key, role, sources in (("cluster", "cluster", roles.cluster), ("level", "absorb", roles.absorb)):
         labelled |= {f"{key}:{i}": codes(role, source, frame, index) for i, source in enumerate(sources.values())}
     present = complete.copy()
-    for column in columns.values():
-        if column.strides != (0,) or np.isnan(column[:1]).any():
+    for name, column in columns.items():
+        if (column.strides != (0,) or np.isnan(column[:1]).any()) and not (name == "age" and model.sequence):
             present &= ~np.isnan(column)
-    for numbers, _ in labelled.values():
+    for numbers, _ in (*labelled.values(), *factors):
         present &= numbers >= 0
     used = present if roles.weights is None else present & (columns["weight"] > 0)
     _refuse_impossible(model, describe("count", response), columns, used, index)
@@ -126,13 +142,20 @@ def select(
         rule = f"where the {describe('time', roles.time)} is 0, the {describe('count', response)} must be 0"
         refuse_first(used & empty & (columns["count"] > 0), rule, columns["count"], index)
         used = used & ~empty
-    if "unit" in labelled:
-        positions: Any = _by_unit(model, *labelled["unit"], used.copy(), present)
+    positions: Any
+    if model.sequence:
+        positions, found = in_sequence(*labelled["unit"], columns, used, index)
+        columns, present = columns | found, present & ~(used & np.isnan(found["hole"]))
+    elif "unit" in labelled:
+        positions = _by_unit(model, *labelled["unit"], used.copy(), present)
     else:
         positions = slice(None) if used.all() else np.flatnonzero(used)
     columns = {name: column[positions] for name, column in columns.items()}
     labels = {key: (numbers[positions], known) for key, (numbers, known) in labelled.items() if key != "unit"}
-    units = None
+    units, levels = None, []
+    for place, (numbers, known) in enumerate(factors):
+        columns[f"effect:{place}"], kept = pd.factorize(numbers[positions])
+        levels.append(known[kept])
     if "unit" in labelled:
         unit = labelled["unit"][0][positions]
         first = np.diff(unit, prepend=-1) != 0
@@ -145,16 +168,18 @@ def select(
                     f"{role} must be the same within each of the {model.units}, but "
                     f"{row(index[positions], changes.argmax())} differs"
                 )
-    return Selection(columns, positions, index, int(len(present) - present.sum()), units, labels)
+    return Selection(columns, positions, index, int(len(present) - present.sum()), units, labels, levels)
 
 
-def frailty_changes(model: "Model", rows: Rows) -> np.ndarray:
-    """The rows whose covariates for r are not those of the row before them in their group."""
-    design = rows.designs[-1]
-    if not model.unit.shares_frailty or design is None:
-        return np.zeros(len(rows), bool)
-    moved = abs(design - np.roll(design, 1, axis=0)) > 1e-12 * abs(design).max(axis=0, initial=0)
-    return moved.any(axis=1) & (rows.columns["first"] == 0)
+def first_change(model: "Model", rows: Rows) -> tuple[str, int] | None:
+    """The first row whose covariates differ within its group though they may not, and the rule that it breaks."""
+    applies = {"r": model.shares_frailty, "share2": model.units == "groups", "shape": model.sequence}
+    for parameter, design in zip(model.parameters, rows.designs[1:], strict=True):
+        if design is not None and applies.get(parameter.name):
+            moved = abs(design - np.roll(design, 1, axis=0)) > 1e-12 * abs(design).max(axis=0, initial=0)
+            if (changes := moved.any(axis=1) & (rows.columns["first"] == 0)).any():
+                return _OF_GROUPS[parameter.name], int(changes.argmax())
+    return None
 
 
 def _plain(labels: pd.Index) -> pd.Index:
@@ -195,8 +220,6 @@ def rows_of(
         columns[key] = (places + (first_level if key.startswith("level") else 0)).astype(np.int32)[numbers]
         first_level += len(known[key]) if key.startswith("level") else 0
     rows = Rows(columns, tuple(matrices.get(name) for name in names))
-    changes = frailty_changes(model, rows)
-    if changes.any():
-        place = row(selection.whole_index[selection.positions], changes.argmax())
-        raise ValueError(f"{ONE_FRAILTY}, but {place} differs")
+    if change := first_change(model, rows):
+        raise ValueError(f"{change[0]}, but {row(selection.whole_index[selection.positions], change[1])} differs")
     return rows

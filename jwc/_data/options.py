@@ -50,6 +50,8 @@ class Roles:
     unit: Any = None
     cluster: Mapping[str, Any] = field(default_factory=dict)
     absorb: Mapping[str, Any] = field(default_factory=dict)
+    age: Any = None
+    window_start: Any = None
 
     def sources(self) -> Iterator[tuple[str, Any]]:
         for role, given in vars(self).items():
@@ -82,3 +84,8 @@ class Options:
     progress: bool | None = None
     engine: str = "auto"
     debias: bool = False
+
+    @property
+    def factor_names(self) -> list[str]:
+        """The columns by which random effects vary."""
+        return [name for factor in self.model.factors for name in factor]

@@ -1,7 +1,7 @@
 """What a fit asks of its data, wherever they are."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ class Source:
     total: int  # rows, before any is left out
     streamed: bool = False
     data: pd.DataFrame | None = None  # if it is in memory
+    notes: list[str] = field(default_factory=list)  # for the summary
+    roles: dict[str, Any] = field(default_factory=dict)  # that a model must remember besides the usual ones
 
 
 def require_lengths(roles: Roles, total: int) -> None:

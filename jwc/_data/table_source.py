@@ -62,8 +62,8 @@ def _opened(data: Any, options: Options) -> tuple[Any, dict[str, Formula], int]:
     index_names = [] if dataset is None else dataset.index_names
     names = column_names(data) if dataset is None else dataset.names + index_names
     absorbed = [source for source in options.roles.absorb.values() if isinstance(source, str)]
-    formulas = _parsed(options.designs, names, index_names + absorbed)
-    for name in options.roles.names():
+    formulas = _parsed(options.designs, names, index_names + absorbed + options.factor_names)
+    for name in options.roles.names() + options.factor_names:
         if name not in names:
             raise unknown(name, names)
     if dataset is None and options.batch_rows is not None:
@@ -76,7 +76,7 @@ def table_source(data: Any, options: Options) -> Source:
     dataset, formulas, total = guard(partial(_opened, data, options))
     main, response = formulas["rate"], str(formulas["rate"].response)
     variables = tuple(dict.fromkeys(name for formula in formulas.values() for name in formula.variables))
-    wanted = list(dict.fromkeys([*main.response_variables, *variables, *roles.names()]))
+    wanted = list(dict.fromkeys([*main.response_variables, *variables, *roles.names(), *options.factor_names]))
 
     def chosen(frame: pd.DataFrame, roles: Roles) -> tuple[Selection, pd.DataFrame]:
         selection = select(

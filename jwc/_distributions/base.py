@@ -10,11 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jwc._checks import warn, whole_if_close
+from jwc._laws.aged import aged
 from jwc._laws.base import Job, Law
 from jwc._pickles import pickled
 
 from . import methods
-from .checks import NOT_NEGATIVE, Range, as_numbers, is_traced
+from .checks import AGE, NOT_NEGATIVE, Range, as_numbers, is_traced
 from .running import run
 
 _UNLIMITED = "Poisson, NegativeBinomial and GammaCount have no limit"
@@ -30,6 +31,7 @@ class Distribution:
 
     rate: Array
     time: Array
+    age: Array | float = 0.0  # the time from the last event to the window's opening
     _law: Law
     _rules: tuple[tuple[str, Range], ...]  # for the rate, then the law's extras, then the time
     _settings: tuple[tuple[str, Any], ...]  # the constructor's arguments that are not numbers
@@ -37,7 +39,13 @@ class Distribution:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
-    def _set(self, law: Law, settings: dict[str, Any], rate: Any, time: Any, /, **others: tuple[Range, Any]) -> None:
+    def _set(
+        self, law: Law, settings: dict[str, Any], rate: Any, time: Any, age: Any = 0.0, /, **others: tuple[Range, Any]
+    ) -> None:
+        if is_traced(age) or np.ndim(age) or as_numbers("age", age) != 0:
+            if settings.get("method") == "series":
+                raise ValueError('method="series" is for a window that starts a fresh gap, and takes no age=')
+            law, others = aged(law), others | {"age": (AGE, age)}
         given = {"rate": (NOT_NEGATIVE, rate), **others, "time": (NOT_NEGATIVE, time)}
         arrays = {name: rule.checked(name, value) for name, (rule, value) in given.items()}
         try:

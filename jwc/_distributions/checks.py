@@ -56,5 +56,6 @@ class Range:
 
 POSITIVE = Range("positive and finite")
 NOT_NEGATIVE = Range("finite and not negative", closed=(True, False))
+AGE = Range("a finite time since the last event, 0 or more", closed=(True, False))
 FRAILTY = Range("positive, or infinite for no frailty", closed=(False, True))
 REAL = Range("finite", lowest=-math.inf)

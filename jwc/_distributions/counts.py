@@ -34,6 +34,7 @@ class WeibullCount(Distribution):
     """Events in a window of length `time`, when gaps have the survival function exp(−rate · y^shape).
 
     A shape above 1 gives less variance than the Poisson, and one below 1 gives more. Counts go up to 100,000.
+    `age` is the time since the last event when the window opens.
     `method="series"` sums the paper's α series in place of the tables, and refuses a value that is not right to 1e-8.
 
     >>> print(f"{WeibullCount(rate=2.93, shape=1.5).var():.3f}")
@@ -42,21 +43,45 @@ class WeibullCount(Distribution):
 
     shape: Array
 
-    def __init__(self, rate: ArrayLike, shape: ArrayLike, time: ArrayLike = 1.0, *, method: Method = "table") -> None:
-        self._set(_by(method, WeibullLaw()), {"method": method}, rate, time, shape=(WEIBULL_SHAPE, shape))
+    def __init__(
+        self,
+        rate: ArrayLike,
+        shape: ArrayLike,
+        time: ArrayLike = 1.0,
+        *,
+        age: ArrayLike = 0.0,
+        method: Method = "table",
+    ) -> None:
+        self._set(_by(method, WeibullLaw()), {"method": method}, rate, time, age, shape=(WEIBULL_SHAPE, shape))
 
 
 class WeibullGammaCount(Distribution):
-    """A `WeibullCount` whose rate is multiplied, once for all its gaps, by a Gamma(r, r) frailty with mean 1."""
+    """A `WeibullCount` whose rate is multiplied, once for all its gaps, by a Gamma(r, r) frailty with mean 1.
+
+    An `age` tells of the frailty too: a long wait so far suggests a low rate.
+    """
 
     shape: Array
     r: Array
 
     def __init__(
-        self, rate: ArrayLike, shape: ArrayLike, r: ArrayLike, time: ArrayLike = 1.0, *, method: Method = "table"
+        self,
+        rate: ArrayLike,
+        shape: ArrayLike,
+        r: ArrayLike,
+        time: ArrayLike = 1.0,
+        *,
+        age: ArrayLike = 0.0,
+        method: Method = "table",
     ) -> None:
         self._set(
-            _by(method, WeibullGammaLaw()), {"method": method}, rate, time, shape=(WEIBULL_SHAPE, shape), r=(FRAILTY, r)
+            _by(method, WeibullGammaLaw()),
+            {"method": method},
+            rate,
+            time,
+            age,
+            shape=(WEIBULL_SHAPE, shape),
+            r=(FRAILTY, r),
         )
 
 
@@ -65,8 +90,8 @@ class GammaCount(Distribution):
 
     shape: Array
 
-    def __init__(self, rate: ArrayLike, shape: ArrayLike, time: ArrayLike = 1.0) -> None:
-        self._set(GammaLaw(), {}, rate, time, shape=(POSITIVE, shape))
+    def __init__(self, rate: ArrayLike, shape: ArrayLike, time: ArrayLike = 1.0, *, age: ArrayLike = 0.0) -> None:
+        self._set(GammaLaw(), {}, rate, time, age, shape=(POSITIVE, shape))
 
 
 class NegativeBinomial(Distribution):
@@ -74,15 +99,15 @@ class NegativeBinomial(Distribution):
 
     r: Array
 
-    def __init__(self, rate: ArrayLike, r: ArrayLike, time: ArrayLike = 1.0) -> None:
-        self._set(NegativeBinomialLaw(), {}, rate, time, r=(FRAILTY, r))
+    def __init__(self, rate: ArrayLike, r: ArrayLike, time: ArrayLike = 1.0, *, age: ArrayLike = 0.0) -> None:
+        self._set(NegativeBinomialLaw(), {}, rate, time, age, r=(FRAILTY, r))
 
 
 class Poisson(Distribution):
     """Counts with mean and variance rate · time."""
 
-    def __init__(self, rate: ArrayLike, time: ArrayLike = 1.0) -> None:
-        self._set(PoissonLaw(), {}, rate, time)
+    def __init__(self, rate: ArrayLike, time: ArrayLike = 1.0, *, age: ArrayLike = 0.0) -> None:
+        self._set(PoissonLaw(), {}, rate, time, age)
 
 
 def log_alpha(shape: ArrayLike, size: int) -> Array:

@@ -17,7 +17,7 @@ from jwc._laws.base import Law
 from jwc._programs.arrays import Values, broadcast, namespace, still
 from jwc._programs.elementary import log
 
-from .checks import FRAILTY, Range
+from .checks import AGE, FRAILTY, Range
 
 Rules = tuple[Range, ...]  # for the rate, then the law's extras, then the time
 
@@ -39,7 +39,10 @@ def _arguments(rules: Rules, law: Law, values: Sequence[Values]) -> _Arguments:
     xp, rank = namespace(*values), max(value.ndim for value in values)
     good = [rule.holds(value) for rule, value in zip(rules, values, strict=True)]
     rate, *others, time = (_raised(xp.where(ok, value, 1), rank) for ok, value in zip(good, values, strict=True))
-    extras = tuple(x**-0.5 if rule == FRAILTY else x for x, rule in zip(others, rules[1:-1], strict=True))
+    extras = tuple(
+        x**-0.5 if rule == FRAILTY else x / xp.where(time > 0, time, 1) if rule == AGE else x
+        for x, rule in zip(others, rules[1:-1], strict=True)
+    )
     valid = reduce(xp.logical_and, broadcast(*good))
     location = law.location(log(xp.where(rate > 0, rate, 1)), xp.log(xp.where(time > 0, time, 1)), *extras)
     no_rate = (rate == 0) & (time > 0) & law.linear_at_zero

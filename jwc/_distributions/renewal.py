@@ -38,18 +38,27 @@ class RenewalCount(Distribution):
         rate: Divides every gap.
         gaps: "lognormal" (with `sigma`), "gengamma" (`sigma`, `q`), "burr" (`shape`, `k`), or a `GapLaw`.
         time: The window.
+        age: The time since the last event when the window opens.
 
     >>> print(f"{RenewalCount(2.0, 'lognormal', sigma=0.5).pmf(0):.4f}")
     0.0828
     """
 
-    def __init__(self, rate: ArrayLike, gaps: str | GapLaw, time: ArrayLike = 1.0, **parameters: ArrayLike) -> None:
+    def __init__(
+        self,
+        rate: ArrayLike,
+        gaps: str | GapLaw,
+        time: ArrayLike = 1.0,
+        *,
+        age: ArrayLike = 0.0,
+        **parameters: ArrayLike,
+    ) -> None:
         family = find_family(gaps)
         if not isinstance(family.law, RenewalLaw):
             raise ValueError(
                 f"{family.name} has a distribution of its own: gaps must be lognormal, gengamma, burr or a GapLaw"
             )
-        self._set(family.law, {"gaps": gaps}, rate, time, **_ruled(family, parameters))
+        self._set(family.law, {"gaps": gaps}, rate, time, age, **_ruled(family, parameters))
 
 
 class StationaryCount(Distribution):
@@ -77,6 +86,8 @@ class StationaryCount(Distribution):
     ) -> None:
         if not isinstance(gaps, str | GapLaw):
             raise ValueError(f"gaps must name a law, not {gaps!r}: give the gaps' parameters by name, as in shape=1.5")
+        if "age" in parameters and "age" not in dict(getattr(gaps, "parameters", ())):
+            raise ValueError("a window that opens at a random moment has no known age: use WeibullCount or its like")
         family = find_family(gaps)
         if family.stationary is None or family.conditional is not None:
             raise ValueError(

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jwc._estimation.data.survey import Basis
+from jwc._families import effects
 from jwc._families.links import IDENTITY, Link
 from jwc._families.model import Model
 from jwc._likelihoods.independent import coefficient_scale
 
 # A parameter with a floor has run away below the first of these. Below the second, the floor is tried in its place.
 _RUNAWAY, NEAR_FLOOR = 1e-6, 1e-4
+_NO_EFFECT = 1e-3  # a standard deviation on the log-rate, at which a column of a Cholesky factor is on its boundary
 
 
 class Block(NamedTuple):
@@ -63,11 +65,11 @@ class Coordinates:
                 b.link.value(theta[..., b.theta]) if b.basis is None else theta[..., b.theta] @ b.basis.matrix.T
                 for b in self.blocks
             ]
-        return np.concatenate([parts[0] * self.scale(theta), *parts[1:]], axis=-1)
+        return effects.reported(self.model.effects, np.concatenate([parts[0] * self.scale(theta), *parts[1:]], axis=-1))
 
     def theta_of(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `report`."""
-        theta = np.empty(self.size)
+        theta, values = np.empty(self.size), effects.cholesky_factors(self.model.effects, values)
         for b in reversed(self.blocks):
             own = values[b.reported] / (self.scale(theta) if b.name == "rate" else 1)
             if b.basis is None:
@@ -83,7 +85,11 @@ class Coordinates:
         for block in self.blocks:
             if block.basis is None and (block.name in self.boundary(theta) or block.theta.start in self.held):
                 slopes[block.reported] = slopes[:, block.theta] = 0
+        slopes[list(self._effects_at_limits(theta))] = 0
         return slopes
+
+    def _effects_at_limits(self, theta: np.ndarray) -> dict[int, tuple[str, str]]:
+        return effects.limits(self.model.effects, self.report(theta)) if self.model.effects else {}
 
     @property
     def scalars(self) -> list[Block]:
@@ -94,7 +100,7 @@ class Coordinates:
         """Each parameter that is at a limit, and that limit."""
         found = {b.name: str(b.link.boundary) for b in self.scalars if b.link.boundary and theta[b.theta.start] == 0}
         floored = (b for b in self.scalars if b.link.floor and b.link.value(theta[b.theta]) < 2 * b.link.floor)
-        return found | {block.name: "0" for block in floored}
+        return found | {block.name: "0" for block in floored} | dict(self._effects_at_limits(theta).values())
 
     @property
     def bound(self) -> np.ndarray:
@@ -124,6 +130,8 @@ class Coordinates:
         theta = theta.copy()
         for block in self.scalars:
             theta[..., block.theta] *= abs(theta[..., block.theta]) > block.link.snap
+        for block in (block for block in self.blocks if block.name in self.model.loadings):
+            theta[..., block.theta] *= abs(theta[..., block.theta]).max(axis=-1, keepdims=True) > _NO_EFFECT
         return theta
 
     def off_boundary(self, theta: np.ndarray, distance: float) -> np.ndarray:

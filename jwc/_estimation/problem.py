@@ -1,6 +1,6 @@
 """A model bound to its rows, wherever those are: in memory, on devices, on disk, or in several processes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -82,6 +82,8 @@ class Problem:
     replicates: int = 0  # that will share its passes
     batch: int | None = None  # of those, in one call
     tilt: np.ndarray | float = 0.0  # with a ridge, the loss holds tilt · θ as well
+    starts: int = 0  # if there are many
+    pull: Callable[[np.ndarray], Evaluation] | None = None  # what else the loss holds, for [lane, θ]
 
     @property
     def here(self) -> bool:
@@ -93,9 +95,8 @@ class Problem:
         devices = () if self.mesh is None else tuple(self.mesh.local_devices)
         likelihood, absorbs = self.coordinates.model.likelihood(), bool(self.survey.sample.labels("level"))
         sizes = self.survey.rows, self.coordinates.size
-        return choose_route(
-            Work(likelihood, *sizes, self.here, absorbs, self.engine, devices, self.replicates, self.batch)
-        )
+        lanes = self.replicates, self.batch, self.starts
+        return choose_route(Work(likelihood, *sizes, self.here, absorbs, self.engine, devices, *lanes))
 
     @property
     def trusts_whitener(self) -> bool:
@@ -123,16 +124,20 @@ class Problem:
 
     def sample(self) -> "Problem":
         rows = self.survey.sample
-        if self.coordinates.model.unit.nodes_per_row > 1:
-            rows = rows.sample(max(SAMPLE // 4 - 512, 200 * self.coordinates.size, 200 * self.survey.longest))
+        if (nodes := self.coordinates.model.likelihood().nodes_per_row) > 1 or self.starts:
+            most = SAMPLE // (4 if nodes < 100 else 16) - 512
+            rows = rows.sample(max(most, 200 * self.coordinates.size, 200 * self.survey.longest))
         weight = float(rows.columns["weight"].sum())
         ridge = None if self.ridge is None else self.ridge * (weight / self.survey.weight)
         survey = replace(self.survey, rows=len(rows), weight=weight)
-        return Problem(self.coordinates, survey, rows, ridge=ridge, engine=self.engine)
+        return Problem(self.coordinates, survey, rows, ridge=ridge, engine=self.engine, starts=self.starts)
 
     def _climb(self, objective: Objective, start: Start, precision: float) -> Found:
         # Rows share their curves if they differ in nothing but their counts and locations.
-        plain = start.effects[0] is None and not any(self.coordinates.bases[1 : 1 + objective.likelihood.counts_extras])
+        variants = [] if objective.likelihood.by_differences else objective.likelihood.variants
+        plain = (
+            start.effects[0] is None and len(variants) == 1 and not any(self.coordinates.bases[i] for i in variants[0])
+        )
         objective = replace(
             objective, surface=[None] if plain and self.here and objective.route.compiles_passes else None
         )
@@ -141,6 +146,8 @@ class Problem:
 
         def evaluate(theta: np.ndarray, with_hessian: bool, lanes: np.ndarray) -> Evaluation:
             found = (profiled or objective)(theta, with_hessian, lanes)
+            if self.pull is not None:
+                found = Evaluation(*map(np.add, found, self.pull(theta)))
             if self.ridge is None:
                 return found
             return Evaluation(

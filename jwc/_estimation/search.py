@@ -19,6 +19,7 @@ _OFF_BOUNDARY = 0.3
 _HOPELESS = 15.0
 _SIGNIFICANT = 1.92  # half the 95% point of chi-square
 _SAME_PEAK = 0.02  # in every coordinate
+_SAME_HEIGHT = 0.01  # of the log-likelihood
 _FAR_OUT = 5.0  # of a predictor; its standard error is then too large if it is this many times the predictor again
 
 
@@ -43,10 +44,17 @@ def _near(one: Optimum, other: Optimum) -> bool:
     return abs(abs(one.theta) - abs(other.theta)).max() < _SAME_PEAK
 
 
+def _same(problem: Problem, one: Optimum, other: Optimum) -> bool:
+    """Among many starts, one peak is found under each order of the classes."""
+    return _near(one, other) or bool(problem.starts and abs(one.loss - other.loss) < _SAME_HEIGHT)
+
+
 def adrift(problem: Problem, theta: np.ndarray, whitener: np.ndarray) -> np.ndarray:
     """For each lane, whether a parameter has run far out onto a plateau, where rounding alone makes maxima."""
     survey, found = problem.survey, np.zeros(theta.shape[:-1], bool)
     for block, design in zip(problem.coordinates.blocks[1:], survey.sample.designs[1:], strict=True):
+        if block.name in problem.coordinates.model.loadings:
+            continue
         if design is None or block.basis is None:
             rows, limit = np.ones((1, 1)), max(1e4, survey.rows)
         else:
@@ -130,7 +138,7 @@ def _on_all_rows(problem: Problem, sample: Problem, climbs: list[_Climb]) -> lis
     worst = climbs[0].end.loss + _HOPELESS * sample.survey.weight / sample.survey.rows
     tried, finals = list[Optimum](), []
     for start, found, _, scouting in climbs:
-        if tried and (not found.loss < worst or any(_near(found, other) for other in tried)):
+        if tried and (not found.loss < worst or any(_same(problem, found, other) for other in tried)):
             continue
         # Of the scouts that found no maximum, the best speaks for all.
         if scouting and found.status != Status.CONVERGED and any(other.status != Status.CONVERGED for other in tried):
@@ -146,11 +154,14 @@ def _on_all_rows(problem: Problem, sample: Problem, climbs: list[_Climb]) -> lis
     return finals
 
 
-def search(problem: Problem, limits: np.ndarray | None = None) -> tuple[Point, Optimum | None]:
-    """The optimum, and any higher point that was passed over because it is no maximum.
+class Searched(NamedTuple):
+    point: Point
+    higher: Optimum | None  # a point that was passed over because it is no maximum
+    reached: int  # the starts that led to the optimum
 
-    `limits` are those of any absorbed effects. A sample says little of those, so every climb then takes all the rows.
-    """
+
+def search(problem: Problem, limits: np.ndarray | None = None) -> Searched:
+    """`limits` are those of any absorbed effects, of which a sample says too little to be used."""
     # Processes must take the same decisions, whatever their processors' rounding.
     starts = problem.gather(beginnings(problem, limits))[0]
     if problem.route.from_sample and limits is None:
@@ -158,11 +169,13 @@ def search(problem: Problem, limits: np.ndarray | None = None) -> tuple[Point, O
         rough = problem.gather(_first_climbs(sample, starts, _ROUGH))[0]
         climbs = _on_all_rows(problem, sample, rough)
     else:
-        climbs = _first_climbs(problem, starts, PRECISION)
-    _, best, effects, _ = min(climbs, key=_rank)
+        rough = climbs = _first_climbs(problem, starts, PRECISION)
+    start, best, effects, _ = min(climbs, key=_rank)
+    own = next(climb.end.loss for climb in rough if (climb.start == start).all())
+    reached = sum(bool(abs(climb.end.loss - own) < _SAME_HEIGHT) for climb in rough)
     higher = [climb.end for climb in climbs if climb.end.loss < best.loss - 1e-3 - 1e-9 * abs(best.loss)]
     theta = problem.coordinates.snapped(best.theta)
-    return Point(best._replace(theta=theta), effects and effects.at(theta)), higher[0] if higher else None
+    return Searched(Point(best._replace(theta=theta), effects and effects.at(theta)), (*higher, None)[0], reached)
 
 
 def flat_parameters(problem: Problem, found: Optimum) -> tuple[np.ndarray, np.ndarray]:

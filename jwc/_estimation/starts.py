@@ -5,16 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jwc._estimation.data.processes import summed
+from jwc._estimation.data.rows import Rows
 from jwc._estimation.effects.level_matrix import Reach
 from jwc._estimation.effects.profiled import Effects
 from jwc._estimation.passes.chunks import Chunk
 
+from .class_starts import class_starts
 from .coordinates import Coordinates
 from .problem import Problem
+from .regression import dispersion_of, poisson_means, regress
 
 _ROWS = 4096
 _SWEEPS = 2
-_SETTLED = 0.15  # a step in every log-mean below this leaves an error of about 1%
 # Further starts for extra zeros: along each of this many columns, in each direction, only the rows beyond these
 # quantiles have them, and their log-odds rise by this much for each standard deviation.
 _ZERO_COLUMNS, _ZERO_STEPS = 6, ((0.7, 2.0), (0.9, 4.0), (0.98, 8.0))
@@ -26,30 +28,6 @@ class Beginning(NamedTuple):
     spare: bool = False
     scout: bool = False
     effects: Effects | None = None
-
-
-def _regress(design: np.ndarray, target: np.ndarray, weight: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
-    """`held` has the values of coefficients that do not move, and NaN for the others."""
-    if held is not None and not (free := np.isnan(held)).all():
-        theta = held.copy()
-        theta[free] = _regress(design[:, free], target - design[:, ~free] @ held[~free], weight)
-        return theta
-    weighted = design.T * (weight / weight.sum())
-    # The ridge settles the columns that the sample misses.
-    return np.linalg.solve(weighted @ design + 1e-9 * np.eye(design.shape[1]), weighted @ target)
-
-
-def _poisson_means(design: np.ndarray, count: np.ndarray, weight: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    overall = max(count @ weight / weight.sum(), 1e-6)
-    mean = (count + min(overall, 0.5)) * overall / (overall + min(overall, 0.5))
-    log_mean, least, most = np.log(mean), np.log(overall) - 12, np.log(count.max() + 1) + 2
-    for _ in range(4):
-        working = log_mean - offset + np.minimum(count / mean - 1, 10)
-        before, log_mean = log_mean, (design @ _regress(design, working, weight * mean) + offset).clip(least, most)
-        mean = np.exp(log_mean)
-        if abs(log_mean - before).max() < _SETTLED:
-            break
-    return mean
 
 
 def _level_ratios(problem: Problem, theta: np.ndarray, size: int) -> np.ndarray:
@@ -77,6 +55,14 @@ def _level_ratios(problem: Problem, theta: np.ndarray, size: int) -> np.ndarray:
     return effects
 
 
+def _effect_ratios(rows: Rows, mean: np.ndarray) -> np.ndarray:
+    """Of each row: a guess at the factor by which its levels' random effects multiply its mean."""
+    ratio = np.ones(len(rows))
+    for level in rows.labels("effect"):
+        ratio *= ((np.bincount(level, rows.columns["count"]) + 1) / (np.bincount(level, mean * ratio) + 1))[level]
+    return ratio
+
+
 def _other_zeros(
     coordinates: Coordinates, first: Beginning, design: np.ndarray, raw: np.ndarray, weight: np.ndarray
 ) -> list:
@@ -89,7 +75,7 @@ def _other_zeros(
     starts = []
     for target in targets:
         theta = first.theta.copy()
-        theta[block.theta] = _regress(design, target, weight)
+        theta[block.theta] = regress(design, target, weight)
         starts.append(Beginning(coordinates.holding(theta), scout=True))
     return starts
 
@@ -100,36 +86,46 @@ def beginnings(problem: Problem, limits: np.ndarray | None) -> list[Beginning]:
     count, weight, log_time, offset = (rows.columns[name] for name in ("count", "weight", "log_time", "offset"))
     designs = [None if x is None else x @ basis for x, basis in zip(rows.designs, coordinates.matrices, strict=True)]
     assert designs[0] is not None
+    if coordinates.model.classes > 1:
+        return [Beginning(theta, scout=True) for theta in class_starts(coordinates, rows, designs, problem.starts)]
     mean, held = (
-        _poisson_means(designs[0], count, weight, offset + log_time),
+        poisson_means(designs[0], count, weight, offset + log_time),
         coordinates.holding(np.full(coordinates.size, np.nan)),
     )
-    rate, freedom = coordinates.blocks[0].theta, 1.0
+    rate, freedom, ratio = coordinates.blocks[0].theta, 1.0, _effect_ratios(rows, mean)
+    if coordinates.model.effects:
+        mean, freedom = mean * np.exp(np.log(ratio).mean()), max(1 - len(np.unique(ratio)) / len(rows), 0.5)
     if limits is not None:
-        ratios = _level_ratios(problem, _regress(designs[0], np.log(mean) - offset - log_time, weight), len(limits))
+        ratios = _level_ratios(problem, regress(designs[0], np.log(mean) - offset - log_time, weight), len(limits))
         shift = sum(ratios[own] for own in rows.labels("level"))
         mean, freedom = (
-            _poisson_means(designs[0], count, weight, offset + log_time + shift),
+            poisson_means(designs[0], count, weight, offset + log_time + shift),
             max(1 - len(limits) / problem.survey.rows, 0.2),
         )
-    dispersion = float(weight @ ((count - mean) ** 2 / (mean + 0.01))) / (weight @ (mean / (mean + 0.01))) / freedom
+    dispersion = dispersion_of(count, mean * ratio / np.exp(np.log(ratio).mean()), weight) / freedom
     result = []
     for start in coordinates.model.starts(mean, log_time, max(dispersion, 1e-3), weight @ (count == 0) / weight.sum()):
         theta, target = held.copy(), start.log_rate - offset
-        for block, design in zip(coordinates.blocks[1:], designs[1:], strict=True):
+        for block, design, raw in zip(coordinates.blocks[1:], designs[1:], rows.designs[1:], strict=True):
+            if design is not None and raw is not None and block.name in coordinates.model.loadings:
+                # Uncorrelated terms, which together give the spread of the levels.
+                spread = max(np.log(ratio).std(), 0.3) / np.sqrt(len(coordinates.model.loadings))
+                loading = raw[:, 0] * spread / np.sqrt(np.mean(raw[:, 0] ** 2) + 1e-300)
+                theta[block.theta] = regress(design, loading, weight, held[block.theta])
+                continue
             value = block.link.inverse(
                 np.float64(start.values[block.name] if design is None else min(start.values[block.name], 30.0))
             )
             theta[block.theta] = (
-                value if design is None else _regress(design, np.full(len(rows), value), weight, held[block.theta])
+                value if design is None else regress(design, np.full(len(rows), value), weight, held[block.theta])
             )
         theta, effects = coordinates.holding(theta), None
         if limits is None:
-            theta[rate] = _regress(designs[0], target, weight * mean, held[rate]) / coordinates.scale(theta)
+            theta[rate] = regress(designs[0], target, weight * mean, held[rate]) / coordinates.scale(theta)
         else:
             # The family's log-rate is close to a line in the Poisson's, and the effects take its constant.
             both = np.column_stack([designs[0], shift, np.ones(len(rows))])
-            *theta[rate], factor, constant = _regress(both, target, weight * mean, np.append(held[rate], [np.nan] * 2))
+            *theta[rate], factor, constant = regress(both, target, weight * mean, np.append(held[rate], [np.nan] * 2))
             values = factor * ratios + constant / len(rows.labels("level"))
             effects = Effects(theta, values, np.zeros((len(limits), len(theta))), limits)
         result.append(Beginning(theta, start.held, start.spare, start.scout, effects))

@@ -17,6 +17,7 @@ class Parameter:
     link: Link
     regression_link: Link | None = None  # for a formula, if the parameter can have one
     largest: float | None = None  # that the law takes
+    design: str | None = None  # from which it takes its columns, if that is not one of its own name
 
 
 class Start(NamedTuple):

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jwc._laws import gaps
-from jwc._laws.renewal import FromSurvival, GapFunction, RenewalLaw
+from jwc._laws.gaps import GapFunction
+from jwc._laws.renewal import FromSurvival, RenewalLaw
 from jwc._laws.stationary import StationaryRenewal
 from jwc._pickles import pickled
 

@@ -2,23 +2,34 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 
-from jwc._laws.base import Job, Law
+from jwc._laws.aged import aged
+from jwc._laws.base import Job
 from jwc._laws.extra_zeros import ExtraZeros
 from jwc._laws.interpolated import Interpolated
 from jwc._laws.truncated import Truncated
-from jwc._likelihoods import LIKELIHOODS
+from jwc._likelihoods.classes import GroupClasses, PanelClasses, RowClasses
+from jwc._likelihoods.events import Dropout, Events
 from jwc._likelihoods.independent import Independent
+from jwc._likelihoods.laplace import Laplace
+from jwc._likelihoods.normal import NormalEffects, Quadrature
+from jwc._likelihoods.pair import Pair
+from jwc._likelihoods.panel import Panel
+from jwc._likelihoods.windows import Windows
 
 from . import find_family
 from .base import FRAILTY, Family, Parameter, Start
+from .combinations import obstacles
+from .effects import Effect
 from .gap_laws import GapLaw
-from .links import IDENTITY, TRUNCATED_SPREAD, Link
+from .links import IDENTITY, LOG, TRUNCATED_SPREAD, Link
 
+DROPOUT = "dropout:a", "dropout:b"
 _ZERO = Parameter("zero", IDENTITY, IDENTITY)
 
 
@@ -35,10 +46,19 @@ class Model:
     max_count: int | None = None
     stationary: bool = False
     method: Literal["table", "series"] = "table"
+    aged: bool = False  # whether windows open at a known time since the last event
+    sequence: bool = False  # whether a group's rows are windows of one process
+    events: bool = False  # whether a group's rows hold its gaps
+    dropout: Dropout | None = None
+    time_unit: str | None = None  # in which dates are counted
+    effects: tuple[Effect, ...] = ()
+    nodes: int | None = None  # along each axis of the effects' quadrature; 1 is Laplace's approximation
+    classes: int = 1
+    shared: tuple[str, ...] = ()  # the rate's columns and the parameters that the classes have in common
 
     def __post_init__(self) -> None:
         base = self.base
-        if self.zeros not in (None, "inflated", "hurdle") or self.units not in LIKELIHOODS:
+        if self.zeros not in (None, "inflated", "hurdle") or self.units not in (None, "groups", "pairs"):
             raise ValueError(f"unknown kind of model: zeros={self.zeros!r}, units={self.units!r}")
         if isinstance(self.min_count, bool) or not isinstance(self.min_count, int) or self.min_count < 0:
             raise ValueError(f"min_count must be a whole number, 0 or more, not {self.min_count!r}")
@@ -46,19 +66,9 @@ class Model:
             raise ValueError(
                 f"max_count must be above {self.least_of_law} and within the family's limit, not {self.max_count}"
             )
-        if self.zeros and self.min_count:
-            raise ValueError("a sample with min_count above 0 has no zeros, so it can have no inflation or hurdle")
-        if self.unit.shares_frailty and base.conditional is None:
-            raise ValueError(
-                f"groups share a frailty, and the {base.name} family has none: use negbin or weibull-gamma, "
-                "or use cluster= for standard errors that allow for the groups"
-            )
-        if self.unit.shares_frailty and (self.least_of_law or self.max_count):
-            raise ValueError(
-                "groups cannot be combined with min_count, max_count or a hurdle: which windows are seen would depend "
-                "on the frailty that they share"
-            )
-        links = {parameter.name: parameter.regression_link for parameter in self.parameters}
+        for reason in obstacles(self):
+            raise ValueError(reason)
+        links = {parameter.name: parameter.regression_link for parameter in self.row_parameters}
         for name in self.regressed:
             if name not in links:
                 raise ValueError(f"the {base.name} family has no {name}, so it takes no formula for it")
@@ -68,7 +78,42 @@ class Model:
     @property
     def unit(self) -> type[Independent]:
         """The kind of likelihood, which says what its units need."""
-        return LIKELIHOODS[self.units]
+        if self.effects:
+            return NormalEffects if self.units is None else Laplace if self.nodes == 1 else Quadrature
+        if self.classes > 1:
+            return RowClasses if self.units is None else PanelClasses if self.shares_frailty else GroupClasses
+        if self.events or self.sequence:
+            return Events if self.events else Windows
+        return {None: Independent, "groups": Panel, "pairs": Pair}[self.units]
+
+    @property
+    def shares_frailty(self) -> bool:
+        """Whether the family has a frailty that is the unit's."""
+        return self.units == "groups" and self.base.conditional is not None and not self.effects
+
+    @property
+    def remembers_start(self) -> bool:
+        """Whether the law of a window depends on how long its unit's process has run."""
+        return self.sequence and (self.aged or self.base.stationary is not None) and not self.stationary
+
+    @property
+    def factors(self) -> list[tuple[str, ...]]:
+        """Those by which the effects vary."""
+        return list(dict.fromkeys(effect.factor for effect in self.effects))
+
+    @property
+    def loadings(self) -> dict[str, tuple[Effect, int]]:
+        """The parameters that are the columns of the effects' Cholesky factors."""
+        columns = [(effect, column) for effect in self.effects for column in range(len(effect.terms))]
+        return {f"loading{number}": column for number, column in enumerate(columns, 1)}
+
+    def alone(self, aged: bool) -> "Model":
+        """The model of one row, about whose unit nothing is known."""
+        return replace(self, units=None, sequence=False, events=False, dropout=None, aged=aged)
+
+    def within(self) -> "Model":
+        """The model of rows whose classes or effects are known."""
+        return replace(self, units="groups" if self.shares_frailty else None, effects=(), classes=1, shared=())
 
     @property
     def base(self) -> Family:
@@ -88,40 +133,88 @@ class Model:
         return 1 if self.zeros == "hurdle" else self.min_count
 
     @property
-    def parameters(self) -> tuple[Parameter, ...]:
-        """In the order of the law's extras, and then the likelihood's own."""
+    def row_parameters(self) -> tuple[Parameter, ...]:
+        """Within a class: in the order of the law's extras, and then the likelihood's own."""
         own, zero = self.base.parameters, (_ZERO,) if self.zeros else ()
-        if self.unit.shares_frailty:
-            return *own[:-1], *zero, own[-1]
-        if self.least_of_law:
+        if self.least_of_law and self.classes == 1:
             own = tuple(replace(p, link=TRUNCATED_SPREAD) if p is FRAILTY else p for p in own)
-        return *own, *zero, *(Parameter(name, IDENTITY) for name in self.unit.own_parameters)
+        own = (*own[:-1], *zero, own[-1]) if self.shares_frailty else (*own, *zero)
+        return (
+            *own,
+            *(Parameter(name, IDENTITY) for name in self.unit.own_parameters),
+            *(Parameter(name, LOG) for name in (DROPOUT if self.dropout else ())),
+            *(Parameter(name, IDENTITY, design="effects") for name in self.loadings),
+        )
+
+    def _in_class(self, number: int) -> list[Parameter]:
+        """That class's part of the log-rate, and its extras."""
+        shared = (*self.shared, "zero")
+        extras = [p if p.name in shared else replace(p, name=f"class{number}:{p.name}") for p in self.row_parameters]
+        return [Parameter(f"class{number}", IDENTITY, design="rate"), *extras]
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """All but the rate."""
+        if self.classes == 1:
+            return self.row_parameters
+        own = dict.fromkeys(p for number in range(1, self.classes + 1) for p in self._in_class(number))
+        shares = [Parameter(f"share{number}", IDENTITY, design="share") for number in range(2, self.classes + 1)]
+        return *sorted(own, key=lambda p: p.name.startswith("class")), *shares
+
+    @property
+    def class_places(self) -> tuple[tuple[int, ...], ...]:
+        """For each class, where `_in_class` stands among the predictors."""
+        classes = map(self._in_class, range(1, self.classes + 1))
+        return tuple(tuple(1 + self.parameters.index(p) for p in own) for own in classes)
+
+    def columns_of(self, name: str, design: Any) -> list[int] | None:
+        """The columns that a parameter takes from a design, unless it takes them all."""
+        if name in self.loadings:
+            effect, column = self.loadings[name]
+            return [design.terms[term][0] for term in effect.terms[column:]]
+        if self.classes > 1 and name.rstrip("0123456789") in ("rate", "class"):
+            return [j for j, column in enumerate(design.columns) if (column in self.shared) == (name == "rate")]
+        return None
+
+    def _links(self, parameters: tuple[Parameter, ...]) -> tuple[Link, ...]:
+        return tuple((p.regression_link if p.name in self.regressed else None) or p.link for p in parameters)
 
     @property
     def links(self) -> tuple[Link, ...]:
-        return tuple((p.regression_link if p.name in self.regressed else None) or p.link for p in self.parameters)
+        return self._links(self.parameters)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its rows are windows with no age, class or normal effect."""
+        return not (self.aged or self.sequence or self.events or self.effects or self.classes > 1)
 
     @property
     def pivot(self) -> float | None:
-        return None if "shape" in self.regressed else self.base.pivot
+        return self.base.pivot if self.is_plain and "shape" not in self.regressed else None
 
     def starts(self, mean: np.ndarray, log_time: np.ndarray, dispersion: float, zero_share: float) -> list[Start]:
         share = np.clip(zero_share if self.zeros == "hurdle" else zero_share / 3, 0.01, 0.99)
         others = {"zero": float(np.log(share / (1 - share)))} | dict.fromkeys(self.unit.own_parameters, 0.0)
-        starts = self.base.starts(mean, log_time, dispersion)
-        return [start._replace(values=others | start.values) for start in starts]
+        others |= dict(zip(DROPOUT, (1.0, 4.0), strict=True))
+        if self.sequence or self.events:
+            # Gaps that are seen, or that carry over, tell the shape from the frailty. So one start will do.
+            first = self.base.starts(mean, log_time, 1.0)[0]
+            return [Start(first.log_rate, others | first.values | {"r": 2.0})]
+        return [start._replace(values=others | start.values) for start in self.base.starts(mean, log_time, dispersion)]
 
-    def _wrapped(self, law: Law, jobs: Collection[Job]) -> Law:
-        law = Interpolated(law.quicker())
+    def likelihood(self, pivot: float | None = None, jobs: Collection[Job] = ()) -> Any:
+        """An `Independent`, for the host or for JAX's `jobs`."""
+        law = self.base.conditional if self.shares_frailty and self.base.conditional else self.base.law
+        law = aged(law) if self.aged and not self.sequence else Interpolated(law.quicker())
         if self.least_of_law or self.max_count:
             law = Truncated(law, self.least_of_law, float(self.max_count or math.inf))
-        return (ExtraZeros(law) if self.zeros else law).loaded(jobs, None, float)
-
-    def margin(self, jobs: Collection[Job] = ()) -> Law:
-        """The law of one row, for the host or for JAX's `jobs`. Its extras are the family's, then the zero part's."""
-        return self._wrapped(self.base.law, jobs)
-
-    def likelihood(self, pivot: float | None = None) -> Independent:
-        """For the host. JAX needs its law `loaded`."""
-        law = self.base.conditional if self.unit.shares_frailty and self.base.conditional else self.base.law
-        return self.unit(self._wrapped(law, ()), tuple(link.argument for link in self.links), pivot)
+        law = (ExtraZeros(law) if self.zeros else law).loaded(jobs, None, float)
+        of_law = len(self.base.parameters) - self.shares_frailty + bool(self.zeros)
+        offered = {
+            "dropout": self.dropout,
+            "factors": tuple(self.factors.index(effect.factor) for effect, _ in self.loadings.values()),
+            "places": self.class_places if self.classes > 1 else (),
+        } | ({"nodes": self.nodes} if self.effects and self.nodes else {})
+        settings = {own.name: offered[own.name] for own in fields(self.unit) if own.name in offered}
+        links = tuple(link.argument for link in self._links(self.row_parameters))
+        return self.unit(law, links, pivot, len(links) - of_law, **settings)

@@ -46,6 +46,10 @@ class Scheme:
 def choose_scheme(fitted: Fitted, method: str | None, seed: int, cluster: Any) -> Scheme:
     record, here = fitted.record, fitted.training is not None
     clustered = cluster is not None or bool(record.n_clusters) or record.cov_type == "cluster"
+    if len(record.recipe.model.factors) > 1:
+        if method not in (None, "parametric") or cluster is not None:
+            raise ValueError('with several grouping factors no sets of rows are independent: use method="parametric"')
+        method = "parametric"
     method = method or (
         "poisson" if not here else "cluster" if clustered else "parametric" if record.debiased else "rows"
     )
@@ -234,6 +238,8 @@ class Bootstrap:
     @cached_property
     def _acceleration(self) -> np.ndarray:
         """From the skewness of the rows' influence, which is the jackknife's to first order."""
+        if len(self._record.recipe.model.factors) > 1:
+            raise ValueError("a BCa interval needs independent units, which several grouping factors do not leave")
         problem, point = _problem(self._fitted, self._scheme), self._fitted.solved("a BCa interval").point
         to_influence, sampling = influence_matrix(problem, point), self._record.weight_type == "sampling"
         scores = ((chunk, values @ to_influence) for chunk, values in problem.scores(point))

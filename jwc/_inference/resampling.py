@@ -11,7 +11,6 @@ from jwc._data.inputs import all_labels
 from jwc._estimation.data.collapse import collapse
 from jwc._estimation.data.rows import Rows
 from jwc._prediction.draws import draw
-from jwc._prediction.margins import Margins
 from jwc._results.record import Record
 from jwc._results.training import Training
 
@@ -74,6 +73,8 @@ class Resampler:
 def simulator(record: Record, rows: Rows, seed: int) -> tuple[Rows, Callable[[int], dict[str, np.ndarray]]]:
     """The rows with a copy for each unit of weight, and each replicate's simulated counts."""
     cap = record.recipe.roles["censored"]
+    if record.recipe.model.events:
+        raise ValueError('a log of events has no parametric bootstrap: use method="rows", which resamples its units')
     if cap is not None and not isinstance(cap, float):
         raise ValueError("a parametric bootstrap must know how counts come to be censored: give censored= as a count")
     starts, sizes = rows.unit_starts(), rows.unit_sizes()
@@ -84,11 +85,12 @@ def simulator(record: Record, rows: Rows, seed: int) -> tuple[Rows, Callable[[in
         starts, sizes = np.repeat(starts, weight.astype(int)), np.repeat(sizes, weight.astype(int))
         rows = rows[np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())]
         rows = rows.with_columns(weight=np.ones(len(rows)))
-    margins = Margins.of(record, rows)
-    unit = np.cumsum(rows.columns["first"]).astype(int) - 1 if "first" in rows.columns else None
+    labelled = (
+        rows.with_columns(unit=np.cumsum(rows.columns["first"]).astype(int) - 1) if "first" in rows.columns else rows
+    )
 
     def columns_of(replicate: int) -> dict[str, np.ndarray]:
-        count = draw(margins, unit, np.random.default_rng([seed, replicate]))
+        count = draw(record, labelled, [seed, replicate])
         return {"count": count} if cap is None else {"count": np.minimum(count, cap), "censored": 1.0 * (count >= cap)}
 
     return rows, columns_of

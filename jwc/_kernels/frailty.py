@@ -127,7 +127,7 @@ def stretch(share: Values, lo: Values, hi: Values, knee: Values) -> tuple[Values
     return hi[None] - share * (even[None] + extra), even[None] + 8 * extra
 
 
-def _log_trapezoid(log_integrand: Callable[[Values], Values], start: Range) -> Values:
+def log_trapezoid(log_integrand: Callable[[Values], Values], start: Range, slack: float = 1.0) -> Values:
     """log ∫ over a range that shrinks until the integrand fills it. One loop does both, so the law is compiled once."""
     xp = namespace(start.lo)
 
@@ -136,7 +136,7 @@ def _log_trapezoid(log_integrand: Callable[[Values], Values], start: Range) -> V
         x, jacobian = stretch(rule.next_nodes(), *old)
         values = log_integrand(x)
         new = _where_it_matters(x, 1.2 * jacobian / NODES, still(values), old)
-        added = rule.with_batch(values + xp.log(jacobian))
+        added = rule.with_batch(values + xp.log(jacobian), slack)
         shrunk = (new.hi - new.knee < _SHRUNK * (old.hi - old.knee)) | (new.hi - new.lo < _SHRUNK * (old.hi - old.lo))
         again = shrunk & added.unsettled & (rule.batches == 0) & (rounds < _MOST_ROUNDS)
         return (
@@ -169,7 +169,7 @@ def log_average(
         lo, hi, knee, *_ = broadcast(*ends(*fixed), *fixed)
         # An integrand narrower than the rounding of its place is still given a width.
         margin = 100 * np.finfo(lo.dtype).eps * abs(lo)
-        return _log_trapezoid(lambda x: log_integrand(x, *arguments), Range(lo - margin, hi + margin, knee - margin))
+        return log_trapezoid(lambda x: log_integrand(x, *arguments), Range(lo - margin, hi + margin, knee - margin))
 
     def by_short_rule(rule: Callable[..., tuple], otherwise: Callable[..., Values], *arguments: Values) -> Values:
         fixed = [still(a) for a in arguments]

@@ -86,6 +86,11 @@ def hermite_nodes(log_integrand: Callable[[Values], Values], spread: Values, siz
     """[node, element of `spread`]: the places x, and the logarithms of their weights."""
     # The shortest rule passes its check only where the integrand is so near to a gamma density that one move finds it.
     mode, curvature = _peak(log_integrand, spread, 1 if size == SHORTEST else 12)
+    return nodes_around(mode, curvature, spread, size)
+
+
+def nodes_around(mode: Values, curvature: Values, spread: Values, size: int) -> tuple[Values, Values]:
+    """`hermite_nodes`, for a peak that is known."""
     (nodes, weights, _), width = _rule(size), curvature[None] ** -0.5
     normal = leading(nodes, spread) * width
     ratio, jacobian = _mapped(normal * spread[None])
@@ -93,7 +98,12 @@ def hermite_nodes(log_integrand: Callable[[Values], Values], spread: Values, siz
     return mode[None] + ratio * normal, log_weights
 
 
-def hermite_error(shares: Values) -> Any:
-    """Below 1 where the rule is right to about 1e-8, given each node's share of the integral."""
+def last_coefficients(shares: Values) -> Any:
+    """Their size, given each node's share of the integral. The rule's error is about its square."""
     coefficients = ((leading(polynomial, shares[0]) * shares).sum(axis=0) for polynomial in _rule(len(shares))[2])
-    return sum(map(abs, coefficients)) / _RESOLVED[len(shares)]
+    return sum(map(abs, coefficients))
+
+
+def hermite_error(shares: Values) -> Any:
+    """Below 1 where the rule is right to about 1e-8."""
+    return last_coefficients(shares) / _RESOLVED[len(shares)]

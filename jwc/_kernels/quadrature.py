@@ -17,6 +17,7 @@ from .special import log1mexp
 
 NODES = 24
 _AGREEMENT = 2e-6, 2e-3  # in float64, and in float32
+STRICT = 0.02  # a slack for an integrand whose ends are mapped, where halving the step less than squares the error
 _LEAST_SPREAD = 8.0, 4.0  # nodes; with so many, the half rules of a normal density agree that well
 # Each batch of nodes falls midway between the earlier ones: the van der Corput sequence.
 _OFFSETS = np.array([int(f"{batch:07b}"[::-1], 2) / 128 for batch in range(128)])
@@ -40,8 +41,8 @@ class Trapezoid(NamedTuple):
         offsets = namespace(self.shift).asarray(_OFFSETS, self.shift.dtype)
         return (leading(np.arange(NODES), self.shift) + offsets[self.batches][None]) / NODES
 
-    def with_batch(self, values: Values) -> "Trapezoid":
-        """From the integrand's logarithm at `next_nodes`."""
+    def with_batch(self, values: Values, slack: float = 1.0) -> "Trapezoid":
+        """From the integrand's logarithm at `next_nodes`. `slack` multiplies the agreement that is asked."""
         xp, eps, batches = namespace(values), np.finfo(values.dtype).eps, self.batches + 1
         shift = xp.maximum(self.shift, still(values).max(axis=0))
         terms = xp.exp(values - shift[None])
@@ -54,7 +55,7 @@ class Trapezoid(NamedTuple):
         own_change = xp.where((shares * shares).sum(axis=0) > 1 / _LEAST_SPREAD[bool(eps > 1e-10)], np.inf, halves)
         change = xp.where(batches == 1, own_change, abs(estimate - self.coarse))
         # The second term allows for the rounding of a huge logarithm.
-        moved = change > _AGREEMENT[bool(eps > 1e-10)] + 1e3 * eps * abs(estimate)
+        moved = change > slack * _AGREEMENT[bool(eps > 1e-10)] + 1e3 * eps * abs(estimate)
         halved = batches & (batches - 1) == 0
         coarse, unsettled = xp.where(halved, estimate, self.coarse), xp.where(halved, moved, self.unsettled)
         # An element that has settled stays as it is, since half of a further halving would spoil it.
@@ -72,11 +73,11 @@ class Trapezoid(NamedTuple):
         return select(self.unsettled, np.nan, log(self.total) + (self.shift - log_nodes))
 
 
-def log_integral(log_integrand: Callable[[Values], Values], like: Values) -> Values:
+def log_integral(log_integrand: Callable[[Values], Values], like: Values, slack: float = 1.0) -> Values:
     """log ∫ over [0, 1], for each element of `like`. Forward mode only."""
 
     def add_batch(rule: Trapezoid) -> Trapezoid:
-        return rule.with_batch(log_integrand(rule.next_nodes()))
+        return rule.with_batch(log_integrand(rule.next_nodes()), slack)
 
     return loop(Trapezoid.unfinished, add_batch, Trapezoid.empty(like), like).log_value()
 
@@ -90,7 +91,7 @@ def log_half_line(log_density: Callable[[Alike], Alike], x: Alike, scale: Values
         log_distance = tau - xp.exp(-tau)
         return log_density(x[None] + xp.exp(log_distance) * scale[None]) + (log_distance + xp.log1p(xp.exp(-tau)))
 
-    return log_integral(log_integrand, still(x)) + xp.log((reach - lo) * magnitude(scale))
+    return log_integral(log_integrand, still(x), STRICT) + xp.log((reach - lo) * magnitude(scale))
 
 
 def log_tails(log_density: Callable[[Values], Values], x: Values, width: Values) -> tuple[Values, Values]:

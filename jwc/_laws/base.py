@@ -12,7 +12,10 @@ from jax import Array
 from jwc._kernels.quadrature import log_tails
 from jwc._kernels.special import log1mexp
 from jwc._programs.arrays import Values, broadcast, loop, namespace, still
+from jwc._programs.derivatives import log_slope
 from jwc._programs.rowwise import Rowwise
+
+from .gaps import Gaps
 
 Job = Literal["mass", "tails", "moments", "sample"]
 T = TypeVar("T")
@@ -59,6 +62,14 @@ class Law:
     def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
         return log_rate + log_time
 
+    def gap_law(self) -> Gaps:
+        """Of the gaps at rate 1, given any frailty."""
+        raise NotImplementedError
+
+    def log_clock(self, location: Values, *extras: Values) -> Values:
+        """The logarithm of the window's length, on the clock by which gaps have the rate 1."""
+        return location
+
     def steepness(self, *extras: Values) -> Any:
         """A bound on the slope of log P(N = n) in the location, over n."""
         return 1.0
@@ -69,6 +80,15 @@ class Law:
     def log_arrival(self, count: Values, location: Values, *extras: Values) -> Values:
         """The logarithm of d P(N ≥ count) / d location, for a count from 1."""
         raise NotImplementedError
+
+    def log_nth_event(self, count: Values, log_t: Values, *extras: Values) -> Values:
+        """On the host, the log-density of the logarithm of that event's time, at rate 1."""
+
+        def smaller_tail(log_t: Values, *extras: Values) -> Values:
+            below, above = self.log_tails(count - 1, log_t, *extras)
+            return np.where(below < above, below, above)
+
+        return log_slope(smaller_tail, log_t, *extras)
 
     def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
         """log P(N ≤ count) and log P(N > count). By default they are integrals of `log_arrival`."""
@@ -182,3 +202,12 @@ class Wrapper(Law):
 
     def steepness(self, *extras: Values) -> Any:
         return self.inner.steepness(*extras)
+
+    def gap_law(self) -> Gaps:
+        return self.inner.gap_law()
+
+    def log_nth_event(self, count: Values, log_t: Values, *extras: Values) -> Values:
+        return self.inner.log_nth_event(count, log_t, *extras)
+
+    def log_clock(self, location: Values, *extras: Values) -> Values:
+        return self.inner.log_clock(location, *extras)

@@ -4,9 +4,11 @@ import numpy as np
 
 from jwc._kernels.gamma import log_gamma_step, log_gamma_tails
 from jwc._kernels.moments import summed_moments
+from jwc._kernels.special import log_gamma
 from jwc._programs.arrays import Values, broadcast, namespace, still
 from jwc._programs.rowwise import Rowwise
 
+from . import gaps
 from .base import Law, exponentials, pytree
 
 _LOG_MASS = Rowwise(lambda _, count, location, shape: log_gamma_step(count, shape, location), block=256)
@@ -33,8 +35,14 @@ _LOG_MOMENTS = Rowwise(_log_moments, block=32, loops=True, constants=0, composit
 class GammaLaw(Law):
     integrates, linear_at_zero, float32_counts = True, False, 1000
 
+    def gap_law(self) -> gaps.Gaps:
+        return gaps.Gaps(gaps.gamma)
+
     def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
         return _LOG_MASS(None, count, location, *extras)
+
+    def log_nth_event(self, count: Values, log_t: Values, *extras: Values) -> Values:
+        return count * extras[0] * log_t - np.exp(log_t) - log_gamma(count * extras[0])
 
     def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
         return _LOG_TAILS(None, count, location, *extras)

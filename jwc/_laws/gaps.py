@@ -1,12 +1,52 @@
 """Gap laws at rate 1. Each takes log t and its parameters, and gives log S(t) and log(t f(t))."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jwc._kernels.gamma import log_gamma_tails
-from jwc._kernels.special import HALF_LOG_TWO_PI, exp_remainder, stirling_error
+from jwc._kernels.special import HALF_LOG_TWO_PI, exp_remainder, log_gamma, stirling_error
+from jwc._programs.arrays import Values, broadcast
+from jwc._programs.elementary import log
+from jwc._programs.rowwise import Rowwise
+
+GapFunction = Callable[..., tuple[Array, Array]]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Gaps:
+    """A `GapFunction` that takes the host's arrays and jets too."""
+
+    function: GapFunction = field(metadata={"static": True})
+
+    def __call__(self, log_t: Values, *parameters: Values) -> tuple[Values, Values]:
+        return _OF_GAPS(self, log_t, *parameters)
+
+
+def _of_gaps(gaps: Gaps, log_t: Array, *parameters: Array) -> tuple[Array, Array]:
+    return gaps.function(broadcast(log_t, *parameters)[0], *parameters)
+
+
+_OF_GAPS = Rowwise(_of_gaps, block=512, constants=0)
+
+
+def exponential(log_t: Array) -> tuple[Array, Array]:
+    return -jnp.exp(log_t), log_t - jnp.exp(log_t)
+
+
+def weibull(log_t: Array, shape: Array) -> tuple[Array, Array]:
+    hazard = jnp.exp(shape * log_t)
+    return -hazard, log(shape) + shape * log_t - hazard
+
+
+def gamma(log_t: Array, shape: Array) -> tuple[Array, Array]:
+    log_survival = log_gamma_tails(jnp.broadcast_to(shape, log_t.shape), log_t)[1]
+    return log_survival, shape * log_t - jnp.exp(log_t) - log_gamma(shape)
 
 
 def lognormal(log_t: Array, sigma: Array) -> tuple[Array, Array]:

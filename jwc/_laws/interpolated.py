@@ -1,7 +1,7 @@
 """Laws that are read from curves in the location: made on the spot by the host, or handed to a compiled pass."""
 
 from collections.abc import Callable, Collection
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
@@ -112,6 +112,10 @@ class Tabulated(Wrapper):
     curves: Curves
     kind: Values  # of each row
     reach: int = field(metadata=STATIC)
+
+    def variant(self, number: int, variants: int) -> "Tabulated":
+        """For curves that were made for each kind of row under several sets of extras."""
+        return replace(self, kind=self.kind * variants + number)
 
     def _read(self, result: int, location: Values, *extras: Values) -> Values:
         parts = count_parts(1 + len(extras), order=2)

@@ -8,6 +8,7 @@ from jwc._kernels.special import log_poisson
 from jwc._programs.arrays import Values, namespace, patched
 from jwc._programs.rowwise import Rowwise
 
+from . import gaps
 from .base import Law, pytree
 from .gamma import GammaLaw
 
@@ -31,8 +32,14 @@ def nearly_normal_count(normal: Array, mean: Array) -> Array:
 
 @pytree
 class PoissonLaw(Law):
+    def gap_law(self) -> gaps.Gaps:
+        return gaps.Gaps(gaps.exponential)
+
     def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
         return _LOG_MASS(None, count, location)
+
+    def log_nth_event(self, count: Values, log_t: Values, *extras: Values) -> Values:
+        return GammaLaw().log_nth_event(count, log_t, namespace(log_t).ones(()))
 
     def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
         return GammaLaw().log_tails(count, location, namespace(location).ones((), location.dtype))

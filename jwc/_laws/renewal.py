@@ -16,13 +16,12 @@ from jwc._kernels.special import log1mexp
 from jwc._programs.arrays import Values, namespace
 from jwc._programs.rowwise import UNSPLIT, Rowwise
 
+from . import gaps as gap_laws
 from .base import STATIC, Job, Law, pytree
+from .gaps import GapFunction
 
 MAX_COUNT = 1000
 _FINEST = 9
-
-# From the logarithms of some times and the parameters, to log S(t) and log(t f(t)).
-GapFunction = Callable[..., tuple[Array, Array]]
 
 
 def _by_differences(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -132,6 +131,9 @@ class RenewalLaw(Law):
         few = max_count is not None and max_count < 127 and "sample" not in jobs
         gaps = self.gaps.current() if isinstance(self.gaps, FromSurvival) else self.gaps
         return replace(self, gaps=gaps, size=128 if few else MAX_COUNT + 2)
+
+    def gap_law(self) -> gap_laws.Gaps:
+        return gap_laws.Gaps(self.gaps)
 
     def finer(self) -> Law | None:
         return replace(self, resolution=3 * self.resolution) if self.resolution < _FINEST else None

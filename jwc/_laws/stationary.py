@@ -46,6 +46,9 @@ class Stationary(Wrapper):
     def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
         return log_rate + log_time
 
+    def log_clock(self, location: Values, *extras: Values) -> Values:
+        return self.inner.log_clock(self.fresh_location(location, *extras), *extras)
+
     def log_arrival(self, count: Values, location: Values, *extras: Values) -> Values:
         return location + self.inner.log_mass(count - 1, self.fresh_location(location, *extras), *extras)
 

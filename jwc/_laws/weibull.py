@@ -16,6 +16,7 @@ from jwc._kernels.table_layout import MAX_COUNT, MAX_SHAPE, MOMENTS
 from jwc._kernels.tables import Table, load_table
 from jwc._programs.arrays import Values, broadcast, loop, namespace, on_host, plus
 
+from . import gaps
 from .base import Job, Law, exponentials, pytree
 
 _SAMPLED_TOGETHER = 128
@@ -67,6 +68,12 @@ class WeibullLaw(Law):
     def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
         return unless(~(extras[0] <= MAX_SHAPE), plus(log_rate, extras[0] * log_time))
 
+    def gap_law(self) -> gaps.Gaps:
+        return gaps.Gaps(gaps.weibull)
+
+    def log_clock(self, location: Values, *extras: Values) -> Values:
+        return location / extras[0]
+
     def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
         return weibull_lookup("mass", self.mass, count, location, extras[0])
 
@@ -75,6 +82,9 @@ class WeibullLaw(Law):
 
     def log_arrival(self, count: Values, location: Values, *extras: Values) -> Values:
         return weibull_lookup("arrival", self.arrival, count, location, extras[0])
+
+    def log_nth_event(self, count: Values, log_t: Values, *extras: Values) -> Values:
+        return self.log_arrival(count, extras[0] * log_t, *extras) + np.log(extras[0])
 
     def log_moments(self, location: Values, shape: Values) -> tuple[Values, Values]:
         return weibull_log_moments((self.moment_table, self.mass), location, shape)

@@ -1,9 +1,10 @@
 """Two counts at a time, joined by a Frank copula."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+from numpy.random import Generator
 
 from jwc._kernels.copula import log_frank_rectangle
 from jwc._laws.base import pytree
@@ -47,11 +48,8 @@ class Pair(Tied):
     def log_joint(*terms: Values) -> Values:
         return _LOG_RECTANGLE(None, *terms)
 
-    @staticmethod
-    def draw(
-        sampler: Sampler, unit: np.ndarray, own_extras: Sequence[np.ndarray], rng: np.random.Generator
-    ) -> np.ndarray:
-        levels = rng.random(len(unit))
-        first, second = np.argsort(unit, kind="stable").reshape(-1, 2).T
-        levels[second] = _partner(levels[first], levels[second], float(own_extras[0]))
+    def draw(self, sampler: Sampler, columns: Columns, predictors: Sequence[Any], rng: Generator) -> np.ndarray:
+        levels = rng.random(len(columns["unit"]))
+        first, second = np.argsort(columns["unit"], kind="stable").reshape(-1, 2).T
+        levels[second] = _partner(levels[first], levels[second], float(predictors[-1]))
         return sampler.quantiles(np.clip(levels, 1e-16, 1 - 1e-16))

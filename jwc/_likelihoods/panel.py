@@ -2,20 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import field, replace
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.random import Generator
 
 from jwc._kernels.frailty import bracket, bracket_below_one, log_frailty, narrow, positive_spread, stretch
 from jwc._kernels.hermite import SHORTEST, SIZE, hermite_error, hermite_nodes
 from jwc._laws.base import STATIC, pytree
 from jwc._laws.extra_zeros import ExtraZeros
-from jwc._programs.arrays import Values, leading, log_sum, namespace, patched, still
+from jwc._programs.arrays import Values, leading, log_sum, namespace, still
 
 from .independent import Columns, Sampler
 from .tied import Tied, Units
 
-Query = Literal["frailty", "frailty squared", "mean", "square"]
 _AGREEMENT = 1e-4  # between the two half rules, so that the whole rule is right to about 1e-8
 _NEGLIGIBLE = 1e-7  # the share of an end node
 _MOST_NODES = 1000
@@ -27,7 +27,7 @@ class Panel(Tied):
     """A weighted sum over nodes in the frailty. The law is that of a window given the frailty."""
 
     rows_in_unit: ClassVar[None] = None
-    shares_frailty: ClassVar[bool] = True
+    has_posterior: ClassVar[bool] = True
     nodes_per_row: ClassVar[int] = 20
     cheap_refinements: ClassVar[int] = 3
 
@@ -53,11 +53,10 @@ class Panel(Tied):
     def _given_frailty(
         self, columns: Columns, location: Values, log_frailty: Values, extras: Sequence[Values]
     ) -> Values:
-        return self.observe(columns, location + log_frailty, extras)
-
-    def _headroom(self) -> float:
-        """A bound on the logarithm of the rows' product."""
-        return 0.0
+        seen = self.observe(columns, location + log_frailty, extras)
+        if self.query in ("frailty", "frailty squared"):
+            return np.where(columns["query"] > 0, log_frailty * (1 if self.query == "frailty" else 2), seen)
+        return seen
 
     def _nodes(self, columns: Columns, units: Units, location: Values, spread: Values, *extras: Values) -> tuple:
         """[node, unit]: the standardised log-frailty, and the logarithm of the rule's weight."""
@@ -74,7 +73,8 @@ class Panel(Tied):
         if self.hermite:
             return hermite_nodes(log_integrand, spread, self.hermite)
         power = units.add_up(columns["count"] * self.law.steepness(*extras))
-        seen = xp.minimum(log_integrand(0 * spread[None])[0], 0) - self._headroom()
+        # A quantity that is asked for can exceed 1, but it does not grow towards the left. Its count bounds its power.
+        seen = xp.minimum(log_integrand(0 * spread[None])[0], 0) - 25.0 * (self.query is not None)
         lo, hi = bracket_below_one(spread, seen)[0], bracket(spread, 0.0, power, -np.inf, -np.inf)[1]
         share = leading((np.arange(self.nodes) + 0.5) / self.nodes, spread)
         x, jacobian = stretch(share, *narrow(probe, lo, hi))
@@ -97,38 +97,13 @@ class Panel(Tied):
         error = abs((shares[::2] - shares[1::2]).sum(axis=0)) / _AGREEMENT + (shares[0] + shares[-1]) / _NEGLIGIBLE
         return xp.where(error < 1, total, np.nan)
 
-    @staticmethod
-    def draw(
-        sampler: Sampler, unit: np.ndarray, own_extras: Sequence[np.ndarray], rng: np.random.Generator
-    ) -> np.ndarray:
-        variance = np.zeros(unit.max(initial=-1) + 1)
-        variance[unit] = own_extras[0] ** 2
-        variance = np.maximum(variance, 1e-24)
-        return sampler.counts(np.log(np.maximum(rng.gamma(1 / variance, variance), 1e-300))[unit])
+    def draw(self, sampler: Sampler, columns: Columns, predictors: Sequence[Any], rng: Generator) -> np.ndarray:
+        return sampler.counts(draw_log_frailty(columns["unit"], self.links[-1](predictors[-1]), rng))
 
 
-@pytree
-class AskedPanel(Panel):
-    """On the host, a panel in which the rows marked in the "query" column give a quantity in place of a probability.
-
-    Its ratio to the plain panel is a posterior expectation. A marked row's count bounds its power in the frailty.
-    """
-
-    query: Query = field(default="frailty", metadata=STATIC)
-
-    def _headroom(self) -> float:
-        return 25.0  # the quantity can exceed 1, but it does not grow towards the left
-
-    def _given_frailty(
-        self, columns: Columns, location: Values, log_frailty: Values, extras: Sequence[Values]
-    ) -> Values:
-        asked, shifted = columns["query"] > 0, location + log_frailty
-        seen = self.observe({**columns, "count": np.where(asked, 0, columns["count"])}, shifted, extras)
-        if self.query.startswith("frailty"):
-            return np.where(asked, log_frailty * (1 if self.query == "frailty" else 2), seen)
-
-        def log_moment(*arguments: Values) -> Values:
-            mean = self.law.mean(*arguments)
-            return np.log(mean if self.query == "mean" else self.law.moments(*arguments)[1] + mean * mean)
-
-        return patched(seen, asked, log_moment, shifted, *extras)
+def draw_log_frailty(unit: np.ndarray, spread: Values, rng: Generator) -> np.ndarray:
+    """Of each row's unit."""
+    variance = np.zeros(unit.max(initial=-1) + 1)
+    variance[unit] = spread**2
+    variance = np.maximum(variance, 1e-24)
+    return np.log(np.maximum(rng.gamma(1 / variance, variance), 1e-300))[unit]

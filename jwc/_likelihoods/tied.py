@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import field, replace
 from functools import partial
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +56,7 @@ class Tied(Independent):
     """A subclass gives `terms`, as [term, row], and `combine`. A row's terms depend on its own predictors alone."""
 
     tied: ClassVar[bool] = True
+    combines_jets: ClassVar[bool] = False  # whether `combine` takes a list of jets, which saves the host a program
 
     shortest: int = field(default=1, metadata=STATIC)  # no unit has fewer rows
 
@@ -74,10 +75,34 @@ class Tied(Independent):
         return replace(self, law=PoissonLaw(), links=(), pivot=None, shortest=1)
 
     def combine(self, totals: Values) -> Values:
-        """Each unit's log-likelihood, from [term, ..., unit]. JAX differentiates it, on either engine."""
+        """Each unit's log-likelihood, from [term, ..., unit]."""
         raise NotImplementedError
 
     def __call__(self, columns: Columns, predictors: Sequence[Values]) -> Values:
         """A unit's log-likelihood stands on its first row."""
         units = self.units(columns)
         return units.on_first(self.combine(units.add_up(self.terms(columns, *predictors))))
+
+
+@pytree
+class Whole(Tied):
+    """A unit whose log-likelihood is no function of sums over its rows, such as a filter or a determinant.
+
+    A subclass gives `slopes`, from the host's arrays. The Hessian is taken from their differences.
+    """
+
+    by_differences: ClassVar[bool] = True
+    always_compiled: ClassVar[bool] = False  # whether `slopes` does its work in a compiled program, on either engine
+
+    def slopes(
+        self, columns: Columns, predictors: Sequence[Any], memory: Any = None, nearby: bool = False
+    ) -> tuple[np.ndarray, Any]:
+        """[the log-likelihood and then its slope in each predictor, row], and a `memory` for the next call.
+
+        A unit's log-likelihood stands on its first row. A point that is `nearby` is one of those around the memory's
+        whose slopes give a Hessian, so one rule must serve them all.
+        """
+        raise NotImplementedError
+
+    def __call__(self, columns: Columns, predictors: Sequence[Values]) -> Values:
+        return self.slopes(columns, predictors)[0][0]

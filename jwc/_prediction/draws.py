@@ -1,5 +1,6 @@
 """New counts from a fitted model."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,19 +8,26 @@ import numpy as np
 import pandas as pd
 
 from jwc._checks import require_whole
+from jwc._estimation.data.rows import Rows
+from jwc._results.record import Record
 
-from .margins import Margins
+from .margins import Margins, predictors_of
 
 
 class _Sampler(NamedTuple):
     margins: Margins
     seed: int
 
+    def given(self, predictors: Sequence[np.ndarray]) -> "_Sampler":
+        model = self.margins.record.recipe.model.within()
+        names = "rate", *(parameter.name for parameter in model.parameters)
+        return self._replace(margins=self.margins.under(model, dict(zip(names, predictors, strict=True))))
+
     def counts(self, log_frailty: np.ndarray | None = None) -> np.ndarray:
         margins, predictors = self.margins, self.margins.predictors
         if log_frailty is not None:
             # Given its frailty, a row has none.
-            none = np.zeros(()) if predictors["r"].ndim == 0 else np.full(len(margins), 100.0)
+            none = np.full(len(margins), 100.0) if "r" in margins.model.regressed else np.zeros(())
             margins = replace(margins, predictors=predictors | {"rate": predictors["rate"] + log_frailty, "r": none})
         return margins.at("draw", seed=self.seed)[0]
 
@@ -27,20 +35,19 @@ class _Sampler(NamedTuple):
         return self.margins.at("quantile", levels)[0]
 
 
-def draw(margins: Margins, unit: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
-    """One count for each row. `unit` numbers the rows' units from 0."""
-    likelihood, parts = margins.record.recipe.model.likelihood(), list(margins.record.recipe.parts())
-    own = [
-        part.link.argument(np.asarray(margins.predictors.get(part.name, margins.record.values[part.place.start])))
-        for part in parts[len(parts) - likelihood.own_extras :]
-    ]
-    return likelihood.draw(_Sampler(margins, int(rng.integers(2**62))), unit, own, rng)
+def draw(record: Record, rows: Rows, seed: Any, copies: int = 1) -> np.ndarray:
+    """A count for each row, in each copy of the rows. A "unit" column numbers their units from 0."""
+    rng, model, each = np.random.default_rng(seed), record.recipe.model, np.tile(np.arange(len(rows)), copies)
+    predictors = {name: own[each] if own.ndim else own for name, own in predictors_of(record, rows).items()}
+    columns, copy = Rows(rows.columns, ())[each].columns, np.arange(copies).repeat(len(rows))
+    for name in (name for name in columns if name == "unit" or name.startswith("effect:")):
+        columns[name] = columns[name] + copy * (columns[name].max(initial=-1) + 1)
+    margins = Margins(record, Rows(columns, ()), {}, record.raw_covariance, model).under(model, predictors)
+    return model.likelihood().draw(_Sampler(margins, int(rng.integers(2**62))), columns, list(predictors.values()), rng)
 
 
-def simulate(margins: Margins, index: pd.Index, unit: np.ndarray | None, draws: int | None, seed: int) -> Any:
-    rng = np.random.default_rng(require_whole("seed", seed, 0))
+def simulate(record: Record, rows: Rows, index: pd.Index, draws: int | None, seed: int) -> Any:
     size = 1 if draws is None else require_whole("draws", draws, 1)
-    units = None if unit is None else (unit + (unit.max(initial=-1) + 1) * np.arange(size)[:, None]).ravel()
-    values = draw(margins.without_designs()[np.tile(np.arange(len(margins)), size)], units, rng).reshape(size, -1).T
+    values = draw(record, rows, require_whole("seed", seed, 0), size).reshape(size, -1).T
     table = pd.DataFrame(values, index).astype("Int64" if np.isnan(values).any() else int)
-    return table[0].rename(margins.record.recipe.response) if draws is None else table
+    return table[0].rename(record.recipe.response) if draws is None else table

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
@@ -11,10 +11,12 @@ from jax import Array
 from jwc._data.inputs import UNLIMITED
 from jwc._estimation.data.rows import Rows
 from jwc._estimation.effects.level_matrix import indicators
+from jwc._families.model import Model
 from jwc._likelihoods.independent import Independent
 from jwc._programs.compiling import run_compiled
+from jwc._programs.derivatives import parts_of
 from jwc._programs.host import refined
-from jwc._programs.jets import as_jet, variables
+from jwc._programs.jets import variables
 from jwc._results.record import Record
 
 _BLOCK = 32768
@@ -24,8 +26,7 @@ _NO_RATE = -60.0  # stands for a log-rate of −inf, under a law that is truncat
 
 
 def _quantity(kind: str, margin: Independent, columns: dict[str, Any], predictors: list[Any], at: np.ndarray) -> Any:
-    law = margin.law
-    location, extras, _ = margin.arguments(columns, predictors)
+    law, location, extras = margin.marginal(columns, predictors)
     if kind in ("mean", "var"):
         return law.mean(location, *extras) if kind == "mean" else law.moments(location, *extras)[1]
     if kind == "quantile":
@@ -38,9 +39,9 @@ def _quantity(kind: str, margin: Independent, columns: dict[str, Any], predictor
 
 
 def _draws(margin: Independent, columns: dict[str, Array], predictors: list[Array], seed: Array, block: Array) -> Array:
-    location, extras, _ = margin.arguments(columns, predictors)
+    law, location, extras = margin.marginal(columns, predictors)
     arguments = cast(list[Array], [location, *extras])
-    return margin.law.sample(jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), block), *arguments)
+    return law.sample(jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), block), *arguments)
 
 
 def require_within_limit(record: Record, count: float) -> None:
@@ -80,12 +81,19 @@ class Margins:
     predictors: dict[str, np.ndarray]  # in the order of the margin's extras
     # Of the estimates on the scale of their links, followed by any absorbed effects.
     covariance: Callable[[], np.ndarray]
+    model: Model  # of one row
 
     @classmethod
     def of(cls, record: Record, rows: Rows, covariance: Callable[[], np.ndarray] | None = None) -> "Margins":
-        found, model = predictors_of(record, rows), record.recipe.model
-        names = ["rate", *(parameter.name for parameter in model.base.parameters), *(["zero"] if model.zeros else [])]
-        return cls(record, rows, {name: found[name] for name in names}, covariance or record.raw_covariance)
+        return cls(record, rows, {}, covariance or record.raw_covariance, record.recipe.model).under(
+            record.recipe.model, predictors_of(record, rows)
+        )
+
+    def under(self, model: Model, predictors: dict[str, np.ndarray]) -> Self:
+        """The same rows, for a model that has these predictors."""
+        alone = model.alone(aged="age" in self.rows.columns)
+        names = ["rate", *(parameter.name for parameter in alone.parameters)]
+        return replace(self, predictors={name: predictors[name] for name in names}, model=alone)
 
     def __len__(self) -> int:
         return len(self.predictors["rate"])
@@ -98,14 +106,12 @@ class Margins:
         return replace(self, rows=Rows(self.rows.columns, ()))
 
     def _of_block(self, kind: str, block: np.ndarray, at: np.ndarray, order: int, key: tuple | None) -> np.ndarray:
-        model, size = self.record.recipe.model, len(block)
-        links = {part.name: part.link.argument for part in self.record.recipe.parts()}
-        margin = Independent(
-            model.margin({"sample"} if key else ()), tuple(links[name] for name in list(self.predictors)[1:])
-        )
+        margin, size = self.model.likelihood(jobs={"sample"} if key else ()), len(block)
         if key is not None:
             block = np.pad(block, (0, key[2] - size), "edge")
-        columns = {name: self.rows.columns[name][block] for name in ("log_time", "offset")}
+        columns = {
+            name: self.rows.columns[name][block] for name in ("log_time", "offset", "age") if name in self.rows.columns
+        }
         predictors = [p[block] if p.ndim else p for p in self.predictors.values()]
         predictors[0] = np.where(predictors[0] == -np.inf, _NO_RATE, predictors[0])
 
@@ -114,10 +120,8 @@ class Margins:
                 return np.asarray(run_compiled("the draws", _draws, (), margin, columns, predictors, *key[:2]))[
                     None, :size
                 ]
-            jet = as_jet(_quantity(kind, margin, columns, variables(predictors, order), at[block]))
-            return np.array(
-                np.broadcast_arrays(jet.value, *(jet.slopes.get(i, 0.0) for i in range(order * len(predictors))))
-            )
+            value = _quantity(kind, margin, columns, variables(predictors, order), at[block])
+            return np.array(np.broadcast_arrays(*parts_of(value, len(predictors), order)))
 
         values = refined(margin, attempt, lambda values: np.isnan(values[0]).any())
         if np.isnan(values[0]).any():
@@ -130,9 +134,8 @@ class Margins:
         columns, (rate, *others) = self.rows.columns, self.predictors.values()
         at = np.zeros(len(self)) if at is None else at
         empty = (columns["log_time"] == -np.inf) | ((rate == -np.inf) & (not self.record.recipe.model.least_of_law))
-        known = np.isfinite(
-            sum(others) + columns["offset"] + at + np.maximum(columns["log_time"], 0) + np.maximum(rate, 0)
-        )
+        window = np.maximum(columns["log_time"], 0) + columns.get("age", 0) + columns.get("delay", 0)
+        known = np.isfinite(sum(others) + columns["offset"] + at + window + np.maximum(rate, 0))
         result = np.full((1 + slopes * len(self.predictors), len(self)), np.nan)
         result[:, known & empty] = 0
         result[0, known & empty] = {"prob": at == 0, "reach": at == 0, "cdf": at >= 0}.get(kind, 0 * at)[known & empty]
@@ -146,6 +149,12 @@ class Margins:
             )
             result[:, block] = self._of_block(kind, block, at, int(slopes), key)
         return result
+
+    def rate(self, slopes: bool = False) -> np.ndarray:
+        """As `at`. It is averaged over any classes or effects."""
+        predictors = variables(list(self.predictors.values()), int(slopes))
+        value = self.model.likelihood().mean_rate(predictors) * np.exp(self.rows.columns["offset"])
+        return np.array(np.broadcast_arrays(*parts_of(value, len(predictors), int(slopes))))
 
     def grid(self, kind: str, points: np.ndarray, slopes: bool = False) -> Iterator[tuple["Margins", np.ndarray]]:
         """Blocks of the rows, each with [the value and then any slopes, row, point]."""

@@ -1,5 +1,6 @@
 """New rows, read as the fit read its own."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,13 @@ import pandas as pd
 
 from jwc._checks import warn
 from jwc._data.array_design import ArrayDesign
-from jwc._data.columns import codes, find_labels
+from jwc._data.columns import codes, find_labels, is_scalar
 from jwc._data.inputs import Selection, rows_of, select, window_columns
 from jwc._data.options import Roles
 from jwc._estimation.data.rows import Rows
 from jwc._formulas import as_frame, column_names
 from jwc._formulas.messages import row, shown, unknown
-from jwc._results.record import AN_ARRAY, Recipe, Record
+from jwc._results.record import AN_ARRAY, ROLES, Recipe, Record
 
 
 def role_source(recipe: Recipe, role: str, given: Any, argument: str | None = None) -> Any:
@@ -109,13 +110,20 @@ def _level_columns(record: Record, frame: pd.DataFrame) -> dict[str, np.ndarray]
     return columns
 
 
-def new_rows(record: Record, data: Any, time: Any, offset: Any, *others: Any) -> tuple[Rows, pd.DataFrame]:
+def new_rows(
+    record: Record, data: Any, time: Any, offset: Any, *others: Any, age: Any = None, window_start: Any = None
+) -> tuple[Rows, pd.DataFrame]:
+    """In a sequence, only the `age` and the `window_start` that are given are read."""
     recipe = record.recipe
-    roles = Roles(time=role_source(recipe, "time", time), offset=role_source(recipe, "offset", offset))
-    frame = new_frame(recipe, data, roles.time, roles.offset, *others)
+    age = age if recipe.model.sequence else role_source(recipe, "age", age)
+    time, offset = role_source(recipe, "time", time), role_source(recipe, "offset", offset)
+    roles = Roles(time, offset=offset, age=None if is_scalar(age) and age == 0 else age, window_start=window_start)
+    frame = new_frame(recipe, data, *roles.names(), *others)
     table = None if isinstance(recipe.designs["rate"], ArrayDesign) else frame
     columns = (
-        window_columns(roles, table, frame.index) | {"weight": np.ones(len(frame))} | _level_columns(record, frame)
+        window_columns(roles, table, frame.index, recipe.model.time_unit)
+        | {"weight": np.ones(len(frame))}
+        | _level_columns(record, frame)
     )
     return Rows(columns, designs_of(record, frame)), frame
 
@@ -123,10 +131,12 @@ def new_rows(record: Record, data: Any, time: Any, offset: Any, *others: Any) ->
 def observed_rows(record: Record, data: Any, purpose: str) -> tuple[Rows, Selection]:
     """New rows with their counts, less those that a fit would leave out."""
     recipe = record.recipe
-    sources = {role: recipe.roles[role] for role in ("time", "offset", "censored", "unit")}
+    if recipe.model.events:
+        raise ValueError(f"{purpose} must be a table of counts, and this model is of a log of events")
+    sources = {role: recipe.roles[role] for role in ROLES}
     if any(source is AN_ARRAY for source in sources.values()) or not recipe.formulas:
         raise ValueError(f"{purpose} is read by column names, so the fit must have had a formula and column names")
-    frame = new_frame(recipe, data, recipe.response, *sources.values())
+    frame = new_frame(recipe, data, recipe.response, *sources.values(), *chain(*recipe.model.factors))
     designs, levels = designs_of(record, frame), _level_columns(record, frame)
     complete = ~np.isnan(sum(design.sum(axis=1) for design in designs if design is not None))
     complete &= np.all([own >= 0 for own in levels.values()], axis=0)

@@ -25,13 +25,17 @@ def count_points(counts: Any, max_count: int) -> np.ndarray:
     return points
 
 
-def _points(margins: Margins, which: str, counts: Any, q: Any) -> pd.Index:
-    if which != "quantile":
-        return pd.Index(count_points(counts, margins.record.max_count).astype(int), name="count")
+def quantile_levels(q: Any) -> np.ndarray:
     levels = np.atleast_1d(np.asarray(0.5 if q is None else q, dtype=float))
     if levels.ndim != 1 or not ((levels > 0) & (levels < 1)).all():
         raise ValueError(f"q must lie between 0 and 1, not {q!r}")
-    return pd.Index(levels, name="q")
+    return levels
+
+
+def _points(margins: Margins, which: str, counts: Any, q: Any) -> pd.Index:
+    if which != "quantile":
+        return pd.Index(count_points(counts, margins.record.max_count).astype(int), name="count")
+    return pd.Index(quantile_levels(q), name="q")
 
 
 def _check(margins: Margins, which: str, counts: Any, q: Any, kinds: tuple[str, ...] = KINDS) -> None:
@@ -47,11 +51,11 @@ def _check(margins: Margins, which: str, counts: Any, q: Any, kinds: tuple[str, 
 def _scalar(margins: Margins, which: str, slopes: bool) -> np.ndarray:
     if which in ("mean", "var"):
         return margins.at(which, slopes=slopes)
-    predictor = margins.predictors[which]
+    if which == "rate":
+        return margins.rate(slopes)
     with np.errstate(over="ignore"):
-        value = np.exp(predictor + margins.rows.columns["offset"]) if which == "rate" else 1 / (1 + np.exp(-predictor))
-    slope = value if which == "rate" else value * (1 - value)
-    return np.array([value, *(slope * (name == which) for name in margins.predictors if slopes)])
+        value = 1 / (1 + np.exp(-margins.predictors["zero"]))
+    return np.array([value, *(value * (1 - value) * (name == "zero") for name in margins.predictors if slopes)])
 
 
 def predict(margins: Margins, index: pd.Index, which: str, counts: Any, q: Any) -> pd.Series | pd.DataFrame:

@@ -1,91 +1,115 @@
 """What a fit says of whole units: a group's frailty and future, and a pair's joint probabilities."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jwc._data.columns import codes, find_labels
-from jwc._data.inputs import ONE_FRAILTY, frailty_changes, require_whole_units
+from jwc._data.inputs import first_change
 from jwc._estimation.data.rows import Rows, concatenate
+from jwc._estimation.nodes import ENOUGH
 from jwc._laws.base import Law
-from jwc._likelihoods.panel import AskedPanel, Query
+from jwc._likelihoods.independent import Independent, Query
 from jwc._programs.host import refined
 from jwc._results.record import Record
 
 from .margins import Margins, predictors_of, require_within_limit
-from .new_data import role_source
 
-History = tuple[Rows, pd.Index]  # rows in units, and each unit's label
 _BLOCK = 2**17  # rows times nodes
+_EACH = 1e-6  # between two rules' log-likelihoods of a unit
 
 
-def log_likelihoods(record: Record, rows: Rows, query: Query | None = None) -> np.ndarray:
-    """Each row's, at the estimates and unweighted. A unit's stands on its first row."""
-    require_within_limit(record, rows.columns["count"].max(initial=0))
-    model = record.recipe.model
-    likelihood = model.likelihood()
-    likelihood = likelihood if query is None else AskedPanel(likelihood.law, likelihood.links, query=query)
+def in_blocks(likelihood: Independent, rows: Rows, predictors: Sequence[np.ndarray]) -> np.ndarray:
+    """Each row's log-likelihood, by whichever form can vouch for it."""
     values = np.empty(len(rows))
-    for place in rows.slices(_BLOCK // likelihood.nodes_per_row):
-        part = rows[place]
-        rate, *others = predictors_of(record, part).values()
-        # An absorbed level that was set aside has an infinite effect, and makes one count certain.
-        certain, columns = np.isinf(rate), part.columns
-        impossible = (rate == -np.inf) & (columns["count"] > model.least_of_law)
-        columns, predictors = (
-            columns | ({"certain": certain} if certain.any() else {}),
-            [np.where(certain, 0, rate), *others],
-        )
-
-        def attempt(form: Any, columns: Any = columns, predictors: Any = predictors) -> np.ndarray:
-            return form(columns, predictors)
-
-        values[place] = np.where(impossible, -np.inf, refined(likelihood, attempt, lambda found: np.isnan(found).any()))
+    for place in rows.slices(max(_BLOCK // likelihood.nodes_per_row, 4096 * likelihood.by_differences)):
+        given = Rows(rows.columns, ())[place].columns, [own[place] if own.ndim else own for own in predictors]
+        values[place] = refined(likelihood, lambda form, given=given: form(*given), lambda x: np.isnan(x).any())  # type: ignore[misc]
         if np.isnan(values[place]).any():
-            raise ValueError(f"the likelihood of some rows cannot be computed accurately: {likelihood.law.refusal}")
+            reason = likelihood.refusal or likelihood.law.refusal
+            raise ValueError(f"the likelihood of some rows cannot be computed accurately: {reason}")
     return values
 
 
+def log_likelihoods(record: Record, rows: Rows, query: Query | None = None, each: bool = False) -> np.ndarray:
+    """Each row's, at the estimates and unweighted. A unit's stands on its first row.
+
+    A quadrature makes their sum as accurate as a fit's, or else `each` one accurate.
+    """
+    require_within_limit(record, rows.columns["count"].max(initial=0))
+    model, (rate, *others) = record.recipe.model, predictors_of(record, rows).values()
+    # An absorbed level that was set aside has an infinite effect, and makes one count certain.
+    certain, impossible = np.isinf(rate), (rate == -np.inf) & (rows.columns["count"] > model.least_of_law)
+    rows, predictors = (
+        rows.with_columns(certain=certain) if certain.any() else rows,
+        [np.where(certain, 0, rate), *others],
+    )
+    form = replace(replace(model, aged="age" in rows.columns).likelihood(), query=query)
+    values = in_blocks(form, rows, predictors)
+    while (finer := form.with_more_nodes()) is not None and finer is not form:
+        better = in_blocks(finer, rows, predictors)
+        if not each and abs((better - values) @ rows.columns["weight"]) < ENOUGH:
+            break
+        form, values, change = finer, better, abs(better - values).max(initial=0)
+        if each and change < _EACH:
+            break
+    return np.where(impossible, -np.inf, values)
+
+
 def _log_integrals(record: Record, rows: Rows, query: Query | None = None) -> np.ndarray:
-    return log_likelihoods(record, rows, query)[rows.unit_starts()]
+    return log_likelihoods(record, rows, query, each=True)[rows.unit_starts()]
+
+
+def _appended(past: Rows, unit: np.ndarray, rows: Rows) -> Rows:
+    """Each of the rows ends a unit of its own, after a copy of the past of its `unit`, which is −1 if it has none."""
+    starts, sizes = np.append(past.unit_starts(), 0)[unit], np.append(past.unit_sizes(), 0)[unit]
+    blank = {name: np.zeros(len(rows), column.dtype) for name, column in past.columns.items()}
+    both = concatenate(
+        [
+            Rows({name: np.zeros(len(past)) for name in rows.columns} | past.columns, past.designs),
+            Rows(blank | rows.columns | {"first": 1.0 * (sizes == 0)}, rows.designs),
+        ]
+    )
+    tails = np.cumsum(sizes + 1) - 1
+    order = np.repeat(starts - tails + sizes, sizes + 1) + np.arange((sizes + 1).sum())
+    order[tails] = len(past) + np.arange(len(rows))
+    return both[order].with_columns(weight=np.ones(len(order)))
+
+
+def or_past(past: Rows, unit: np.ndarray, rows: Rows) -> Rows:
+    """For each of the rows, the past of its `unit`; or the row itself, as a unit, if that is −1."""
+    both = _appended(past, unit, rows.with_columns(query=np.ones(len(rows))))
+    return both[(both.columns["query"] == 0) | (both.columns["first"] > 0)]
 
 
 def _expectations(
     record: Record, past: Rows, unit: np.ndarray, asked: Rows, query: Query | None, count: Any
 ) -> np.ndarray:
     """For each asked row, the posterior mean of a quantity given the past of its `unit`, which is −1 if it has none."""
-    starts, sizes = np.append(past.unit_starts(), 0)[unit], np.append(past.unit_sizes(), 0)[unit]
     ones = np.ones(len(asked))
-    past = Rows({name: 0 * past.columns["weight"] for name in asked.columns} | past.columns, past.designs)
-    blank = {name: np.zeros(len(asked), column.dtype) for name, column in past.columns.items()}
-    asked = Rows(blank | asked.columns | {"count": count * ones, "first": ones, "query": ones}, asked.designs)
-    both = concatenate([asked, past.with_columns(first=np.zeros(len(past)), query=np.zeros(len(past)))])
-    # Each asked row heads a unit of its own, followed by a copy of its past.
-    heads = np.cumsum(sizes + 1) - sizes - 1
-    order = np.repeat(len(asked) + starts - heads - 1, sizes + 1) + np.arange((sizes + 1).sum())
-    order[heads] = np.arange(len(asked))
-    both = both[order]
-    if frailty_changes(record.recipe.model, both).any():
-        raise ValueError(f"{ONE_FRAILTY}, but a new row's differ from its history's")
-    return np.exp(_log_integrals(record, both, query) - np.append(_log_integrals(record, past), 0)[unit])
+    both = _appended(past, unit, asked.with_columns(count=count * ones, query=ones))
+    if change := first_change(record.recipe.model, both):
+        raise ValueError(f"{change[0]}, but a new row's differ from its history's")
+    needed = np.isin(np.arange(len(past.unit_starts())), unit)
+    seen = np.zeros(len(needed) + 1)
+    seen[:-1][needed] = _log_integrals(record, past[needed.repeat(past.unit_sizes())])
+    return np.exp(_log_integrals(record, both, query) - seen[unit])
 
 
-def posterior(record: Record, history: History) -> pd.DataFrame:
-    past, labels = history
+def frailties(record: Record, past: Rows, labels: pd.Index) -> pd.DataFrame:
     unit, heads = np.arange(len(labels)), past[past.unit_starts()]
     mean, square = (_expectations(record, past, unit, heads, query, 2) for query in ("frailty", "frailty squared"))
-    rate = np.exp(Margins.of(record, past).predictors["rate"] + past.columns["offset"])
-    rate = np.add.reduceat(rate, past.unit_starts()) / past.unit_sizes() if len(past) else mean
-    name = record.recipe.roles["unit"]
-    table = {"frailty": mean, "frailty_sd": np.sqrt(np.maximum(square - mean * mean, 0)), "rate": mean * rate}
-    return pd.DataFrame(table, labels.rename(name if isinstance(name, str) else None))
+    table = {"frailty": mean, "frailty_sd": np.sqrt(np.maximum(square - mean * mean, 0))}
+    if record.recipe.model.classes == 1:
+        rate = Margins.of(record, past).rate()[0]
+        table["rate"] = mean * np.add.reduceat(rate, past.unit_starts()) / past.unit_sizes() if len(past) else mean
+    return pd.DataFrame(table, labels)
 
 
 @dataclass(frozen=True)
-class _Predictive(Law):
+class Predictive(Law):
     """Just enough of a law for its quantiles."""
 
     reach: Callable[[np.ndarray], np.ndarray]
@@ -95,52 +119,51 @@ class _Predictive(Law):
         return np.log1p(-above), np.log(above)
 
 
-def forecast(record: Record, history: History, rows: Rows, labels: Any, which: str, points: np.ndarray) -> np.ndarray:
-    """[row] for a mean, a variance or a rate, and [row, point] for probabilities and for quantiles."""
-    margins, (past, known) = Margins.of(record, rows), history
-    unit, log_time, rate = (
-        find_labels("group", known, pd.Index(labels)),
-        rows.columns["log_time"],
-        margins.predictors["rate"],
-    )
-    empty = (log_time == -np.inf) | (rate == -np.inf)
-    usable = np.isfinite(
-        sum(list(margins.predictors.values())[1:])
-        + np.maximum(rate, 0)
-        + rows.columns["offset"]
-        + np.maximum(log_time, 0)
-    )
-    rows = rows.with_columns(log_time=np.where(empty, 0, log_time))
+def forecast(record: Record, past: Rows, rows: Rows, unit: np.ndarray, which: str, points: np.ndarray) -> np.ndarray:
+    """[row] for a mean, a variance or a rate, and [row, point] for the others. `unit` is as in `_expectations`."""
+    model, predictors, columns = record.recipe.model, predictors_of(record, rows), rows.columns
+    (rate, *others), log_time = predictors.values(), columns["log_time"]
+    empty = ((log_time == -np.inf) & (which != "rate")) | (rate == -np.inf)
+    window = np.maximum(log_time, 0) + columns.get("age", 0) + columns.get("hole", 0)
+    usable = np.isfinite(sum(others) + np.maximum(rate, 0) + columns["offset"] + window)
+    rows, asked = rows.with_columns(log_time=np.where(empty | (which == "rate"), 0, log_time)), usable & ~empty
+    if "age" in columns and not model.sequence:
+        past, unit = _with_waits(past, unit, rows, asked)
 
     def expected(query: Query | None, count: Any, if_empty: Any = 0.0, **columns: np.ndarray) -> np.ndarray:
-        asked, result = usable & ~(empty & (query != "frailty")), np.where(usable, if_empty, np.nan)
-        own = np.broadcast_to(count, len(rows))[asked]
+        result, own = np.where(usable, if_empty, np.nan), np.broadcast_to(count, len(rows))[asked]
         result[asked] = _expectations(record, past, unit[asked], rows.with_columns(**columns)[asked], query, own)
         return result
 
+    def reach(count: Any) -> np.ndarray:
+        return np.where(usable & (count == 0), 1, expected(None, count, censored=np.ones(len(rows))))
+
     if which == "rate":
-        return expected("frailty", 2) * np.exp(rate + rows.columns["offset"])
+        return expected("frailty", 2) * np.exp(rate + columns["offset"]) if model.sequence else expected("rate", 2)
     if which == "prob":
         return np.column_stack([expected(None, n, n == 0) for n in points])
-    if which == "quantile":
-        law = _Predictive(lambda count: expected(None, count, censored=np.ones(len(rows))))
-        return np.column_stack([law.quantile(np.asarray(level), np.zeros(len(rows))) for level in points])
+    if which in ("cdf", "sf", "quantile"):
+        return from_reach(reach, len(rows), which, points)
     # The mean grows as a power of the frailty that is at most 1/shape.
-    links = {part.name: part.link for part in record.recipe.parts()}
-    shape = links["shape"].argument(margins.predictors["shape"]) if "shape" in links else 1.0
-    power = np.ceil(2 / np.clip(np.nanmin(shape, initial=1), 0.01, 1))
+    shapes = [p.link.argument(predictors[p.name]) for p in record.recipe.parts() if p.name.endswith("shape")]
+    power = np.ceil(2 / np.clip(np.nanmin(shapes, initial=1), 0.01, 1))
     mean = expected("mean", power)
     return mean if which == "mean" else expected("square", power) - mean * mean
 
 
-def unit_codes(record: Record, frame: pd.DataFrame, given: Any) -> tuple[np.ndarray, pd.Index]:
-    kind = str(record.recipe.model.units)
-    source = role_source(record.recipe, "unit", given, kind)
-    unit, labels = codes(kind, source, frame, frame.index)
-    if (unit < 0).any():
-        raise ValueError(f"{kind} is missing in row {frame.index[unit.argmin()]}")
-    require_whole_units(record.recipe.model, unit, labels)
-    return unit, labels
+def _with_waits(past: Rows, unit: np.ndarray, rows: Rows, asked: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """A past for each row that is asked: its unit's, and then the wait so far, as a window with no event."""
+    age = rows.columns["age"]
+    waits = rows.with_columns(log_time=np.log(np.maximum(age, 1e-300)), age=0 * age, count=0 * age)[asked]
+    return _appended(past, unit[asked], waits), np.cumsum(asked) - 1
+
+
+def from_reach(reach: Callable[[Any], np.ndarray], size: int, which: str, points: np.ndarray) -> np.ndarray:
+    """[row, point], from each row's chance of at least a count."""
+    if which == "quantile":
+        return np.column_stack([Predictive(reach).quantile(np.asarray(level), np.zeros(size)) for level in points])
+    above = np.column_stack([np.minimum(reach(count + 1), 1) for count in points])
+    return above if which == "sf" else 1 - above
 
 
 def joint(margins: Margins, unit: np.ndarray, labels: pd.Index, max_count: int) -> pd.DataFrame:

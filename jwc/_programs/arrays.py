@@ -1,6 +1,6 @@
 """What lets one formula run in two ways: traced by JAX, or on the host with NumPy's arrays and jets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -44,6 +44,14 @@ def broadcast(*values: Values) -> list[Values]:
 def leading(values: Any, like: Values) -> Values:
     """A vector laid along a new axis in front of those of `like`."""
     return namespace(like).asarray(values, like.dtype).reshape(-1, *[1] * like.ndim)
+
+
+def joined(parts: Sequence[Values]) -> Values:
+    """`concatenate`, for parts that broadcast to one shape, and may be jets."""
+    parts = broadcast(*parts)
+    if not on_host(*parts):
+        return jnp.concatenate(parts)
+    return combined(lambda *own: np.concatenate([stretched(x, parts[0].shape) for x in own]), *parts)
 
 
 def log_sigmoid(x: Values) -> Values:

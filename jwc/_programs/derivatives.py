@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .arrays import Values, on_host
 from .elementary import kept
-from .jets import Jet, as_jet, compose, variables
+from .jets import Jet, as_jet, compose, value_of, variables
 
 
 def pairs(size: int) -> list[tuple[int, int]]:
@@ -87,6 +87,14 @@ def differentiated(function: Callable[..., Values], arguments: Sequence[Values],
         return parts_of(function(*variables(arguments, order)), len(arguments), order)
     value, *rest = traced_parts(function, arguments, order, together=True)[0]
     return [kept(part, value == -jnp.inf) for part in (value, *rest)]
+
+
+def log_slope(log_f: Callable[..., Values], *arguments: Values) -> Values:
+    """On the host, the logarithm of the size of f's slope in its first argument. It has first derivatives only."""
+    size = len(arguments)
+    jet = jet_of(parts_of(log_f(*variables([value_of(x) for x in arguments], 2)), size, 2), size)
+    slopes = {i: jet.slopes[i] + jet.bends[i, 0] / jet.slopes[0] for i in range(size)}
+    return compose(Jet(jet.value + np.log(abs(jet.slopes[0])), slopes, {}, 1), arguments)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -12,6 +12,7 @@ from jwc._estimation.problem import Problem
 from jwc._estimation.search import flat_parameters
 from jwc._families.model import Model
 
+from . import heterogeneity
 from .record import Recipe, Record
 from .setup import Setup
 
@@ -42,7 +43,7 @@ def refuse_hopeless(recipe: Recipe, survey: Survey, fixed: Collection[str], pena
     if model.zeros and survey.least_count > 0:
         raise ValueError(f"no count in {recipe.response!r} is zero, so the zero part has no estimate: try min_count=1")
     gap_parameters = [p for p in model.base.parameters[: -1 if model.base.conditional else None] if p.name not in fixed]
-    if survey.least_count == survey.max_count and gap_parameters and "censored" not in columns:
+    if survey.least_count == survey.max_count and gap_parameters and "censored" not in columns and not model.events:
         raise ValueError(
             f"all counts in {recipe.response!r} are equal, so the {model.base.name} family's gaps would have to be "
             "perfectly regular, and their shape has no finite estimate: use the poisson family"
@@ -174,6 +175,9 @@ def _other_families(model: Model) -> str:
 def boundary_lines(record: Record) -> list[str]:
     model, lines = record.recipe.model, []
     for name, limit in record.boundary.items():
+        if name.startswith(("sd:", "cor:", "class")):
+            lines += heterogeneity.boundary_line(name, limit)
+            continue
         nested = [other for other, values in model.base.nests.items() if values.get(name) == float(limit)]
         start = f"The optimum is on the boundary {name} = {limit}, where the model becomes"
         if nested:
@@ -250,13 +254,21 @@ def explain(recipe: Recipe, problem: Problem, found: Optimum, rows: Rows) -> tup
     simpler = "Try fewer terms, hold a parameter with fixed=, or try another family with jwc.compare"
     if found.status != Status.UNBOUNDED:
         reason = _REASONS[Status(int(found.status))]
+        reason += f": {model.unit.refusal}" * bool(found.met_nan and model.unit.refusal)
         return [], [f"The fit did not converge: {reason}.{_reached(coordinates, values)} {shape_cause or simpler}."]
     lost, flat = flat_parameters(problem, found)
     names, rate, design = np.array(recipe.names)[lost].tolist(), coordinates.blocks[0], rows.designs[0]
     assert rate.basis is not None and design is not None
     moved = abs(design @ (rate.basis.matrix @ flat[rate.theta])).max(axis=1) > 1e-3
     regressed = [name for name in model.regressed if any(other.startswith(f"{name}:") for other in names)]
-    if moved.any() and (rows.columns["count"][moved] <= model.least_of_law).all():
+    if model.classes > 1:
+        cause = heterogeneity.LOST_CLASS
+    elif any(name.startswith("dropout:") for name in names):
+        cause = (
+            "Either no unit seems to leave, or all have one chance of leaving, and the beta law has no finite "
+            'parameters there. Leave out dropout=, or hold one, as with fixed={"dropout:b": 1000}'
+        )
+    elif moved.any() and (rows.columns["count"][moved] <= model.least_of_law).all():
         cause = (
             "Separation: the counts are all at their least in the rows that these columns pick out. Merge those "
             "levels with others, or drop their rows"

@@ -13,12 +13,16 @@ import pandas as pd
 from jwc._checks import normal_quantile
 from jwc._data.array_design import ArrayDesign
 from jwc._estimation.optimiser import Status
+from jwc._families import effects
 from jwc._families.links import IDENTITY, Link
 from jwc._families.model import Model
 from jwc._formulas import Design
 
+from .some_columns import SomeColumns
+
 # Stands for a time, an offset or labels that came as an array, and so cannot be found in new data.
 AN_ARRAY = True
+ROLES = "time", "offset", "censored", "unit", "age", "window_start"
 
 
 class Part(NamedTuple):
@@ -26,7 +30,7 @@ class Part(NamedTuple):
 
     name: str
     link: Link
-    design: Design | ArrayDesign | None
+    design: Design | ArrayDesign | SomeColumns | None
     place: slice
 
 
@@ -38,25 +42,43 @@ class Recipe:
     response: str
     formulas: dict[str, str]
     designs: dict[str, Design | ArrayDesign]
-    # "time", "offset", "censored" and "unit": a column name, a number, AN_ARRAY, or None.
+    # For each of `ROLES`: a column name, a number, AN_ARRAY, or None.
     roles: dict[str, Any]
     absorb: dict[str, Any] = field(default_factory=dict)  # each factor's column name, or AN_ARRAY
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "roles", dict.fromkeys(ROLES) | self.roles)
+
+    @property
+    def sources(self) -> dict[str, str]:
+        """For the rate and each parameter, the name of the design that it may have."""
+        return {"rate": "rate"} | {p.name: p.design or p.name for p in self.model.parameters}
+
     def parts(self) -> Iterator[Part]:
         start = 0
-        names = ("rate", *(parameter.name for parameter in self.model.parameters))
-        for name, link in zip(names, (IDENTITY, *self.model.links), strict=True):
-            design = self.designs.get(name)
+        for (name, source), link in zip(self.sources.items(), (IDENTITY, *self.model.links), strict=True):
+            design: Any = self.designs.get(source)
+            if design is not None and (places := self.model.columns_of(name, design)) is not None:
+                design = SomeColumns(design, places)
             size = 1 if design is None else len(design.columns)
             yield Part(name, link, design, slice(start, start + size))
             start += size
+
+    def by_part(self, matrices: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """From a matrix for each design, to one for each part that has one."""
+        found = {name: matrices[source] for name, source in self.sources.items() if source in matrices}
+        some = {part.name: part.design.places for part in self.parts() if isinstance(part.design, SomeColumns)}
+        return found | {name: found[name][:, places] for name, places in some.items()}
 
     @cached_property
     def names(self) -> list[str]:
         names: list[str] = []
         for part in self.parts():
             prefix = "" if part.name == "rate" else f"{part.name}:"
-            names += [part.name] if part.design is None else [prefix + column for column in part.design.columns]
+            if part.name in self.model.loadings:
+                names += effects.Effect.names(*self.model.loadings[part.name])
+            else:
+                names += [part.name] if part.design is None else [prefix + column for column in part.design.columns]
         # A covariate may be called "shape" or "r" too. The later name, the family's, is the one that stays.
         return [f"rate:{name}" if name in names[i + 1 :] else name for i, name in enumerate(names)]
 
@@ -95,6 +117,9 @@ class Record:
     n_clusters: list[int] = field(default_factory=list)
     digest: int | None = None  # of the counts and weights, in any order
     absorbed: Absorbed | None = None
+    # For each factor, by level: each term's mode, and then its standard deviation.
+    random_effects: dict[str, pd.DataFrame] = field(default_factory=dict)
+    shares: list[float] = field(default_factory=list)  # of the classes, averaged over the units
 
     def mask(self, *groups: Any) -> np.ndarray:
         chosen = set().union(*groups)
@@ -154,7 +179,11 @@ class Record:
     def positive(self) -> np.ndarray:
         """Which of the parameters shown are positive by nature."""
         names = [part.name for part in self.recipe.parts() if part.design is None and part.link.positive]
-        return self.mask(names)[self.shown]
+        return self.mask(names, self._of_effects("sd:"))[self.shown]
+
+    def _of_effects(self, prefix: str) -> list[str]:
+        loadings = self.recipe.model.loadings.values()
+        return [name for effect, column in loadings for name in effect.names(column) if name.startswith(prefix)]
 
     def known_covariance(self) -> np.ndarray:
         # Clustering in two ways can give a negative variance.
@@ -162,17 +191,17 @@ class Record:
         return np.where(lost[:, None] | lost, np.nan, self.covariance)
 
     def wald_intervals(self, alpha: float) -> pd.DataFrame:
-        """Positive parameters are taken in logarithms."""
+        """Positive parameters are taken in logarithms, and correlations on Fisher's scale."""
         z = normal_quantile(alpha)
         value, reach = self.params.to_numpy()[:, None], np.outer(self.bse, [-z, z])
         with np.errstate(all="ignore"):
-            return pd.DataFrame(
-                np.where(self.positive()[:, None], value * np.exp(reach / value), value + reach), self.index
-            )
+            ends = np.where(self.positive()[:, None], value * np.exp(reach / value), value + reach)
+            fishers = np.tanh(np.arctanh(value) + reach / (1 - value * value))
+        return pd.DataFrame(np.where(self.mask(self._of_effects("cor:"))[self.shown, None], fishers, ends), self.index)
 
     def link_scale(self) -> tuple[np.ndarray, np.ndarray]:
         """The estimates with each constant parameter on its link's scale, and the reported ones' slopes in those."""
-        values, slopes = self.values.copy(), np.ones(len(self.values))
+        values, slopes = effects.cholesky_factors(self.recipe.model.effects, self.values), np.ones(len(self.values))
         for part in self.recipe.parts():
             if part.design is None:
                 values[part.place] = part.link.inverse(values[part.place])
@@ -182,7 +211,15 @@ class Record:
 
     def raw_covariance(self) -> np.ndarray:
         """On the scale of the links."""
-        return self.covariance / np.outer(*[self.link_scale()[1]] * 2)
+        values, slopes = self.link_scale()
+        covariance = self.covariance / np.outer(slopes, slopes)
+        if not self.recipe.model.effects:
+            return covariance
+        jacobian = effects.reported(self.recipe.model.effects, values + 1e-30j * np.eye(len(values))).imag.T * 1e30
+        jacobian[self.mask(self.boundary, self.fixed)] = 0
+        sizes = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-12)
+        back = np.linalg.pinv(jacobian / sizes, rcond=1e-9) / sizes[:, None]
+        return back @ covariance @ back.T
 
 
 def two_sided(z: float) -> float:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from jwc._data.array_design import ArrayDesign
 from jwc._estimation.optimiser import Status
+from jwc._families.effects import Effect
 from jwc._families.gap_laws import GapLaw
 from jwc._families.model import Model
 from jwc._files import write_atomically
@@ -22,7 +23,7 @@ from jwc._formulas.levels import as_level
 from .record import Absorbed, Recipe, Record
 
 FORMAT = "jwc model"
-VERSION = 3
+VERSION = 4
 # The fields that JSON holds as they are, and their types.
 _PLAIN: dict[str, Any] = {
     "cov_type": str,
@@ -47,6 +48,7 @@ _SINCE_VERSION_1: dict[str, Any] = {
     "absorb": {},
     "absorbed": None,
 }
+_SINCE_VERSION_3: dict[str, Any] = {"random_effects": [], "shares": []}
 
 
 def _checksum(content: dict[str, Any]) -> str:
@@ -96,6 +98,16 @@ def state_of(record: Record, for_json: bool) -> dict[str, Any]:
         **{name: _numbers(getattr(record, name)) for name in ("values", "covariance", "llf", "nobs")},
         **{name: getattr(record, name) for name in _PLAIN},
         "absorbed": record.absorbed and _absorbed_state(record.absorbed, for_json),
+        "random_effects": [
+            [
+                name,
+                list(map(as_level, table.index)) if for_json else table.index,
+                list(table),
+                table.to_numpy().tolist(),
+            ]
+            for name, table in record.random_effects.items()
+        ],
+        "shares": record.shares,
     }
 
 
@@ -130,13 +142,17 @@ def record_of(content: dict[str, Any], family: str | GapLaw, read_design: Callab
         return read_design(saved)
 
     content = deepcopy(_SINCE_VERSION_1) | content if content["version"] == 1 else content
-    model = Model(**content["model"] | {"family": family, "regressed": tuple(content["model"]["regressed"])})
-    designs = {name: design(content["designs"][name]) for name in ("rate", *model.regressed)}
+    content = _SINCE_VERSION_3 | content
+    lists = {name: tuple(content["model"].get(name, ())) for name in ("regressed", "shared")}
+    effects = tuple(Effect(*map(tuple, effect)) for effect in content["model"].get("effects", ()))
+    model = Model(**content["model"] | lists | {"family": family, "effects": effects})
+    needed = ["rate", *model.regressed, *(parameter.design for parameter in model.parameters if parameter.design)]
+    designs = {name: design(content["designs"][name]) for name in dict.fromkeys(needed)}
     absorbed = content["absorbed"] and _absorbed(content["absorbed"])
     absorb = {name: _typed(content["absorb"][name], str | bool) for name in (absorbed.levels if absorbed else ())}
     roles = {
         role: _typed(content["roles"][role], str | float | bool | None)
-        for role in ("time", "offset", "censored", "unit")
+        for role in ("time", "offset", "censored", "unit", *content["roles"])
     }
     formulas = {name: _typed(text, str) for name, text in content["formulas"].items()}
     recipe = Recipe(model, _typed(content["response"], str), formulas, designs, roles, absorb)
@@ -152,6 +168,11 @@ def record_of(content: dict[str, Any], family: str | GapLaw, read_design: Callab
         nobs=float(content["nobs"]),
         status=Status[content["status"]],
         absorbed=absorbed,
+        random_effects={
+            _typed(name, str): pd.DataFrame(np.array(table, float), pd.Index(labels, name=name), columns)
+            for name, labels, columns, table in content["random_effects"]
+        },
+        shares=list(map(float, content["shares"])),
         **plain,
     )
 
@@ -171,7 +192,7 @@ def read(path: str | os.PathLike[str], gap_law: GapLaw | None) -> Record:
         raise ValueError(
             f"{name} has format version {version}, which is newer than this jwc reads ({VERSION}): upgrade jwc"
         )
-    if version not in (1, 2, VERSION) or content.pop("checksum", None) != _checksum(content):
+    if version not in range(1, VERSION + 1) or content.pop("checksum", None) != _checksum(content):
         raise ValueError(f"{name} is damaged: its contents do not match its checksum")
     family = content.get("model", {}).get("family") if isinstance(content.get("model"), dict) else None
     if isinstance(family, dict):

@@ -52,6 +52,17 @@ def _held_value(part: Part, value: float) -> float:
     return 0.0 if on_boundary else float(part.link.inverse(np.float64(value)))
 
 
+def _require_holdable(names: list[str], held: Mapping[int, float], column: int) -> None:
+    """Of a Cholesky factor, only the first entry is itself a reported parameter."""
+    if column or max(held):
+        raise ValueError(
+            f"fixed cannot hold {names[max(held)]}, since it is tied to the other correlated terms. Only the first "
+            "term's standard deviation can be held, or that of any term written with ||"
+        )
+    if held[0] < 0:
+        raise ValueError(f"fixed holds {names[0]} at {held[0]}, but it must not be negative")
+
+
 def _coordinates(recipe: Recipe, survey: Survey, fixed: Mapping[str, float], ridge: np.ndarray | None) -> Coordinates:
     bases: list[Basis | None] = []
     held: dict[int, float] = {}
@@ -65,10 +76,18 @@ def _coordinates(recipe: Recipe, survey: Survey, fixed: Mapping[str, float], rid
             continue
         if not np.isfinite(list(own.values())).all():
             raise ValueError("fixed must hold each coefficient at a finite value")
+        if own and part.name in recipe.model.loadings:
+            _require_holdable(recipe.names[part.place], own, recipe.model.loadings[part.name][1])
         if part.name == "rate" and ridge is not None:
             # A penalty tells aliased columns apart.
             factor = np.vstack([factor, np.diag(np.sqrt(ridge * survey.rows / survey.weight))])
         bases.append(basis := basis_of(factor, survey.rows, sample, own))
+        if basis.aliases and part.name in recipe.model.loadings:
+            effect, column = recipe.model.loadings[part.name]
+            raise ValueError(
+                f"the random slope {effect.terms[column + min(basis.aliases)]} is constant, or collinear with the "
+                f"other terms that vary by {effect.label}"
+            )
         start += basis.matrix.shape[1]
         held |= {start - 1: 1.0} if basis.matrix.shape[1] > len(basis.kept) else {}
     # The pivot scales all of the rate's coefficients, which suits only those that are free to grow.

@@ -1,6 +1,7 @@
 """A fit in words and tables."""
 
 import math
+import re
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,9 @@ def ratios(record: Record, alpha: float) -> pd.DataFrame:
     name = model.base.ratio if scale == 1 else "continuation ratio"
     if name == "mean ratio" and (model.zeros or model.min_count or model.max_count):
         name = "rate ratio"  # the rate is then not the mean of what is counted
-    slopes = [x for x in record.recipe.names[next(record.recipe.parts()).place] if x not in ("Intercept", "const")]
+    recipe = record.recipe
+    of_rate = [x for part in recipe.parts() if recipe.sources[part.name] == "rate" for x in recipe.names[part.place]]
+    slopes = [x for x in of_rate if not re.fullmatch(r"(class\d+:)?(Intercept|const)", x)]
     table = pd.concat([record.params, record.wald_intervals(alpha)], axis=1).loc[slopes]
     with np.errstate(over="ignore"):
         return np.exp(scale * table).set_axis([name, "lower", "upper"], axis=1)
@@ -43,11 +46,20 @@ def ratios(record: Record, alpha: float) -> pd.DataFrame:
 def _facts(record: Record) -> str:
     model, roles, whole = record.recipe.model, record.recipe.roles, float(record.nobs).is_integer()
     facts = [f"Observations: {record.nobs:,.0f}" if whole else f"Observations (sum of weights): {record.nobs:,.6g}"]
-    if record.n_units is not None:
+    if record.random_effects:
+        sizes = (f"{name} ({len(table):,} levels)" for name, table in record.random_effects.items())
+        facts.append(f"Random effects: {', '.join(sizes)}")
+    elif model.events:
+        facts = [f"Units: {record.nobs:,.10g}", f"Dropout: {model.dropout or 'none'}"]
+    elif record.n_units is not None:
         facts.append(f"{str(model.units).capitalize()}: {record.n_units:,}")
+    if record.shares:
+        facts.append(f"Classes: {model.classes}, with shares {', '.join(f'{share:.3f}' for share in record.shares)}")
+    facts += ["Each group's rows are windows of one process"] * model.sequence
+    facts += [f"Unit of time: {model.time_unit}"] if model.time_unit else []
     if record.n_dropped:
         facts.append(f"Rows dropped for missing values: {record.n_dropped:,}")
-    for role in ("time", "offset"):
+    for role in ("time", "offset", "age"):
         if (source := roles[role]) is not None:
             shown = "given" if source is True else source if isinstance(source, str) else f"{source:g}"
             facts.append(f"{role.capitalize()}: {shown}")
@@ -109,7 +121,8 @@ def _shape_lines(record: Record, alpha: float) -> list[str]:
 
 def summarise(record: Record, alpha: float) -> Report:
     recipe, model = record.recipe, record.recipe.model
-    title = f"{model_name(model)} count model: {recipe.formulas.get('rate', recipe.response)}"
+    kind = "model of events" if model.events else "count model"
+    title = f"{model_name(model)} {kind}: {recipe.formulas.get('rate', recipe.response)}"
     numbers = pd.concat([record.params, record.bse, record.wald_intervals(alpha)], axis=1)
     numbers.columns = pd.Index(["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
     numbers.loc[numbers.index.isin(recipe.names[next(recipe.parts()).place])] *= _limit_scale(record)
@@ -129,5 +142,6 @@ def summarise(record: Record, alpha: float) -> Report:
     scales = [
         f"Coefficients named {name}: are for {zero if name == 'zero' else f'log({name})'}." for name in model.regressed
     ]
+    scales += ["Coefficients named share are for the log-odds of that class against class 1."] * (model.classes > 1)
     notes = [*scales, *_shape_lines(record, alpha), *boundary_lines(record), *record.notes]
     return Report(title[0].upper() + title[1:], (_facts(record), *([table] if len(table) else []), *notes))

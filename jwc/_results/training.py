@@ -1,5 +1,6 @@
 """The rows of a fit, or the way to read them again. They are not saved with the model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -58,6 +59,7 @@ class Training:
     positions: np.ndarray | slice  # of the rows, in the data
     data: pd.DataFrame | None
     units: pd.Index | None
+    levels: Sequence[pd.Index] = ()  # of each factor that has random effects
 
     def __post_init__(self) -> None:
         # Large arrays are not copied, so their owner could change them.
@@ -80,19 +82,16 @@ class Training:
     def frame(self) -> pd.DataFrame | None:
         return None if self.data is None else self.data.iloc[self.positions]
 
-    def in_order(self, time: Any = None, offset: Any = None) -> tuple[Rows, pd.DataFrame]:
-        """The rows in the data's order, with other windows or offsets if given; and an empty frame with their index."""
-        rows, index = self.rows[self.order], self.index[self.order]
-        if time is not None or offset is not None:
+    def in_order(self, time: Any = None, offset: Any = None, age: Any = None) -> tuple[Rows, pd.DataFrame]:
+        """The rows in the data's order, with any windows, offsets or ages given; and a frame of their index."""
+        rows, index, roles = self.rows[self.order], self.index[self.order], Roles(time=time, offset=offset, age=age)
+        if given := [key for key, own in (("log_time", time), ("offset", offset), ("age", age)) if own is not None]:
             frame = None if self.frame is None else self.frame.iloc[self.order]
-            roles = Roles(time=time, offset=offset)
             for name in roles.names():
                 if frame is not None and name not in frame:
                     raise unknown(name, frame.columns)
             columns = window_columns(roles, frame, index)
-            rows = rows.with_columns(
-                **{k: columns[k] for k, given in (("log_time", time), ("offset", offset)) if given is not None}
-            )
+            rows = rows.with_columns(**{key: columns[key] for key in given})
         return rows, pd.DataFrame(index=index)
 
     def unit_codes(self) -> tuple[np.ndarray, pd.Index]:
@@ -102,7 +101,7 @@ class Training:
     @property
     def order(self) -> np.ndarray | slice:
         """What puts the rows back in the data's order."""
-        return slice(None) if self.units is None else np.argsort(self.positions)  # type: ignore[arg-type]
+        return slice(None) if self.units is None else np.argsort(self.positions, kind="stable")  # type: ignore[arg-type]
 
 
 def _solved_again(record: Record, rows: Rows, engine: str) -> Solved:
@@ -173,7 +172,7 @@ class Fitted:
         """Plain data, for a pickle."""
         own = self.training
         rows = own and {"columns": own.rows.columns, "designs": own.rows.designs}
-        place = own and {name: getattr(own, name) for name in ("whole_index", "positions", "data", "units")}
+        place = own and {name: getattr(own, name) for name in ("whole_index", "positions", "data", "units", "levels")}
         how = {"diagnostics": self.diagnostics, "engine": self.engine}
         return {"record": state_of(self.record, for_json=False), "rows": rows, "place": place} | how
 

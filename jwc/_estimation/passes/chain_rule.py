@@ -86,6 +86,10 @@ def _added(values: Values, design: Values | None) -> Values:
     return values.sum(axis=-1, keepdims=True) if design is None else values @ design.T
 
 
+def gradient_of(slopes: Sequence[Values], designs: Designs) -> Values:
+    return namespace(*slopes).concatenate(list(map(_added, slopes, designs)), axis=-1)
+
+
 def _hessian(rows: Jet, designs: Designs) -> Values:
     """X'WX, a block for each pair of predictors."""
     xp, size = namespace(rows.value), len(designs)
@@ -124,7 +128,7 @@ def sums(
     # A row of weight 0 adds nothing, whatever it holds.
     parts = [xp.where(counted, part, 0) for part in parts]
     rows = jet_of([part * weight for part in parts], len(designs))
-    gradient = xp.concatenate([_added(rows.slopes[i], design) for i, design in enumerate(designs)], axis=-1)
+    gradient = gradient_of(list(rows.slopes.values()), designs)
     hessian = by_level = bends = None
     if wanted.order == 2:
         hessian = _hessian(rows, designs) + (0 if ties is None else ties.hessian)

@@ -19,7 +19,7 @@ T = TypeVar("T")
 Designs = tuple[Any, ...]  # for each predictor: [column, row], or None if it is one number for all rows
 _AT_ONCE = 4096  # rows, which stay in the cache
 _MANY_LEVELS = 2**14  # sorting by an absorbed factor costs what it saves at about this many
-_READ = ("count", "weight", "offset", "log_time", "censored", "first")  # the columns that a likelihood reads
+_LABELS = ("cluster:", "level:", "effect:")  # columns that no program reads
 
 
 class Padded(NamedTuple):
@@ -119,7 +119,9 @@ class Chunk:
 
     def on_device(self) -> Padded:
         def make() -> Padded:
-            columns = {name: padded(x, self.room) for name, x in self.own_columns.items() if name in _READ}
+            columns = {
+                name: padded(x, self.room) for name, x in self.own_columns.items() if not name.startswith(_LABELS)
+            }
             columns |= {"levels": padded(self.touched[1], self.room)} if self.levels else {}
             designs = self.padded_designs or tuple(x if x is None else self._padded_design(x) for x in self.designs)
             return jax.device_put(Padded(columns, designs), may_alias=True)

@@ -14,11 +14,13 @@ from jwc._estimation.optimiser import Evaluation
 from jwc._laws.base import Law
 from jwc._laws.compiled import Compiled
 from jwc._likelihoods.independent import Independent
+from jwc._likelihoods.tied import Whole
 from jwc._programs.host import in_threads
 from jwc._programs.interpolation import TERMS
 
 from .chain_rule import Sums, Wanted, blocks_of
 from .chunks import Changes, Chunk, Pass, unchanged
+from .differences import differenced_sums
 from .programs import Task, compiled_sums, host_sums, spans
 from .routes import Route
 from .tables import Surface, curves_for, kinds_of, surface_over
@@ -87,8 +89,8 @@ class Objective:
 
     def _extras(self, chunk: Chunk, theta: np.ndarray) -> np.ndarray:
         """[lane, predictor], for a law whose extras have no designs."""
-        first = blocks_of(chunk.designs)[0].stop
-        return theta[:, first : first + self.likelihood.counts_extras]
+        blocks = blocks_of(chunk.designs)
+        return theta[:, [blocks[place].start for place in self.likelihood.variants[0]]]
 
     def _by_surface(self, likelihood: Independent, task: Task) -> Sums | None:
         surface, kinds = self.surface and self.surface[0], kinds_of(likelihood, task.chunk)
@@ -112,6 +114,11 @@ class Objective:
         law = self._loaded(likelihood.law, task.chunk, task.chunk.columns["count"])
         return compiled_sums(replace(likelihood, law=law), task, self.route.batch)
 
+    def _by_differences(self, likelihood: Whole, task: Task) -> Sums:
+        if not (self.route.host_helps or likelihood.always_compiled):
+            likelihood = likelihood.with_counts_law(self._law_at_nodes(task.chunk, task.chunk.columns["count"]))
+        return differenced_sums(likelihood, task)
+
     def _forms(self) -> Iterator[Independent]:
         form: Independent | None = self.likelihood
         while form is not None:
@@ -120,6 +127,8 @@ class Objective:
 
     def _ways(self) -> list[_Way]:
         """From the quickest to the surest."""
+        if isinstance(whole := self.likelihood, Whole):
+            return [_Way(partial(self._by_differences, whole), 0)]
         forms = list(islice(self._forms(), 1 + self.likelihood.cheap_refinements))
         helps = self.route.host_helps and self.likelihood.fits_on_host
         on_host = [_Way(partial(host_sums, form), 0) for form in forms if helps]

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jwc._likelihoods.independent import Independent
+from jwc._likelihoods.tied import Whole
 from jwc._plan import current_plan
 
 ENGINES = ("auto", "jax")
@@ -12,6 +15,7 @@ HOST_ROWS = 2**14
 # With more rows than this a fit starts from the optimum of a sample. Rows with many nodes each need a sixth as many.
 MANY_ROWS = 3 * 2**15
 LEAST_ROOM = 8192  # for a chunk's rows in a program, which visits only the blocks that hold some
+_FEW_DEAR_ROWS = 2**12  # the same, for a likelihood that is a filter
 _WIDE = 100  # parameters, with which a Hessian is dear. With many rows, a quarter as many make it so.
 _LONG_RUN, _SHORT_RUN = 12, 2  # steps between Hessians, where those are dear and where they are not
 _WORK_SHARE = 0.25  # of a device's memory, for the arrays that a pass makes
@@ -45,6 +49,7 @@ class Work(NamedTuple):
     devices: tuple[Any, ...] = ()
     replicates: int = 0
     batch: int | None = None  # the user's choice
+    starts: int = 0  # if there are so many that they are batched as replicates are
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,7 @@ def _longest_run(work: Work) -> int:
         return 1
     if work.parameters > _WIDE or (work.here and work.rows > MANY_ROWS and work.parameters > _WIDE // 4):
         return _LONG_RUN
-    return _SHORT_RUN if work.engine == "jax" and work.here and not work.replicates else 1
+    return _SHORT_RUN if work.engine == "jax" and work.here and not (work.replicates or work.starts) else 1
 
 
 def _compiled_sizes(work: Work) -> tuple[int, int]:
@@ -83,10 +88,10 @@ def _compiled_sizes(work: Work) -> tuple[int, int]:
     chunks = -(-work.rows // _power_of_two(min(longest, room) if plan.accelerated else longest))
     workers = max(workers, plan.cores if chunks > 1 and not plan.accelerated else 1)
     rows = -(-work.rows // (workers * -(-chunks // workers)))  # so that no core or device is left idle
-    if not work.replicates:
+    if not (many := work.replicates or work.starts):
         return rows, 1
     lanes = min(room / coarse_class(rows, LEAST_ROOM), 1024) if plan.accelerated else min(32, 2**21 / rows, 128 / nodes)
-    return rows, work.batch or min(_power_of_two(lanes), coarse_class(work.replicates, least=4, ratio=8))
+    return rows, work.batch or min(_power_of_two(lanes), coarse_class(many, least=4, ratio=8))
 
 
 def block_rows(room: int, longest_unit: int, lanes: int, nodes_per_row: int) -> int:
@@ -95,9 +100,20 @@ def block_rows(room: int, longest_unit: int, lanes: int, nodes_per_row: int) -> 
     return room if current_plan().accelerated else min(coarse_class(2 * longest_unit, cached), room)
 
 
+def _by_differences(work: Work) -> Route:
+    """The likelihood takes the host's arrays, and runs its own programs. A Hessian costs a pass for each parameter."""
+    assert isinstance(work.likelihood, Whole)
+    cores, helps, nodes = current_plan().cores, work.engine == "auto", work.likelihood.nodes_per_row
+    rows = int(np.clip(-(-work.rows // cores), 2**15 // nodes, 2**22 // nodes))
+    compiled, from_sample = work.likelihood.always_compiled or not helps, nodes > 1 and work.rows > _FEW_DEAR_ROWS
+    return Route(compiled, not helps, helps, _LONG_RUN, from_sample, rows, 1, cores, work.devices)
+
+
 def choose_route(work: Work) -> Route:
+    if work.likelihood.by_differences:
+        return _by_differences(work)
     nodes, helps = work.likelihood.nodes_per_row, work.engine == "auto"
-    small = work.here and work.rows <= HOST_ROWS and not (work.devices or work.replicates)
+    small = work.here and work.rows * max(work.starts // 4, 1) <= HOST_ROWS and not (work.devices or work.replicates)
     on_host = helps and small and work.likelihood.fits_on_host
     if on_host:
         rows = max(2**21 // (work.parameters * nodes), 2048)
@@ -106,7 +122,7 @@ def choose_route(work: Work) -> Route:
         rows, lanes = _compiled_sizes(work)
     return Route(
         compiles_passes=not on_host,
-        compiles_steps=not helps or bool(work.replicates),
+        compiles_steps=not helps or bool(work.replicates or (work.starts and not on_host)),
         host_helps=helps,
         longest_run=_longest_run(work),
         from_sample=work.rows > (MANY_ROWS if nodes == 1 else MANY_ROWS // 6) or not work.here,

@@ -40,11 +40,16 @@ class Kinds(NamedTuple):
         return self.labels.shape[1]
 
 
+def _of_extras(likelihood: Independent) -> list[int]:
+    """The places of the predictors that the law sees."""
+    return sorted(set().union(*likelihood.variants))
+
+
 def kinds_of(likelihood: Independent, chunk: Chunk) -> Kinds | None:
-    """None if there are too many."""
+    """None if there are too many, or if curves cannot stand in for the law."""
 
     def find() -> Kinds | None:
-        designs = [x for x in chunk.designs[1 : 1 + likelihood.counts_extras] if x is not None]
+        designs = [x for place in _of_extras(likelihood) if (x := chunk.designs[place]) is not None]
         # A product can round equal rows in different ways.
         columns = [column.round(12) for design in designs for column in design]
         if any(len(np.unique(column[: 2 * MOST_CELLS])) > min(MOST_CELLS, chunk.size // TERMS) for column in columns):
@@ -53,6 +58,8 @@ def kinds_of(likelihood: Independent, chunk: Chunk) -> Kinds | None:
         kind = np.broadcast_to(kind, chunk.columns["count"].shape).astype(np.int32)
         return Kinds(labels, padded(kind, chunk.room)) if labels.shape[1] <= MOST_CELLS else None
 
+    if not likelihood.variants:
+        return None
     return find() if "count" in chunk.changed else chunk.kept("kinds", find)
 
 
@@ -86,18 +93,18 @@ def curves_for(
     likelihood: Independent, law: Law, chunk: Chunk, kinds: Kinds, theta: np.ndarray, lo: np.ndarray, hi: np.ndarray
 ) -> Curves | None:
     """Of each lane, with `law` evaluated at the nodes. One lane stands for all if the extras agree."""
-    predictors, columns = [], kinds.labels[2:]
-    for block, design in list(zip(blocks_of(chunk.designs), chunk.designs, strict=True))[
-        1 : 1 + likelihood.counts_extras
-    ]:
-        if design is None:
-            predictors.append(theta[:, block])
-        else:
-            own, columns = np.split(columns, [len(design)])
-            predictors.append(theta[:, block] @ own)
-    return curves_through(
-        partial(_sample, likelihood, law, kinds.labels, predictors), lo, hi, _parts(likelihood), MOST_CELLS
-    )
+    by_place, columns, blocks, variants = {}, kinds.labels[2:], blocks_of(chunk.designs), likelihood.variants
+    for place in _of_extras(likelihood):
+        design = chunk.designs[place]
+        own, columns = (np.ones((1, kinds.size)), columns) if design is None else np.split(columns, [len(design)])
+        by_place[place] = theta[:, blocks[place]] @ own
+    # A kind's variants stand side by side.
+    predictors = [
+        np.stack([by_place[i] for i in same], axis=-1).reshape(len(theta), -1) for same in zip(*variants, strict=True)
+    ]
+    predictors = [x[:, :1] if (x == x[:, :1]).all() else x for x in predictors]
+    labels, lo, hi = (x.repeat(len(variants), axis=-1) for x in (kinds.labels, lo, hi))
+    return curves_through(partial(_sample, likelihood, law, labels, predictors), lo, hi, _parts(likelihood), MOST_CELLS)
 
 
 def _on_axes(extras: np.ndarray) -> np.ndarray:

@@ -1,0 +1,95 @@
+"""`fit_events`"""
+
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+from jwc._checks import callers_frame, require_choice
+from jwc._data.columns import is_scalar
+from jwc._data.event_log import Log, as_rows, read_log
+from jwc._data.sources import Source
+from jwc._data.times import TIME_UNITS
+from jwc._families.gap_laws import GapLaw
+from jwc._files import open_dataset
+from jwc._formulas import Formula, column_names
+from jwc._likelihoods.events import SLOTS
+from jwc._results.record import AN_ARRAY
+
+from .arguments import options_of
+from .estimate import estimate
+from .fit import Fit, entry_point
+from .fitting import CovType, defaults
+
+
+def _remembered(until: Any) -> Any:
+    return (
+        float(until)
+        if is_scalar(until)
+        else AN_ARRAY
+        if hasattr(until, "__len__") and not isinstance(until, str)
+        else str(until)
+    )
+
+
+@entry_point
+def fit_events(
+    formula: str,
+    data: Any,
+    family: str | GapLaw = "weibull-gamma",
+    *,
+    groups: Any,
+    until: Any,
+    time_unit: str | None = None,
+    dropout: Literal["bg", "mbg"] | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    fixed: Mapping[str, float] | None = None,
+    cov_type: CovType | None = None,
+    cluster: Any = None,
+    devices: str | Sequence[Any] | None = None,
+    engine: Literal["auto", "jax"] = "auto",
+) -> Fit:
+    """Fit a renewal process to a log that has a row for each event.
+
+    A unit's first event starts its process, and its last gap is still open at `until`. Events of one unit at one time
+    count once. Covariates, weights, offsets and clusters belong to the unit.
+
+    Args:
+        formula: Such as "date ~ channel". Its left side is the column of the events' times: dates or numbers.
+        data: The log, in any order.
+        family: As in `fit`. A frailty is the unit's.
+        groups: The unit of each event.
+        until: When the record ends: a date, a number, or a column with each unit's own. Later events are left out.
+        time_unit: For dates, the unit of the rate and of forecasts: "Y", "Q", "M", "W", "D", "h", "min", "s" or "ms".
+        dropout: A beta chance of leaving for good after each repeat event ("bg"), or after the first too ("mbg").
+    """
+    if dropout is not None:
+        require_choice("dropout", dropout, ("bg", "mbg"))
+    if time_unit is not None:
+        require_choice("time_unit", time_unit, TIME_UNITS)
+    if groups is None or until is None:
+        raise ValueError("a log needs groups=, for the unit of each event, and until=, for the end of the record")
+    given = {"family": family, "weights": weights, "offset": offset, "fixed": fixed, "cov_type": cov_type}
+    options = options_of(formula, defaults() | given | {"cluster": cluster, "devices": devices, "engine": engine})
+    if options.model.effects:
+        raise ValueError(
+            "a log of events takes no random effects: the frailty of negbin or weibull-gamma is each unit's"
+        )
+    model = replace(options.model, units="groups", events=True, dropout=dropout, time_unit=time_unit)
+    options = replace(options, model=model, roles=replace(options.roles, unit=groups))
+    if (dataset := open_dataset(data)) is not None:
+        data = dataset.whole(dataset.names)
+    caller, names = callers_frame()[0], column_names(data)
+    hidden = [name for name in (*options.roles.names(), until) if isinstance(name, str)]
+    parsed = Formula(formula, names, ChainMap(dict(caller.f_locals), caller.f_globals), hidden)
+    if len(parsed.response_variables) != 1 or str(parsed.response).strip("`") != parsed.response_variables[0]:
+        raise ValueError(f"the left side of {formula!r} must be the column of the events' times, as in 'date ~ 1'")
+    moments = parsed.response_variables[0]
+    found = read_log(data, Log(moments, parsed.variables, options.roles, until, time_unit))
+    if not len(found.gaps):
+        raise ValueError("no unit has a second event by until, so there is no gap to fit")
+    selection, (design, matrix) = as_rows(model, found, SLOTS), parsed.learn(found.units)
+    batch = selection, {"rate": matrix[selection.positions]}
+    source = Source(moments, {"rate": design}, lambda: iter([batch]), len(selection), False, found.units, found.notes)
+    return estimate(replace(source, roles={"until": _remembered(until)}), options, {"rate": formula})

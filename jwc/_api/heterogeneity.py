@@ -1,0 +1,102 @@
+"""What a fit with random effects or latent classes does besides the usual steps."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jwc._data.sources import Source
+from jwc._estimation.class_starts import count_starts, reordered
+from jwc._estimation.data.processes import summed
+from jwc._estimation.data.rows import Rows
+from jwc._estimation.nodes import with_enough_nodes
+from jwc._estimation.passes.chain_rule import predictors_of
+from jwc._estimation.problem import Point, Problem
+from jwc._estimation.search import Searched, search
+from jwc._families.model import Model
+from jwc._prediction.classes import log_shares, weighted_by_class
+from jwc._prediction.random_effects import modes
+from jwc._results import heterogeneity
+from jwc._results.record import Record
+from jwc._results.training import Training
+
+_PROMISED = 1e-3  # the accuracy of a log-likelihood by quadrature
+
+
+class Settled(NamedTuple):
+    problem: Problem
+    found: Searched
+    notes: list[str]
+    warnings: list[str]
+    shares: list[float]
+
+
+def checked(model: Model, source: Source) -> Model:
+    """Once the designs and the levels are known."""
+    if model.effects:
+        heterogeneity.require_numeric_terms(source.designs["effects"])
+        heterogeneity.require_usable_levels(model, next(source.batches())[0].levels)
+    return heterogeneity.with_shared_columns(model, source.designs["rate"]) if model.classes > 1 else model
+
+
+def _shares(problem: Problem, point: Point) -> np.ndarray:
+    likelihood, totals = problem.objective.likelihood, np.zeros(problem.coordinates.model.classes)
+    for chunk in problem.objective.chunks():
+        predictors = predictors_of(chunk.columns, chunk.designs, point.optimum.theta, None)[1]
+        totals += np.exp(log_shares(likelihood, predictors))[:, chunk.heads] @ chunk.columns["weight"][chunk.heads]
+    totals = summed(problem.gather, lambda: [totals])[0]
+    return totals / totals.sum()
+
+
+def _of_classes(problem: Problem, named: bool) -> Settled:
+    """Classes that `fixed` has `named` keep their numbers."""
+    classes, survey = problem.coordinates.model.classes, problem.survey
+    units = survey.sample.columns["weight"][survey.sample.unit_starts()]
+    if len(survey.sample) == survey.rows and classes > max(units.sum(), len(units)):
+        raise ValueError(f"classes={classes} is more than the number of units, which is {len(units):,}")
+    found = search(many := replace(problem, starts=count_starts(survey.rows)))
+    shares, best = _shares(problem, found.point), found.point.optimum
+    if not named:
+        order = np.argsort(-shares, kind="stable")
+        moves = [reordered(problem.coordinates, best.theta + step, order) for step in (0, *best.whitener.T)]
+        best, shares = best._replace(theta=moves[0], whitener=np.transpose(moves[1:] - moves[0])), shares[order]
+    note = f"{found.reached} of {many.starts} starts reached this log-likelihood."
+    note += " With so few, a higher one may exist." * (found.reached < 3)
+    return Settled(problem, found._replace(point=Point(best)), [note], [], shares.tolist())
+
+
+def _of_effects(problem: Problem) -> Settled:
+    if problem.route.from_sample and problem.coordinates.model.nodes != 1:
+        # A sample tells how many nodes are too few, and the first climb on all the rows then needs no second.
+        sample = problem.sample()
+        problem = replace(problem, coordinates=with_enough_nodes(sample, search(sample).point)[0].coordinates)
+    found = search(problem)
+    problem, point, error = with_enough_nodes(problem, found.point)
+    doubt = (
+        f"The quadrature has not settled: its last two rules differ by {error:.2g} in the log-likelihood, which may be "
+        "off by as much. The effects are very large, and the groups say little of them."
+    )
+    doubtful = problem.coordinates.model.nodes != 1 and not error < _PROMISED
+    note = heterogeneity.effects_note(problem.coordinates.model, error)
+    return Settled(problem, found._replace(point=point), [note], [doubt] * doubtful, [])
+
+
+def settled(problem: Problem, limits: np.ndarray | None, fixed: list[str]) -> Settled:
+    """The search for the optimum, as the model needs it."""
+    model = problem.coordinates.model
+    if model.classes > 1:
+        return _of_classes(problem, any(name.startswith(("class", "share")) and ":" in name for name in fixed))
+    return _of_effects(problem) if model.effects else Settled(problem, search(problem, limits), [], [], [])
+
+
+def described(record: Record, rows: Rows, training: Training | None) -> tuple[Record, list[str], list[str]]:
+    """With its random effects; and its notes and warnings. `rows` may be a sample."""
+    model = record.recipe.model
+    if not np.isfinite(record.llf):
+        return record, [], []
+    if model.classes > 1:
+        by_class, shares = weighted_by_class(record, rows)
+        return record, [], heterogeneity.class_warnings(by_class, rows.columns["weight"][rows.unit_starts()], shares)
+    if model.effects and training is not None:
+        record = replace(record, random_effects=modes(record, rows, training.levels))
+    return record, heterogeneity.singular_notes(record) if model.effects else [], []

@@ -1,0 +1,178 @@
+"""`Fit.posterior` and `Fit.forecast`: what a unit's own rows or events say of it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jwc._checks import normal_quantile, require_choice
+from jwc._data.columns import aligned, checked, codes, find_labels
+from jwc._data.event_log import Log, as_rows, read_log
+from jwc._data.inputs import window_columns
+from jwc._data.options import Roles
+from jwc._estimation.data.rows import Rows
+from jwc._likelihoods.events import SLOTS
+from jwc._prediction import units as of_units
+from jwc._prediction.asked import Asked, has_column, with_units
+from jwc._prediction.classes import class_chances
+from jwc._prediction.events import Futures
+from jwc._prediction.new_data import designs_of, new_rows, observed_rows, role_source
+from jwc._prediction.predict import INTERVAL, count_points, quantile_levels
+from jwc._prediction.random_effects import given_history
+from jwc._prediction.sequences import after_history
+from jwc._results.record import AN_ARRAY, Record
+from jwc._results.training import Fitted
+
+KINDS = "mean", "var", "rate", "prob", "cdf", "sf", "quantile", "count"
+Forecaster = Callable[[str, np.ndarray], np.ndarray]  # from what is wanted, and the counts or levels
+
+
+class History(NamedTuple):
+    rows: Rows
+    labels: pd.Index  # of the units
+    levels: Any = ()  # of each factor that has random effects
+
+
+def _of_log(record: Record, log: Any, until: Any) -> History:
+    recipe = record.recipe
+    roles, until = Roles(offset=recipe.roles["offset"], unit=recipe.roles["unit"]), role_source(recipe, "until", until)
+    if roles.offset is AN_ARRAY or roles.unit is AN_ARRAY:
+        raise ValueError("a history is read by column names, so the fit must have had column names")
+    found = read_log(log, Log(recipe.response, tuple(recipe.variables), roles, until, recipe.model.time_unit))
+    selection = as_rows(recipe.model, found, SLOTS)
+    designs = tuple(None if x is None else x[selection.positions] for x in designs_of(record, found.units))
+    return History(Rows(selection.columns, designs), pd.Index(selection.units))
+
+
+def history_of(fitted: Fitted, given: Any, purpose: str, until: Any = None) -> History:
+    """The fit's own, unless one is `given`."""
+    recipe = fitted.record.recipe
+    if not recipe.model.unit.has_posterior:
+        raise ValueError(f"{purpose} needs a fit with groups=, classes= or random effects")
+    if until is not None and (given is None or not recipe.model.events):
+        raise ValueError("until= goes with a log of events that is given as the history")
+    if given is None:
+        own = fitted.rows(f"{purpose} without a history")
+        found = History(own.rows, own.index if own.units is None else own.units, own.levels)
+    elif recipe.model.events:
+        found = _of_log(fitted.record, given, until)
+    else:
+        rows, own_rows = observed_rows(fitted.record, given, "a history")
+        labels = own_rows.whole_index[own_rows.positions] if own_rows.units is None else own_rows.units
+        found = History(rows, labels, own_rows.levels)
+    name = recipe.roles["unit"]
+    return found._replace(labels=found.labels.rename(name if isinstance(name, str) else found.labels.name))
+
+
+def posterior(record: Record, history: History) -> pd.DataFrame:
+    model, (rows, labels, _) = record.recipe.model, history
+    if model.effects:
+        raise ValueError("the posterior of normal effects is in fit.random_effects")
+    if model.events:
+        return Futures.of(record, rows).posterior(labels)
+    tables = [class_chances(record, rows, labels)] if model.classes > 1 else []
+    tables += [of_units.frailties(record, rows, labels)] if model.shares_frailty or model.sequence else []
+    return pd.concat(tables, axis=1)
+
+
+def _next_windows(fitted: Fitted, history: History, time: Any, offset: Any, age: Any) -> Asked:
+    """One for each unit, with the covariates of its last row."""
+    past, labels = history.rows, history.labels
+    if fitted.record.recipe.model.effects:
+        raise ValueError("a forecast with random effects needs new rows, with their groups")
+    last = past[past.unit_starts() + past.unit_sizes() - 1]
+    given = {"log_time": time, "offset": offset, "age": age}
+    columns = window_columns(Roles(time, offset=offset, age=age), None, labels)
+    kept = {name: last.columns[name] for name in last.columns if name in ("log_time", "offset") or "level:" in name}
+    columns = kept | {name: values for name, values in columns.items() if given[name] is not None}
+    return Asked(
+        Rows(columns | {"weight": np.ones(len(last)), "unit": np.arange(len(last))}, last.designs), labels, labels
+    )
+
+
+def _of_windows(fitted: Fitted, history: History, data: Any, given: dict[str, Any]) -> tuple[Forecaster, pd.Index]:
+    record, recipe, model, past = fitted.record, fitted.record.recipe, fitted.record.recipe.model, history.rows
+    if not model.unit.tied:
+        raise ValueError("a forecast needs groups=, to tell whose the new rows are. Each row may be a group of its own")
+    if given["age"] is not None:
+        model.alone(aged=True)  # which refuses a model that takes no age
+        if model.zeros:
+            raise ValueError("a forecast with age= cannot allow for extra zeros, which the wait so far would rule out")
+    if data is None:
+        asked = _next_windows(fitted, history, given["time"], given["offset"], given["age"])
+    elif model.sequence:
+        own = {role: recipe.roles[role] for role in ("age", "window_start") if has_column(recipe, data, role)}
+        asked = with_units(fitted, data, **given | own | ({} if given["age"] is None else {"age": given["age"]}))
+    else:
+        asked = with_units(fitted, data, **given)
+    if model.nodes == 1:
+        margins = given_history(record, past, history.levels, asked)
+
+        def of_margins(which: str, points: np.ndarray) -> np.ndarray:
+            if which in ("mean", "var", "rate"):
+                return (margins.rate() if which == "rate" else margins.at(which))[0]
+            return np.concatenate([block[0] for _, block in margins.grid(which, points)])
+
+        return of_margins, asked.index
+    rows, known = asked.rows, find_labels("group", history.labels, pd.Index(asked.units))
+    if model.sequence:
+        if given["age"] is not None and (known >= 0).any():
+            raise ValueError("a unit's record already tells of its gap in progress: give age= only for new units")
+        last = past[past.unit_starts() + past.unit_sizes() - 1].columns
+        ends = np.append(last["start"] + np.exp(last["log_time"]), np.nan)[known]
+        rows = after_history(record, rows, ends, pd.Index(asked.units))
+    return partial(of_units.forecast, record, past, rows, known[rows.columns["unit"]]), asked.index
+
+
+def _of_events(
+    record: Record, history: History | None, data: Any, given: dict[str, Any]
+) -> tuple[Forecaster, pd.Index]:
+    """For every unit of the history, or for those of `data`. A unit with no history has just had its first event."""
+    recipe, time = record.recipe, given["time"]
+    if time is None or given["age"] is not None:
+        raise ValueError("a forecast from a log of events needs time=, the length of the future, and takes no age=")
+    if data is None:
+        assert history is not None
+        if given["offset"] is not None or given["units"] is not None:
+            raise ValueError("offset= and units= go with data")
+        rows, index, frame = history.rows, history.labels, None
+    else:
+        source = None if history is None else role_source(recipe, "unit", given["units"], "groups")
+        new, frame = new_rows(record, data, 1.0, given["offset"], source, time)
+        zeros, index, unit = np.zeros(len(new)), frame.index, np.full(len(new), -1)
+        rows = new.with_columns(
+            **dict.fromkeys(["count", "open", *(f"gap:{i}" for i in range(SLOTS))], zeros), first=zeros + 1
+        )
+        if history is not None:
+            numbers, labels = codes("groups", source, frame, index)
+            unit = np.append(find_labels("group", history.labels, labels), -1)[numbers]
+            rows = of_units.or_past(history.rows, unit, rows)
+    times = checked("time", time, aligned("time", time, frame, index), index)
+    return partial(Futures.of(record, rows).forecast, times), index
+
+
+def forecast(
+    fitted: Fitted, history: History | None, data: Any, which: str, counts: Any, q: Any, alpha: float, **given: Any
+) -> Any:
+    """`given` are the time, the offset, the age and the units."""
+    require_choice("which", which, KINDS)
+    record = fitted.record
+    if record.recipe.model.events:
+        of_rows, index = _of_events(record, history, data, given)
+    else:
+        assert history is not None
+        of_rows, index = _of_windows(fitted, history, data, given)
+    points = quantile_levels(q) if which == "quantile" else count_points(counts, record.max_count)
+    if which == "count":
+        normal_quantile(alpha)
+        ends = of_rows("quantile", np.array([alpha / 2, 1 - alpha / 2]))
+        table = np.column_stack([of_rows("mean", points), np.sqrt(of_rows("var", points)), ends])
+        return pd.DataFrame(table, index, INTERVAL)
+    values = of_rows(which, points)
+    if values.ndim == 1 or (which == "quantile" and not np.ndim(q)):
+        return pd.Series(values.reshape(len(index)), index, name=which)
+    return pd.DataFrame(
+        values, index, pd.Index(points, name="q") if which == "quantile" else pd.Index(points.astype(int), name="count")
+    )

@@ -1,0 +1,37 @@
+"""More nodes for a quadrature that has no check of its own, until the whole log-likelihood stands still."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jwc._likelihoods.independent import Independent
+
+from .optimiser import Status
+from .problem import Point, Problem, start_at
+
+ENOUGH = 2e-4  # between the log-likelihoods of two rules
+
+
+def _with(problem: Problem, form: Independent) -> Problem:
+    coordinates = problem.coordinates
+    return replace(problem, coordinates=replace(coordinates, model=replace(coordinates.model, nodes=form.nodes)))  # type: ignore[attr-defined]
+
+
+def _loss(problem: Problem, point: Point) -> float:
+    return -sum(chunk.columns["weight"] @ rows[0] for chunk, rows in problem.rows_at(point))
+
+
+def with_enough_nodes(problem: Problem, point: Point) -> tuple[Problem, Point, float]:
+    """The problem and its optimum, and the difference that the last check found."""
+    difference, form = np.nan, problem.coordinates.model.likelihood()
+    while (finer := form.with_more_nodes()) is not None and finer is not form:
+        other = _with(problem, finer)
+        difference = abs(_loss(other, point) - point.optimum.loss)
+        if difference < ENOUGH and point.optimum.status <= Status.UNBOUNDED:
+            break
+        problem, form = other, finer
+        point = problem.solve(start_at(point.optimum.theta, problem.coordinates.free())).lane(0)
+        if difference < ENOUGH or not np.isfinite(difference):
+            break
+    theta = problem.coordinates.snapped(point.optimum.theta)
+    return problem, point._replace(optimum=point.optimum._replace(theta=theta)), difference

@@ -1,0 +1,73 @@
+"""Normal random effects as parameters: between a Cholesky factor, and standard deviations with correlations."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Effect(NamedTuple):
+    """Correlated terms that vary by the levels of one factor."""
+
+    factor: tuple[str, ...]  # the columns whose combinations are its levels
+    terms: tuple[str, ...]
+
+    @property
+    def label(self) -> str:
+        return ":".join(self.factor)
+
+    def names(self, column: int) -> list[str]:
+        """What is reported in the places of that column of the Cholesky factor."""
+        term, *later = self.terms[column:]
+        deviation = f"sd:{self.label}" + ("" if term == "Intercept" else f":{term}")
+        return [deviation, *(f"cor:{self.label}:{term}:{other}" for other in later)]
+
+
+def _places(effects: Sequence[Effect]) -> Iterator[np.ndarray]:
+    """For each effect, [row, column]: the places of its lower triangle, counted from the end of the parameters."""
+    start = -sum(len(own.terms) * (len(own.terms) + 1) // 2 for own in effects)
+    for own in effects:
+        places, (columns, rows) = np.zeros((len(own.terms),) * 2, int), np.triu_indices(len(own.terms))
+        places[rows, columns] = start + np.arange(len(rows))
+        start += len(rows)
+        yield places
+
+
+def reported(effects: Sequence[Effect], values: np.ndarray) -> np.ndarray:
+    """`values`, real or complex, end with the Cholesky factors. A term that does not vary has correlations of NaN."""
+    values = values.copy()
+    for places in _places(effects):
+        root = np.tril(values[..., places])
+        covariance = root @ root.swapaxes(-1, -2)
+        deviation = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shown = covariance / deviation[..., None] / deviation[..., None, :]
+        shown = np.where(abs(shown) > 1 - 1e-14, np.sign(shown.real), shown)
+        shown = np.where(np.eye(len(places), dtype=bool), deviation[..., None], shown)
+        values[..., places[places < 0]] = shown[..., places < 0]
+    return values
+
+
+def cholesky_factors(effects: Sequence[Effect], values: np.ndarray) -> np.ndarray:
+    """The inverse of `reported`, for one set of values. A covariance may be singular."""
+    values = values.copy()
+    for places in _places(effects):
+        shown = np.nan_to_num(np.tril(values[places]))
+        rest, root = np.tril(shown, -1) + np.eye(len(shown)), np.zeros_like(shown)
+        for j in range(len(shown)):
+            if rest[j, j] > 1e-13:
+                root[j:, j] = rest[j:, j] / np.sqrt(rest[j, j])
+                rest -= np.outer(root[:, j], root[:, j])
+        values[places[places < 0]] = (shown.diagonal()[:, None] * root)[places < 0]
+    return values
+
+
+def limits(effects: Sequence[Effect], values: np.ndarray) -> dict[int, tuple[str, str]]:
+    """Of the reported `values` that are on a boundary: the place of each, its name, and its limit."""
+    found = {}
+    for effect, places in zip(effects, _places(effects), strict=True):
+        for column in range(len(places)):
+            for place, name in zip(places[column:, column].tolist(), effect.names(column), strict=True):
+                if np.isnan(values[place]) or abs(values[place]) == name.startswith("cor:"):
+                    found[place] = name, f"{values[place]:g}"
+    return found

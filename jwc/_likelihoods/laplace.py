@@ -1,0 +1,111 @@
+"""Normal effects by Laplace's approximation. With several factors, all the rows are one unit.
+
+With ℓ the rows' log-likelihoods, u the effects at their mode and W = −ℓ″, it is Σ ℓ − u'u / 2 − log det(I + A'WA) / 2.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jwc._kernels.effects_matrix import EffectsMatrix, Layout
+from jwc._laws.base import pytree
+from jwc._programs.arrays import distinct
+from jwc._programs.derivatives import jet_of, parts_of
+from jwc._programs.jets import Jet, stretched, variables
+
+from .independent import Columns, Independent
+from .normal import NormalEffects
+from .tied import Whole
+
+MOST_EFFECTS = 4000  # outside the largest factor, since their block is dense
+_SETTLED = 1e-8  # the longest step in a location that may be left. The determinant's error is of that order.
+_LONGEST_MOVE, _MOST_STEPS = 3.0, 100
+_STEP = 1e-3  # in the location, for the third derivatives
+
+
+class Mode(NamedTuple):
+    layout: Layout
+    effects: np.ndarray
+    rows: Jet  # each one's log-likelihood, in its log-rate and its extras' predictors
+    matrix: EffectsMatrix
+
+
+@pytree
+class Laplace(NormalEffects, Whole):
+    rows_in_unit: ClassVar[None] = None
+    has_posterior: ClassVar[bool] = True
+
+    def _rows(self, columns: Columns, predictors: Sequence[Any], shift: np.ndarray) -> Jet:
+        """A row that is marked in a "query" column has seen nothing."""
+        own = [predictors[0] + shift, *predictors[1 : -self.own_extras]]
+        alone = Independent(self.law, self.links[: -self.own_extras])
+        parts = parts_of(alone.terms(columns, *variables(own, 2)), len(own), 2)
+        if "query" in columns:
+            parts = [np.where(columns["query"] > 0, 0, part) for part in parts]
+        return jet_of([stretched(part, shift.shape) for part in parts], len(own))
+
+    def mode(self, columns: Columns, predictors: Sequence[Any], start: Mode | None = None) -> Mode | None:
+        """By Newton's method, with steps that are halved until they gain. None if there is no maximum."""
+        loadings = np.array(predictors[-self.own_extras :])
+        layout = start.layout if start else Layout([distinct(own)[1] for own in self.levels(columns)], self.factors)
+        effects = start.effects if start else np.zeros(layout.size)
+        rows = self._rows(columns, predictors, layout.to_rows(loadings, effects))
+        for _ in range(_MOST_STEPS):
+            height, weight = rows.value.sum() - effects @ effects / 2, -rows.bends[0, 0]
+            if not np.isfinite(height + weight.sum()):
+                break
+            try:
+                matrix, concave = EffectsMatrix(layout, loadings, weight), True
+            except np.linalg.LinAlgError:  # extra zeros can make rows convex
+                matrix, concave = EffectsMatrix(layout, loadings, np.clip(weight, 0, 1e8)), False
+            step = matrix.solve(layout.to_effects(loadings, rows.slopes[0]) - effects)
+            length = abs(layout.to_rows(abs(loadings), abs(step))).max()
+            if length < _SETTLED:
+                return Mode(layout, effects + step, rows, matrix) if concave else None
+            step *= 2 / max(length / _LONGEST_MOVE, 1)
+            for _ in range(30):
+                step /= 2
+                rows = self._rows(columns, predictors, layout.to_rows(loadings, moved := effects + step))
+                if rows.value.sum() - moved @ moved / 2 > height - 1e-10 * abs(height):
+                    break
+            effects = moved
+        return start and self.mode(columns, predictors)
+
+    def slopes(
+        self, columns: Columns, predictors: Sequence[Any], memory: Any = None, nearby: bool = False
+    ) -> tuple[np.ndarray, Any]:
+        """A predictor acts directly, through the determinant, and through the mode's effect on the determinant."""
+        found = np.full((1 + len(predictors), len(columns["count"])), np.nan)
+        if (mode := self.mode(columns, predictors, memory)) is None:
+            return found, memory
+        (layout, effects, rows, matrix), size = mode, len(predictors) - self.own_extras
+        loadings, covariances = matrix.loadings, matrix.covariances()
+        shift, leverage = layout.to_rows(loadings, effects), (loadings * covariances).sum(axis=0)
+        below, above = (self._rows(columns, predictors, shift + step).bends for step in (-_STEP, _STEP))
+        direct = [leverage / 2 * (above[i, 0] - below[i, 0]) / (2 * _STEP) for i in range(size)]
+        adjoint = matrix.solve(layout.to_effects(loadings, direct[0]))
+        moved = layout.to_rows(loadings, adjoint)
+        found[1 : 1 + size] = [rows.slopes[i] + direct[i] + moved * rows.bends[i, 0] for i in range(size)]
+        found[1 + size :] = (
+            found[1] * effects[layout.places] + rows.slopes[0] * adjoint[layout.places] + rows.bends[0, 0] * covariances
+        )
+        inner, outer = np.split(effects, [layout.split])
+        of_levels = (inner.reshape(layout.blocks, -1) ** 2).sum(axis=1) + matrix.log_determinants
+        values = rows.value - (of_levels / np.bincount(layout.level))[layout.level] / 2
+        values[0] -= (outer @ outer + matrix.log_rest) / 2
+        units = self.units(columns)
+        found[0] = units.on_first(units.add_up(values))
+        return found, mode
+
+    def posterior(self, columns: Columns, predictors: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's shift of its log-rate at the mode, and that shift's standard deviation."""
+        form: Laplace | None = replace(self, query=None)
+        while form is not None:
+            if (mode := form.mode(columns, predictors)) is not None:
+                loadings = mode.matrix.loadings
+                variance = (loadings * mode.matrix.covariances()).sum(axis=0)
+                return mode.layout.to_rows(loadings, mode.effects), np.sqrt(np.maximum(variance, 0))
+            form = form.finer()
+        raise ValueError(f"the random effects of these rows have no mode that can be found: {self.law.refusal}")

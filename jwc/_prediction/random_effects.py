@@ -1,0 +1,69 @@
+"""The random effects of known levels, by the normal law at their joint mode."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jwc._data.columns import find_labels
+from jwc._estimation.data.rows import Rows, concatenate
+from jwc._results.record import Record
+
+from .asked import Asked
+from .margins import Margins, predictors_of
+
+
+def _shifts(record: Record, past: Rows, asked: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """The mode of what the effects add to each asked row's log-rate, given the `past`; and its standard deviation."""
+    blank = {name: np.zeros(len(asked), column.dtype) for name, column in past.columns.items()}
+    levels = {name: column for name, column in asked.columns.items() if name.startswith("effect:")}
+    designs = tuple(None if x is None else np.nan_to_num(x) for x in asked.designs)
+    unseen = Rows(blank | levels | {"query": np.ones(len(asked))}, designs)
+    both = concatenate([past.with_columns(query=np.zeros(len(past))), unseen])
+    likelihood = replace(record.recipe.model, nodes=1).likelihood()
+    shift, deviation = likelihood.posterior(both.columns, list(predictors_of(record, both).values()))
+    return shift[len(past) :], deviation[len(past) :]
+
+
+def modes(record: Record, rows: Rows, levels: Sequence[pd.Index]) -> dict[str, pd.DataFrame]:
+    """Each is the shift of a row that has one level, and a 1 in one term."""
+    model, recipe = record.recipe.model, record.recipe
+    wanted = [(effect, term) for effect in model.effects for term in effect.terms]
+    parts = []
+    for effect, term in wanted:
+        place = model.factors.index(effect.factor)
+        part = rows[np.unique(rows.columns[f"effect:{place}"], return_index=True)[1]]
+        designs = dict(zip(recipe.sources, part.designs, strict=True))
+        for name, (own, column) in model.loadings.items():
+            designs[name] = np.tile([own == effect and term == other for other in own.terms[column:]], (len(part), 1))
+        parts.append(Rows(part.columns, tuple(designs.values())))
+    found = np.split(np.transpose(_shifts(record, rows, concatenate(parts))), np.cumsum(list(map(len, parts)))[:-1])
+    tables: dict[str, pd.DataFrame] = {}
+    for (effect, term), values in zip(wanted, found, strict=True):
+        index = levels[model.factors.index(effect.factor)].rename(effect.label)
+        tables.setdefault(effect.label, pd.DataFrame(index=index))[[term, f"sd:{term}"]] = values
+    return {name: _sorted(table) for name, table in tables.items()}
+
+
+def _sorted(table: pd.DataFrame) -> pd.DataFrame:
+    try:
+        return table.sort_index()
+    except TypeError:  # numbers among words
+        return table
+
+
+def given_history(record: Record, past: Rows, levels: Sequence[pd.Index], asked: Asked) -> Margins:
+    """The law of each asked row. A level that the past lacks has the effects of the population."""
+    numbered = {}
+    for place, (known, own) in enumerate(zip(levels, asked.levels, strict=True)):
+        found = find_labels("group", known, own)
+        numbered[f"effect:{place}"] = np.where(found < 0, len(known) + np.arange(len(own)), found)[
+            asked.rows.columns[f"effect:{place}"]
+        ]
+    shift, deviation = _shifts(record, past, asked.rows.with_columns(**numbered))
+    margins = Margins.of(record, asked.rows)
+    # A missing covariate stays missing.
+    loadings = {name: 0 * margins.predictors[name] for name in record.recipe.model.loadings}
+    loadings["loading1"] += deviation
+    return replace(margins, predictors=margins.predictors | loadings | {"rate": margins.predictors["rate"] + shift})

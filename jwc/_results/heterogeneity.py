@@ -1,0 +1,114 @@
+"""Random effects and latent classes: input that admits no fit, and what a fit says of them in words."""
+
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jwc._families.model import Model
+from jwc._formulas.factors import Categorical
+from jwc._formulas.messages import unknown
+from jwc._likelihoods.laplace import MOST_EFFECTS
+
+from .record import Record
+
+LOST_CLASS = (
+    "A class has emptied, has merged with another, or has run to a limit, as when it holds only zeros or a few equal "
+    "counts. The data do not support so many classes: fit fewer, or name more in shared="
+)
+_EMPTY = 0.5  # units, that a class holds in all
+_MERGED = 0.05  # the most by which two classes' log-likelihoods of any unit differ
+
+
+def with_shared_columns(model: Model, design: Any) -> Model:
+    """`shared` may name a term, which stands for all of its columns."""
+    known = {name: [design.columns[j] for j in places] for name, places in design.terms.items()}
+    known |= {name: [name] for name in (*design.columns, *(parameter.name for parameter in model.row_parameters))}
+    for name in model.shared:
+        if name not in known:
+            raise unknown(name, list(known), "term or parameter")
+    shared = tuple(dict.fromkeys(column for name in model.shared for column in known[name]))
+    if model.classes > 1 and {*design.columns, *(p.name for p in model.base.parameters)} <= set(shared):
+        raise ValueError("shared= names every coefficient and parameter, so the classes could not differ")
+    return replace(model, shared=shared)
+
+
+def require_numeric_terms(design: Any) -> None:
+    for factor in design.factors:
+        if isinstance(factor, Categorical):
+            raise ValueError(
+                f"the random slope {factor.expression.label} is not numeric. Code it as columns of 0 and 1, or give "
+                f"each of its levels an effect within a group, as in (1 | group:{factor.expression.label})"
+            )
+    for label, places in design.terms.items():
+        if len(places) > 1:
+            raise ValueError(f"the random slope {label} makes {len(places)} columns: write each as a term of its own")
+
+
+def require_usable_levels(model: Model, levels: list[pd.Index]) -> None:
+    sizes = [0] * len(levels)
+    for effect in model.effects:
+        own = levels[place := model.factors.index(effect.factor)]
+        sizes[place] += len(own) * len(effect.terms)
+        if len(own) < 2:
+            raise ValueError(
+                f"the group {effect.label} has only one level, {own[0]!r}, so it has no variance to estimate"
+            )
+    if (rest := sum(sizes) - max(sizes, default=0)) > MOST_EFFECTS:
+        raise ValueError(
+            f"besides the largest factor's, there are {rest:,} random effects, and the limit is {MOST_EFFECTS:,}. "
+            "Drop a factor or a slope, merge levels, or use absorb= for fixed effects"
+        )
+
+
+def effects_note(model: Model, error: float) -> str:
+    """`error` is the change in the log-likelihood that the last check found."""
+    if model.nodes == 1:
+        return (
+            "The random effects are integrated out by Laplace's approximation, so the log-likelihood is approximate. "
+            "It is best where each level has many events."
+        )
+    return (
+        f"The random effects are integrated out by adaptive quadrature, with {model.nodes} nodes for each term. "
+        f"A check with another rule moved the log-likelihood by {error:.0e}."
+    )
+
+
+def boundary_line(name: str, limit: str) -> list[str]:
+    """For a parameter of the random effects or of one class."""
+    start = f"The optimum is on the boundary {name} = {limit}"
+    if name.startswith("sd:"):
+        return [f"{start}: the levels differ in this term by no more than chance makes them. It can be left out."]
+    if limit == "nan":
+        return [f"There is no {name}, since one of its terms does not vary."]
+    if name.startswith("cor:"):
+        return [f"{start}: one term is a multiple of the other. Drop one, or make them uncorrelated with ||."]
+    meaning = "its rates do not differ" if limit == "inf" else "its counts are as dispersed as these gaps can make them"
+    return [f"{start}: within that class, {meaning}."]
+
+
+def singular_notes(record: Record) -> list[str]:
+    """A covariance of three terms or more can be singular with no correlation at ±1."""
+    raw, notes = record.link_scale()[0], []
+    for part in record.recipe.parts():
+        effect = record.recipe.model.loadings.get(part.name, [None])[0]
+        if effect and not raw[part.place].any() and not any(f":{effect.label}" in name for name in record.boundary):
+            notes.append(
+                f"The optimum is on a boundary: the covariance of the effects of {effect.label} is singular, since one "
+                "term is a combination of the others. Its errors take that as known. Drop a term, or use ||."
+            )
+    return list(dict.fromkeys(notes))
+
+
+def class_warnings(by_class: np.ndarray, weight: np.ndarray, shares: np.ndarray) -> list[str]:
+    """From [class, unit]: the logarithms of each share times the likelihood, and the shares."""
+    held, notes = np.exp(by_class - np.logaddexp.reduce(by_class)) @ weight, []
+    for number in np.flatnonzero(held < _EMPTY * min(weight.min(), 1)):
+        notes.append(f"Class {number + 1} is empty: it holds {held[number]:.2g} units. Fit fewer classes.")
+    within = by_class - np.log(shares)
+    for one, other in combinations(range(len(within)), 2):
+        if abs(within[one] - within[other]).max() < _MERGED:
+            notes.append(f"Classes {one + 1} and {other + 1} have merged: no unit tells them apart. Fit fewer classes.")
+    return notes
