@@ -2,26 +2,31 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from jwc._checks import normal_quantile, warn
+from jwc._checks import normal_quantile, require_whole, warn
 from jwc._data.columns import codes
 from jwc._data.options import label_columns
 from jwc._families import FAMILIES, PAPER, find_family
 from jwc._families.gap_laws import GapLaw
 from jwc._formulas import as_frame
+from jwc._formulas.random_terms import split_effects
 from jwc._inference import hypotheses
 from jwc._inference.alignment import NO_LIKELIHOOD, matching_order, require_comparable, side_by_side
-from jwc._inference.nesting import NotNested, is_nested, restrictions
+from jwc._inference.nesting import is_nested, restrictions
 from jwc._inference.partitions import lies_within, same_partitions
+from jwc._inference.structure import NotNested
 from jwc._pickles import pickled
 from jwc._prediction.asked import with_units
+from jwc._prediction.units import log_likelihoods
+from jwc._programs.host import hosted
 from jwc._progress import progress_bar
 from jwc._results.report import Report, p_value
-from jwc._results.verdict import cautions, verdict
+from jwc._results.verdict import cautions, full_verdict, name_of, verdict
 
 from .fit import Fit
 from .fitting import fit
@@ -95,14 +100,20 @@ class Comparison(pd.DataFrame):
 
 
 def _nest(one: Fit, other: Fit) -> bool:
+    if one.shares.size != other.shares.size:  # fewer classes are a special case, though no test allows for it
+        return True
     return is_nested(one._fitted, other._fitted) or is_nested(other._fitted, one._fitted)
 
 
+@hosted
 def _own_terms(one: Fit, other: Fit) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], list[np.ndarray]]:
     """For the fits' own rows: the log-likelihoods' differences, the weights, each fit's units, and the clusters."""
     trainings = one._fitted.rows("vuong without data"), other._fitted.rows("vuong without data")
     first, second = side_by_side(*trainings)
-    differences = one.loglikeobs().to_numpy() - other.loglikeobs().to_numpy()[matching_order(*trainings)]
+    values = [
+        log_likelihoods(fit._record, own.rows)[own.order] for fit, own in zip((one, other), trainings, strict=True)
+    ]
+    differences = values[0] - values[1][matching_order(*trainings)]
     mine, theirs = first.labels("cluster"), second.labels("cluster")
     if mine and theirs and not same_partitions(mine, theirs):
         raise ValueError("the two fits have different clusters: give both the same cluster=")
@@ -154,7 +165,11 @@ def vuong(one: Fit, other: Fit, data: Any = None, *, cluster: Any = None) -> hyp
         if np.isinf(first).any() or np.isinf(second).any():
             raise ValueError("a fit gives some of the counts no chance at all, so Vuong's statistic has no variance")
         differences, weight = first.to_numpy() - second.to_numpy(), np.ones(len(first))
-        units = [_units(own, data) for own in (one, other) if own._record.recipe.model.units]
+        units = [
+            _units(own, data)
+            for own in (one, other)
+            if own._record.recipe.model.units and not own._record.recipe.model.events
+        ]
         clusters = _cluster_labels(cluster, data, first.index)
     if _nest(one, other):
         warn("one of these models is nested in the other, so Vuong's statistic is not normal: use lr_test")
@@ -170,8 +185,8 @@ def _nested_tests(fits: dict[str, Fit]) -> tuple[pd.DataFrame, str]:
     """The likelihood-ratio tests; and the reason, if their p-values would be wrong and are left out."""
     rows, reason = [], ""
     for name, large in fits.items():
-        for null, shown in large._record.recipe.model.base.nests.items():
-            if null not in fits:
+        for family, shown in large._record.recipe.model.base.nests.items():
+            if (null := name_of(family, large.shares.size)) not in fits:
                 continue
             try:
                 values, df = restrictions(fits[null]._fitted, large._fitted)
@@ -193,15 +208,33 @@ def _nested_tests(fits: dict[str, Fit]) -> tuple[pd.DataFrame, str]:
     return (tests.assign(pvalue=np.nan) if reason else tests), reason
 
 
-def _own_options(family: str | GapLaw, options: dict[str, Any]) -> dict[str, Any]:
+def _own_options(family: str | GapLaw, classes: int, options: dict[str, Any]) -> dict[str, Any]:
     base = find_family(family)
-    has = {p.name for p in base.parameters if p.regression_link} | ({"groups"} if base.conditional else set())
-    has |= {"method"} if base.series else set()
-    own = {key: value for key, value in options.items() if key in has or key not in ("shape", "r", "groups", "method")}
+    has = {p.name for p in base.parameters if p.regression_link} | ({"method"} if base.series else set())
+    has |= {"groups"} if base.conditional or classes > 1 or options.get("window_start") is not None else set()
+    has |= {"shared", "membership"} if classes > 1 else set()
+    optional = "shape", "r", "groups", "method", "shared", "membership"
+    own = {key: value for key, value in options.items() if key in has or key not in optional} | {"classes": classes}
     lacks = {p.name for known in FAMILIES.values() for p in known.parameters} - {p.name for p in base.parameters}
     if isinstance(own.get("fixed"), dict):
         own["fixed"] = {name: value for name, value in own["fixed"].items() if name.partition(":")[0] not in lacks}
+    if own.get("shared"):
+        own["shared"] = [name for name in np.atleast_1d(own["shared"]).tolist() if name not in lacks]
     return own
+
+
+def _without_effects(formula: str, data: Any, best: Fit, options: dict[str, Any]) -> float:
+    """The p-value of a test of all the random effects, or NaN."""
+    family = best._record.recipe.model.family
+    own = {key: value for key, value in _own_options(family, 1, options).items() if key != "nodes"}
+    own["fixed"] = {name: value for name, value in (own.get("fixed") or {}).items() if not name.startswith("sd:")}
+    with suppress(ValueError):
+        plain = fit(split_effects(formula)[0], data, family, **own)
+        if plain.nobs == best.nobs and plain.converged and best.converged:
+            return hypotheses.likelihood_ratio(
+                plain._record, best._record, *restrictions(plain._fitted, best._fitted)
+            ).pvalue
+    return np.nan
 
 
 def compare(
@@ -215,7 +248,8 @@ def compare(
         families: By default poisson, negbin, weibull, weibull-gamma and gamma.
         alpha: The level of the tests behind the verdict.
         options: Passed to `fit`. A formula or a fixed value for `shape` or `r`, and `method`, go to the families
-            that have one. With `groups`, a family without a frailty is fitted without them.
+            that have one. With `groups`, a family without a frailty is fitted without them. `classes`
+            may be a list, and each family is then fitted with each number.
     """
     normal_quantile(alpha)
     if "family" in options:
@@ -225,12 +259,18 @@ def compare(
     chosen = [families] if isinstance(families, str) else list(families)
     if not chosen or len({find_family(family).name for family in chosen}) < len(chosen):
         raise ValueError("families must name at least one family, and none twice")
+    given = options.pop("classes", 1)
+    numbers = list(
+        dict.fromkeys(require_whole("classes", number, 1) for number in (given if np.ndim(given) else [given]))
+    )
+    if max(numbers, default=0) < 2 and (not numbers or options.get("shared") or options.get("membership")):
+        raise ValueError("classes must give at least one number, and shared= and membership= need one of 2 or more")
     fits, failures = {}, {}
-    with progress_bar("Families", len(chosen), options.get("progress")) as advance:
-        for family in chosen:
-            name = find_family(family).name
+    with progress_bar("Families", len(chosen) * len(numbers), options.get("progress")) as advance:
+        for number, family in product(numbers, chosen):
+            name = name_of(find_family(family).name, number)
             try:
-                fits[name] = fit(formula, data, family, **_own_options(family, options))
+                fits[name] = fit(formula, data, family, **_own_options(family, number, options))
             except ValueError as error:
                 failures[name] = error
             advance(1)
@@ -250,8 +290,9 @@ def compare(
             "whatever the covariance"
         )
     ranked = sorted(fits.values(), key=lambda result: (not result.converged, -result.llf if sampling else result.aic))
+    names = {result: name for name, result in fits.items()}
     columns = ("n_params", "llf", "aic", "bic", "converged", "boundary")
-    table = pd.DataFrame({column: {result.family: getattr(result, column) for result in ranked} for column in columns})
+    table = pd.DataFrame({column: {names[result]: getattr(result, column) for result in ranked} for column in columns})
     for place, name in enumerate(("aic", "bic")):
         table.insert(
             4 + place, f"delta_{name}", table[name] - table[name][table["converged"] | ~table["converged"].any()].min()
@@ -260,7 +301,8 @@ def compare(
     best, rivals, fit_pvalue = ranked[0], None, np.nan
     if best._fitted.training and best.converged and not sampling:
         other = next((other for other in ranked[1:] if other.converged and not _nest(best, other)), None)
-        rivals = other and (best.family, other.family, vuong(best, other))
+        if other and len(best.random_effects) < 2:
+            rivals = names[best], names[other], vuong(best, other)
         if len(best._fitted.training.rows) * best._record.max_count < _MOST_CELLS:
             with suppress(ValueError):
                 fit_pvalue = best.goodness_of_fit().pvalue
@@ -268,6 +310,13 @@ def compare(
         words = f"There is no verdict: {NO_LIKELIHOOD}."
     else:
         records = {name: result._record for name, result in fits.items()}
-        words = f"There is no verdict: {untested}." if untested else verdict(records, tests, alpha)
+        if untested:
+            words = f"There is no verdict: {untested}."
+        elif best.random_effects or max(numbers) > 1:
+            words = full_verdict(
+                records, tests, alpha, lambda name: _without_effects(formula, data, fits[name], options)
+            )
+        else:
+            words = verdict(records, tests, alpha)
         words += cautions(best._record, fit_pvalue)
     return Comparison._restored(table.rename_axis("family"), fits=fits, tests=tests, verdict=words, vuong=rivals)

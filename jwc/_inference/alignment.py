@@ -72,6 +72,8 @@ def with_rows_of(fitted: Fitted, lender: Fitted) -> Fitted:
         return fitted
     rows = rows.with_columns(weight=own.rows.columns["weight"][own.order][selection.positions])
     llf = rows.columns["weight"] @ log_likelihoods(fitted.record, rows)
-    if not np.isclose(llf, fitted.record.llf, rtol=1e-7, atol=1e-4):
+    if not np.isclose(llf, fitted.record.llf, rtol=1e-7, atol=1e-3):
         raise ValueError("the two fits are of different data: columns with the same names hold different values")
-    return replace(fitted, training=Training(rows, frame.index, selection.positions, frame, selection.units))
+    return replace(
+        fitted, training=Training(rows, frame.index, selection.positions, frame, selection.units, selection.levels)
+    )

@@ -1,6 +1,7 @@
 """Wald tests of one fit, and likelihood-ratio and Vuong tests between two."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,8 +17,9 @@ from jwc._results.training import Fitted
 
 from .alignment import require_comparable, with_rows_of
 from .constraints import constraints
-from .nesting import NotNested, is_nested, restrictions
+from .nesting import is_nested, restrictions
 from .partitions import clustered_variance
+from .structure import NUMBER_OF_CLASSES, NotNested
 
 NOT_INDEPENDENT = "a likelihood-ratio test takes the rows as independent, and with cluster= they are not: use wald_test"
 # In standard deviations of a statistic. A bias of this size takes a test at the 5% level to between 7% and 11%.
@@ -91,7 +93,9 @@ def _from_arrays(record: Record) -> bool:
 
 
 def _limits(values: dict[str, float]) -> list[str]:
-    return [name for name, value in values.items() if math.isinf(value) or (name, value) == ("shape", 0)]
+    return [
+        name for name, value in values.items() if math.isinf(value) or (value == 0 and re.search("^sd:|shape$", name))
+    ]
 
 
 def unidentified(record: Record, values: dict[str, float]) -> str:
@@ -131,6 +135,12 @@ def lr_test(larger: Fitted, smaller: Fitted) -> Test:
     small, large = smaller.record, larger.record
     if small.debiased or large.debiased:
         raise ValueError(NO_MAXIMUM)
+    if small.recipe.model.classes != large.recipe.model.classes:
+        raise ValueError(NUMBER_OF_CLASSES)
+    if small.recipe.model.effects and (small.recipe.model.nodes == 1) != (large.recipe.model.nodes == 1):
+        warn(
+            "only one of the fits uses Laplace's approximation, whose error is then in the statistic: give both nodes=1"
+        )
     smaller, larger = with_rows_of(smaller, larger), with_rows_of(larger, smaller)
     try:
         values, df = restrictions(smaller, larger)

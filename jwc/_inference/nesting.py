@@ -16,12 +16,9 @@ from jwc._results.training import Fitted
 from .alignment import side_by_side
 from .partitions import lies_within, same_partitions
 from .spans import column_rank, level_rank, spans
+from .structure import NotNested, check_rows, missing_effects, require_same_holds, require_same_process
 
 _ROUNDING = 1e-9  # of a linear predictor
-
-
-class NotNested(ValueError):
-    """Its message is the reason."""
 
 
 class Predictor(NamedTuple):
@@ -53,6 +50,7 @@ def _family_values(small: Model, large: Model) -> dict[str, float] | None:
 
 def _model_values(small: Model, large: Model) -> dict[str, float]:
     """The values that the smaller model gives to the parameters that it lacks."""
+    require_same_process(small, large)
     values = _family_values(small, large)
     if values is None:
         raise NotNested(f"its {small.base.name} family is no special case of this {large.base.name} family")
@@ -64,10 +62,11 @@ def _model_values(small: Model, large: Model) -> dict[str, float]:
         if (small.zeros, large.zeros) != (None, "inflated"):
             raise NotNested("they account for zeros in different ways")
         values["zero"] = -math.inf
-    if small.units != large.units:
+    if small.shares_frailty != large.shares_frailty and small.base.conditional is not None:
+        raise NotNested("their rows depend on each other in different ways")
+    if small.units != large.units and not (small.sequence and not small.base.parameters):
         joined = any(parameter.name == "dependence" for parameter in large.parameters)
-        # A frailty in each row is not a group's.
-        if small.units is not None or (small.base.conditional is not None and not joined):
+        if small.units is not None or small.classes > 1:
             raise NotNested("their rows depend on each other in different ways")
         values |= {"dependence": 0.0} if joined else {}
     return values
@@ -85,8 +84,9 @@ def _held_parameters(small: Record, large: Record) -> dict[str, float]:
     """Those of the larger model that have one known value in the smaller."""
     mine, theirs = _parts(small), _parts(large)
     values = _model_values(small.recipe.model, large.recipe.model)
+    require_same_holds(small, large)
     values |= {name: value for name, value in _held(small).items() if name in mine and mine[name].design is None}
-    if "shape" in values and "shape" not in theirs:
+    if "shape" in values and "sigma" in theirs.keys() | {name.partition(":")[2] for name in theirs}:
         # The generalised gamma has the Weibull's shape as 1 / sigma, and the gamma's as 1 / sigma².
         if values["shape"] == 0:
             raise NotNested("a shape of 0 is beyond this family")
@@ -95,7 +95,14 @@ def _held_parameters(small: Record, large: Record) -> dict[str, float]:
     for name, value in _held(large).items():
         if name in theirs and theirs[name].design is None and values.pop(name, None) != value:
             raise NotNested(f"it does not hold {name} at {value:g}")
-    return values
+    # Each class has a parameter of its own to hold.
+    own = {
+        name: values[name.partition(":")[2]]
+        for name in theirs
+        if name.startswith("class") and name.partition(":")[2] in values
+    }
+    values = {name: value for name, value in values.items() if f"class1:{name}" not in own} | own
+    return values | missing_effects(small, large)
 
 
 def _predictor(record: Record, rows: Rows, name: str, value: float | None = None) -> Predictor:
@@ -109,6 +116,7 @@ def _predictor(record: Record, rows: Rows, name: str, value: float | None = None
     shift = design[:, held] @ record.values[place][held]
     columns = [design[:, j] for j in np.flatnonzero(~held)]
     if name == "rate":
+        columns += [] if (own := designs.get("class1")) is None else list(own.T)
         return Predictor(shift + rows.columns["offset"], columns, rows.labels("level"))
     return Predictor(shift, columns, [])
 
@@ -131,10 +139,13 @@ def _rate_shifts(small: Record, large: Record, offsets: list[np.ndarray], log_ti
 
 def _check_rows(small: Record, large: Record, rows: tuple[Rows, Rows], values: dict[str, float]) -> None:
     units = [[own.columns["unit"]] for own in rows if "unit" in own.columns]
-    if len(units) == 2 and not same_partitions(*units):
+    check_rows(small, large, rows)
+    if len(units) == 2 and not small.recipe.model.effects and not same_partitions(*units):
         raise NotNested(f"their {small.recipe.model.units} differ")
     rng = np.random.default_rng(0)
     for name in dict.fromkeys([*small.recipe.designs, *large.recipe.designs]):
+        if name in ("effects", "share"):
+            continue
         if name not in _parts(large):
             raise NotNested(f"it has a formula for {name}")
         limit = name in values and values[name] in (0, math.inf, -math.inf)
@@ -157,8 +168,14 @@ def _check_rows(small: Record, large: Record, rows: tuple[Rows, Rows], values: d
 def _check_names(small: Record, large: Record, values: dict[str, float]) -> None:
     """Without the rows, columns are taken to be the same if their names are."""
     mine, theirs, unseen = small.recipe, large.recipe, "as far as names can tell without the rows"
-    for role in ("time", "offset", *(["unit"] if mine.model.units else [])):
-        if repr(mine.roles[role]) != repr(theirs.roles[role]) or (role == "unit" and small.n_units != large.n_units):
+    for role in (
+        "time",
+        "offset",
+        *(role for role in ("unit", "age", "window_start", "until") if mine.roles.get(role)),
+    ):
+        if repr(mine.roles[role]) != repr(theirs.roles.get(role)) or (
+            role == "unit" and small.n_units != large.n_units
+        ):
             raise NotNested(f"their {mine.model.units if role == 'unit' else role} columns differ, {unseen}")
     held = {name: x for name, x in _held(small).items() if name not in _parts(small)}
     shifted = mine.roles["offset"] is not None or any(held.values())

@@ -2,19 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from jwc._checks import warn
 from jwc._estimation.coordinates import Block
-from jwc._estimation.optimiser import Status
+from jwc._estimation.optimiser import Evaluation, Status
 from jwc._estimation.problem import Problem, start_at
 from jwc._results.record import Record
 from jwc._results.training import Solved
 
 _DOUBLINGS = 12
+_STIFFNESS, _PULLED = 100.0, 1e-11  # of a pull, beside the likelihood's own curvature; and the precision of its fit
+_OFF_ZERO = 0.1
 _OFF_LIMIT = (0.3, 0.1, 0.03, 0.01)  # coordinates of a shape, from which to follow a coefficient
 
 
@@ -147,9 +149,53 @@ class Profiler:
         ends.update(zip(sides, self._interval(problem, theta, normal, error, z, -np.inf, sides=sides), strict=True))
         return [ends[-1], ends[1]]
 
+    def of_effects(self, name: str, place: int, error: float, z: float) -> list[float]:
+        """For a standard deviation or a correlation, which is no linear function of θ.
+
+        A fit that is pulled towards a value lies on the profile, at the value that it reaches.
+        """
+        coordinates, theta, is_deviation = self.coordinates, self.best.theta.copy(), name.startswith("sd:")
+        centre = float(coordinates.report(theta)[place])
+        for block in coordinates.blocks:
+            if block.name in coordinates.model.loadings and not theta[block.theta].any():
+                theta[block.theta.start] = _OFF_ZERO
+        theta = coordinates.holding(theta)
+        error = error if error > 0 else abs(coordinates.report(theta)[place] - centre) if is_deviation else 0.2
+        steps, reached = np.eye(len(theta)), {centre: (theta, centre)}
+
+        def pull(value: float, theta: np.ndarray) -> Evaluation:
+            def loss(theta: np.ndarray) -> np.ndarray:
+                return _STIFFNESS / 2 * ((coordinates.report(theta)[..., place] - value) / error) ** 2
+
+            def gradient(theta: np.ndarray) -> np.ndarray:
+                return loss(theta[..., None, :] + 1e-30j * steps).imag * 1e30
+
+            hessian = (gradient(theta[:, None] + 1e-6 * steps) - gradient(theta[:, None] - 1e-6 * steps)) / 2e-6
+            return Evaluation(loss(theta), gradient(theta), (hessian + hessian.swapaxes(1, 2)) / 2)
+
+        def excess(value: float) -> float:
+            if value == centre:
+                return -z
+            nearest = reached[min(reached, key=lambda other: abs(other - value))][0]
+            problem = replace(self.problem, pull=partial(pull, value))
+            vars(problem)["objective"] = self.problem.objective  # the same chunks
+            found = problem.solve(start_at(nearest, coordinates.free()), _PULLED).lane(0).optimum
+            if found.status > Status.UNBOUNDED:
+                return np.nan
+            reached[value] = found.theta + 1e-3 * (theta - found.theta), coordinates.report(found.theta)[place]
+            return np.sqrt(max(2 * (found.loss - pull(value, found.theta[None]).loss[0] - self.best.loss), 0)) - z
+
+        limits = (0.0, np.inf) if is_deviation else (-1.0, 1.0)
+        if np.isnan(centre):  # nothing is known of a correlation with a term that does not vary
+            return list(limits)
+        ends = [_crossing(excess, centre, sign * z * error, *limits) for sign in (-1, 1)]
+        return [end if end in limits or end not in reached else float(reached[end][1]) for end in ends]
+
     def interval(self, name: str, block: Block, column: int, error: float, z: float) -> list[float]:
         theta, normal = self.best.theta.copy(), np.zeros(len(self.best.theta))
-        if block.basis is not None:
+        if block.name in self.coordinates.model.loadings:
+            ends = self.of_effects(name, block.reported.start + column, error, z)
+        elif block.basis is not None:
             normal[block.theta] = block.basis.matrix[column]
             if self.coordinates.pivot is None:
                 ends = self._interval(self.problem, theta, normal, error, z, -np.inf)

@@ -119,7 +119,7 @@ class Windows(Whole):
         lengths = Lengths(
             steps.empty, steps.length, by_step(process.age[chosen]), by_step(log_scale), tuple(map(by_step, extras))
         )
-        nodes = window_nodes(_SIZES[size], (12 + 2 * size) / rule.power)
+        nodes = window_nodes(_SIZES[size], (14 + 2 * size) / rule.power)
         values, slopes = run_filter(self._start, self._fresh, steps, lengths, nodes, self.query == "square")
         terms = from_parts(list(map(steps.add_up, (values, slopes.log_scale, *slopes.extras))), [log_scale, *extras])
         total = log_sum(terms := terms + log_prior)

@@ -146,7 +146,7 @@ def forecast(record: Record, past: Rows, rows: Rows, unit: np.ndarray, which: st
         return from_reach(reach, len(rows), which, points)
     # The mean grows as a power of the frailty that is at most 1/shape.
     shapes = [p.link.argument(predictors[p.name]) for p in record.recipe.parts() if p.name.endswith("shape")]
-    power = np.ceil(2 / np.clip(np.nanmin(shapes, initial=1), 0.01, 1))
+    power = np.ceil(2 / np.clip(np.fmin.reduce(shapes, axis=None, initial=1), 0.01, 1))
     mean = expected("mean", power)
     return mean if which == "mean" else expected("square", power) - mean * mean
 

@@ -1,5 +1,8 @@
 """The paper's question, answered in words: is it heterogeneity, or is it just Weibull?"""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -67,6 +70,64 @@ def verdict(records: dict[str, Record], tests: pd.DataFrame, alpha: float) -> st
     return (
         f"It is neither: the Poisson model is not rejected in favour of Weibull gaps {shown(shape_alone)} or of "
         f"heterogeneity {shown(frailty_alone)}."
+    )
+
+
+def name_of(family: str, classes: int) -> str:
+    """A fit's, in a comparison."""
+    return family if classes == 1 else f"{family}, {classes} classes"
+
+
+def full_verdict(
+    records: dict[str, Record], tests: pd.DataFrame, alpha: float, test_effects: Callable[[str], float]
+) -> str:
+    """With random effects or classes. BIC chooses the number of classes, and tests say what the rest adds to them."""
+    four = {name: own for name, own in records.items() if own.recipe.model.base.name in _FOUR and own.converged}
+    bic = {name: own.criterion(math.log(own.nobs)) for name, own in four.items()}
+    best = min(bic, key=bic.__getitem__, default="")
+    p = dict(
+        zip(
+            zip(tests["null"], tests["alternative"], strict=True),
+            tests["pvalue"].mask(tests["bound"] & (tests["pvalue"] >= alpha)),
+            strict=True,
+        )
+    )
+    classes = four[best].recipe.model.classes if best else 1
+
+    def test(null: str, larger: str) -> float:
+        return p.get((name_of(null, classes), name_of(larger, classes)), np.nan)
+
+    # The shape is tested beside a frailty, and the frailty beside a shape, where those fits are to be had.
+    shape, frailty = test("negbin", "weibull-gamma"), test("weibull", "weibull-gamma")
+    frailty = test("poisson", "negbin") if np.isnan(frailty) else frailty
+    beside = "weibull-gamma" if frailty < alpha and not np.isnan(shape) else "weibull"
+    shape = shape if beside == "weibull-gamma" else test("poisson", "weibull")
+    if np.isnan(shape):
+        return "Telling unequal rates from irregular gaps takes converged fits of poisson and weibull, at the least."
+    rates, lacking, fewer = [], [], [bic[name] for name in four if four[name].recipe.model.classes == 1]
+    if classes > 1:
+        rates.append(
+            f"{classes} classes" + (f" (BIC is lower by {min(fewer) - bic[best]:.1f} than with one)" if fewer else "")
+        )
+    elif any(own.recipe.model.classes > 1 for own in records.values()):
+        lacking.append("latent classes (BIC prefers one)")
+    normal = test_effects(best) if four[best].recipe.model.effects else np.nan
+    for words, value in (("normal random effects", normal), ("a gamma frailty", frailty)):
+        if not np.isnan(value):
+            (rates if value < alpha else lacking).append(f"{words} ({p_equals(value)})")
+    shapes = records[name_of(beside, classes)].params.filter(regex=r"^(class\d+:)?shape$")
+    values = f", with shape {' and '.join(f'{x:.3g}' for x in shapes)}" * bool(len(shapes))
+    return (
+        {
+            (True, True): "It is both: irregular gaps and unequal rates.",
+            (True, False): "It is irregular gaps.",
+            (False, True): "It is unequal rates.",
+            (False, False): "It is neither irregular gaps nor unequal rates.",
+        }[bool(shape < alpha), bool(rates)]
+        + (f" The gaps are not exponential{values}" if shape < alpha else " Weibull gaps add nothing clear")
+        + f" ({p_equals(shape)})."
+        + f" Units differ by {', and by '.join(rates)}." * bool(rates)
+        + f" There is no clear sign of {', or of '.join(lacking)}." * bool(lacking)
     )
 
 
