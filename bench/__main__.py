@@ -6,11 +6,12 @@ import resource
 import subprocess
 import sys
 
-from . import absorbed, arrays, peers, pipelines, processes, real_data
+from . import absorbed, arrays, heterogeneity, over_time, peers, pipelines, processes, real_data
 from .tools import Line, Skipped
 
 CASES = processes.CASES | real_data.CASES | arrays.CASES | pipelines.CASES | absorbed.CASES | peers.CASES
-ON_REQUEST = ("rows-1e8",)
+CASES |= over_time.CASES | heterogeneity.CASES
+ON_REQUEST = ("rows-1e8", "sequence-coverage")
 
 
 def run_here(name: str) -> None:
@@ -28,7 +29,7 @@ def seconds(value: float | None) -> str:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"{', '.join(CASES)} (default: all but rows-1e8)")
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"{', '.join(CASES)} (default: all but two long ones)")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):

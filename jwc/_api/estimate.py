@@ -175,8 +175,8 @@ def estimate(source: Source, options: Options, formulas: dict[str, str], warn: C
         setup = setup._replace(problem=replace(setup.problem, survey=whole.of(merged)))
 
     found = heterogeneity.settled(setup.problem, setup.limits, list(options.fixed))
-    setup, (point, higher, _) = setup._replace(problem=found.problem), found.found
-    recipe = replace(recipe, model=found.problem.coordinates.model)
+    problem, point, higher, _ = found.found
+    setup, recipe = setup._replace(problem=problem), replace(recipe, model=problem.coordinates.model)
     _refuse_lost(options, point.optimum, higher)
     problem, point = corrected(recipe, setup, point, options.debias)
     vars(problem)["objective"], setup = setup.problem.objective, setup._replace(problem=problem)  # the same chunks
@@ -223,6 +223,6 @@ def estimate(source: Source, options: Options, formulas: dict[str, str], warn: C
     record = replace(record, notes=notes + (advice.weight_notes(whole) if options.weight_type is None else []))
     for note in warnings:
         warn(note)
-    solved = Solved(replace(problem, rows=training.rows if training else rows, survey=whole), point)
+    solved = Solved(replace(problem, rows=training.rows if training else rows, survey=whole, starts=0), point)
     diagnostics = Diagnostics.of(problem.route, point.optimum.steps, point.optimum.slope)
     return Fit(Fitted(record, training, solved, diagnostics, options.engine))

@@ -24,7 +24,6 @@ _PROMISED = 1e-3  # the accuracy of a log-likelihood by quadrature
 
 
 class Settled(NamedTuple):
-    problem: Problem
     found: Searched
     notes: list[str]
     warnings: list[str]
@@ -54,31 +53,27 @@ def _of_classes(problem: Problem, named: bool) -> Settled:
     units = survey.sample.columns["weight"][survey.sample.unit_starts()]
     if len(survey.sample) == survey.rows and classes > max(units.sum(), len(units)):
         raise ValueError(f"classes={classes} is more than the number of units, which is {len(units):,}")
-    found = search(many := replace(problem, starts=count_starts(survey.rows)))
+    found = search(problem := replace(problem, starts=count_starts(survey.rows)))
     shares, best = _shares(problem, found.point), found.point.optimum
     if not named:
         order = np.argsort(-shares, kind="stable")
         moves = [reordered(problem.coordinates, best.theta + step, order) for step in (0, *best.whitener.T)]
         best, shares = best._replace(theta=moves[0], whitener=np.transpose(moves[1:] - moves[0])), shares[order]
-    note = f"{found.reached} of {many.starts} starts reached this log-likelihood."
-    note += " With so few, a higher one may exist." * (found.reached < 3)
-    return Settled(problem, found._replace(point=Point(best)), [note], [], shares.tolist())
+    note = f"{found.reached.sum()} of {found.reached.size} starts reached this log-likelihood."
+    note += " With so few, a higher one may exist." * (int(found.reached.sum()) < 3)
+    return Settled(found._replace(point=Point(best)), [note], [], shares.tolist())
 
 
 def _of_effects(problem: Problem) -> Settled:
-    if problem.route.from_sample and problem.coordinates.model.nodes != 1:
-        # A sample tells how many nodes are too few, and the first climb on all the rows then needs no second.
-        sample = problem.sample()
-        problem = replace(problem, coordinates=with_enough_nodes(sample, search(sample).point)[0].coordinates)
     found = search(problem)
-    problem, point, error = with_enough_nodes(problem, found.point)
+    problem, point, error = with_enough_nodes(found.problem, found.point)
     doubt = (
         f"The quadrature has not settled: its last two rules differ by {error:.2g} in the log-likelihood, which may be "
         "off by as much. The effects are very large, and the groups say little of them."
     )
     doubtful = problem.coordinates.model.nodes != 1 and not error < _PROMISED
     note = heterogeneity.effects_note(problem.coordinates.model, error)
-    return Settled(problem, found._replace(point=point), [note], [doubt] * doubtful, [])
+    return Settled(found._replace(problem=problem, point=point), [note], [doubt] * doubtful, [])
 
 
 def settled(problem: Problem, limits: np.ndarray | None, fixed: list[str]) -> Settled:
@@ -86,7 +81,7 @@ def settled(problem: Problem, limits: np.ndarray | None, fixed: list[str]) -> Se
     model = problem.coordinates.model
     if model.classes > 1:
         return _of_classes(problem, any(name.startswith(("class", "share")) and ":" in name for name in fixed))
-    return _of_effects(problem) if model.effects else Settled(problem, search(problem, limits), [], [], [])
+    return _of_effects(problem) if model.effects else Settled(search(problem, limits), [], [], [])
 
 
 def described(record: Record, rows: Rows, training: Training | None) -> tuple[Record, list[str], list[str]]:

@@ -131,8 +131,10 @@ def _of_events(
 ) -> tuple[Forecaster, pd.Index]:
     """For every unit of the history, or for those of `data`. A unit with no history has just had its first event."""
     recipe, time = record.recipe, given["time"]
-    if time is None or given["age"] is not None:
-        raise ValueError("a forecast from a log of events needs time=, the length of the future, and takes no age=")
+    if given["age"] is not None:
+        raise ValueError("a log of events tells each unit's age, so a forecast from it takes no age=")
+    if time is None:
+        raise ValueError("a model of events needs time=, the length of the future to predict")
     if data is None:
         assert history is not None
         if given["offset"] is not None or given["units"] is not None:
@@ -160,7 +162,7 @@ def forecast(
     require_choice("which", which, KINDS)
     record = fitted.record
     if record.recipe.model.events:
-        of_rows, index = _of_events(record, history, data, given)
+        of_rows, index = _of_events(record, history, data, given | ({"time": 1.0} if which == "rate" else {}))
     else:
         assert history is not None
         of_rows, index = _of_windows(fitted, history, data, given)

@@ -11,12 +11,13 @@ from .regression import dispersion_of, poisson_means, regress
 
 _SWEEPS = 2, 6, 12, 20  # of EM, which the starts take in turn
 _BACKGROUND = 0.02  # of a class's first weight, that is spread over all the rows
+_SHAKES = 0.15, 0.3, 0.4, 0.3  # of the coordinates of every class, or of one
 _JITTER = 0.7  # of the logarithm of a class's dispersion
 
 
 def count_starts(rows: int) -> int:
-    """Small data have more peaks, and their starts cost less."""
-    return 128 if rows <= 512 else 64 if rows <= 2048 else 32
+    """In one round. Those of small data cost less."""
+    return 64 if rows <= 512 else 32 if rows <= 2048 else 16
 
 
 def _poisson_classes(
@@ -72,6 +73,20 @@ def class_starts(coordinates: Coordinates, rows: Rows, designs: list[Any], start
         for later, total in enumerate((chances @ weight)[1:], len(blocks) - model.classes + 1):
             put(theta, later, np.log(total / (chances[0] @ weight)), weight)
         yield coordinates.holding(theta)
+
+
+def shaken(coordinates: Coordinates, theta: np.ndarray, seed: int) -> np.ndarray:
+    """A start near a peak. The next peak often differs by a little in each slope, or by which class has which slope."""
+    rng, theta, places = np.random.default_rng([seed, 1]), theta.copy(), coordinates.model.class_places
+    own = np.array([np.concatenate([np.r_[coordinates.blocks[place].theta] for place in same]) for same in places])
+    own = own[:, own[0] != own[1]]
+    if seed % 4 == 3 and own.shape[1] > 1:
+        for column in rng.permutation(own.T[1:])[: rng.integers(1, 3)]:
+            theta[column] = np.roll(theta[column], rng.integers(1, len(own)))
+    else:
+        moved = own[rng.integers(len(own))] if seed % 4 == 2 else own
+        theta[moved] += _SHAKES[seed % 4] * rng.normal(size=moved.shape)
+    return coordinates.holding(theta)
 
 
 def reordered(coordinates: Coordinates, theta: np.ndarray, order: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from jwc._likelihoods.independent import Independent
 from .optimiser import Status
 from .problem import Point, Problem, start_at
 
-ENOUGH = 2e-4  # between the log-likelihoods of two rules
+ENOUGH = 3e-4  # between the log-likelihoods of two rules
 
 
 def _with(problem: Problem, form: Independent) -> Problem:
@@ -19,6 +19,17 @@ def _with(problem: Problem, form: Independent) -> Problem:
 
 def _loss(problem: Problem, point: Point) -> float:
     return -sum(chunk.columns["weight"] @ rows[0] for chunk, rows in problem.rows_at(point))
+
+
+def nodes_from_sample(problem: Problem, sample: Problem, point: Point) -> Problem:
+    """With the nodes that all the rows will need, if their errors add up as the sample's do."""
+    form, loss = problem.coordinates.model.likelihood(), point.optimum.loss
+    while (finer := form.with_more_nodes()) is not None and finer is not form and finer.with_more_nodes() is not None:
+        before, loss = loss, _loss(_with(sample, finer), point)
+        if not abs(loss - before) * problem.survey.rows / sample.survey.rows > ENOUGH:
+            break
+        problem, form = _with(problem, finer), finer
+    return problem
 
 
 def with_enough_nodes(problem: Problem, point: Point) -> tuple[Problem, Point, float]:

@@ -6,6 +6,8 @@ import numpy as np
 
 from jwc._estimation.effects.profiled import Effects
 
+from .class_starts import shaken
+from .nodes import nodes_from_sample
 from .optimiser import Optimum, Status
 from .problem import PRECISION, Point, Problem, start_at
 from .starts import Beginning, beginnings
@@ -20,6 +22,7 @@ _HOPELESS = 15.0
 _SIGNIFICANT = 1.92  # half the 95% point of chi-square
 _SAME_PEAK = 0.02  # in every coordinate
 _SAME_HEIGHT = 0.01  # of the log-likelihood
+_ROUNDS = 6
 _FAR_OUT = 5.0  # of a predictor; its standard error is then too large if it is this many times the predictor again
 
 
@@ -133,6 +136,27 @@ def _first_climbs(problem: Problem, starts: list[Beginning], precision: float) -
     return sorted(climbs, key=_rank)
 
 
+def _in_rounds(problem: Problem, starts: list[Beginning], precision: float) -> list[_Climb]:
+    """Where there are many peaks, further rounds start near the best few, while they find higher ones."""
+    climbs = _first_climbs(problem, starts, precision)
+    patience = 1 + (problem.starts > 16)  # rounds with no gain; those of small data are cheap
+    for _ in range(_ROUNDS if problem.starts else 0):
+        peaks = [
+            one
+            for one, before in zip(climbs, [None, *climbs], strict=False)
+            if not before or not _same(problem, one.end, before.end)
+        ][:3]
+        seeds = range(len(climbs), len(climbs) + problem.starts)
+        thetas = problem.gather([shaken(problem.coordinates, peaks[i % len(peaks)].end.theta, i) for i in seeds])[0]
+        climbs = sorted(
+            climbs + _first_climbs(problem, [Beginning(x, scout=True) for x in thetas], precision), key=_rank
+        )
+        patience -= not _rank(climbs[0]) < _rank(peaks[0]) - _SAME_HEIGHT
+        if not patience:
+            break
+    return climbs
+
+
 def _on_all_rows(problem: Problem, sample: Problem, climbs: list[_Climb]) -> list[_Climb]:
     coordinates, share = problem.coordinates, sample.survey.weight / problem.survey.weight
     worst = climbs[0].end.loss + _HOPELESS * sample.survey.weight / sample.survey.rows
@@ -155,9 +179,10 @@ def _on_all_rows(problem: Problem, sample: Problem, climbs: list[_Climb]) -> lis
 
 
 class Searched(NamedTuple):
+    problem: Problem  # with the nodes that it has come to need
     point: Point
     higher: Optimum | None  # a point that was passed over because it is no maximum
-    reached: int  # the starts that led to the optimum
+    reached: np.ndarray  # for each start, whether it led to the optimum
 
 
 def search(problem: Problem, limits: np.ndarray | None = None) -> Searched:
@@ -166,16 +191,19 @@ def search(problem: Problem, limits: np.ndarray | None = None) -> Searched:
     starts = problem.gather(beginnings(problem, limits))[0]
     if problem.route.from_sample and limits is None:
         sample = problem.sample()
-        rough = problem.gather(_first_climbs(sample, starts, _ROUGH))[0]
+        rough = problem.gather(_in_rounds(sample, starts, _ROUGH))[0]
+        problem = nodes_from_sample(problem, sample, Point(rough[0].end))
         climbs = _on_all_rows(problem, sample, rough)
     else:
-        rough = climbs = _first_climbs(problem, starts, PRECISION)
+        rough = climbs = _in_rounds(problem, starts, PRECISION)
     start, best, effects, _ = min(climbs, key=_rank)
     own = next(climb.end.loss for climb in rough if (climb.start == start).all())
-    reached = sum(bool(abs(climb.end.loss - own) < _SAME_HEIGHT) for climb in rough)
+    reached = abs(np.array([climb.end.loss for climb in rough]) - own) < _SAME_HEIGHT
     higher = [climb.end for climb in climbs if climb.end.loss < best.loss - 1e-3 - 1e-9 * abs(best.loss)]
     theta = problem.coordinates.snapped(best.theta)
-    return Searched(Point(best._replace(theta=theta), effects and effects.at(theta)), (*higher, None)[0], reached)
+    return Searched(
+        problem, Point(best._replace(theta=theta), effects and effects.at(theta)), (*higher, None)[0], reached
+    )
 
 
 def flat_parameters(problem: Problem, found: Optimum) -> tuple[np.ndarray, np.ndarray]:

@@ -24,7 +24,7 @@ from .independent import Columns, Independent, Sampler
 from .tied import Tied, Units
 
 # For one, two and three terms: the nodes along each axis, in the order in which they are tried.
-LADDERS = (5, 7, 11, 17, 27, 43, 69, 111, 179), (5, 7, 11, 17, 27, 43, 69), (5, 7, 11, 17, 27)
+LADDERS = (5, 7, 9, 13, 19, 27, 41, 63, 101, 161), (5, 7, 9, 13, 19, 27, 41, 63), (5, 7, 9, 13, 19, 27)
 _LONGEST_MOVE = 1.5  # of the locations, in a step towards the mode
 _SETTLED, _MOST_STEPS = 1e-2, 60  # a step's square in posterior standard deviations; Newton's method squares it again
 _FARTHEST_MODE = 6.0  # in prior standard deviations, for which curves are made

@@ -232,10 +232,11 @@ def estimates(limit):
     assert_allclose([fit.llf, fit.aic, fit.bic], [llf, 2 * size - 2 * llf, size * math.log(ROWS) - 2 * llf], rtol=1e-8)
 
 
-@covers("aliased", "effects", "cov_type", "weight_type", "diagnostics", "summary")
+@covers("aliased", "effects", "random_effects", "shares", "cov_type", "weight_type", "diagnostics", "summary")
 def description(limit):
     fit, summary = limit.fit, limit.fit.summary()
     assert (fit.aliased, fit.effects, fit.cov_type, fit.weight_type) == ([], {}, "nonrobust", "frequency")
+    assert (fit.random_effects, fit.shares.tolist()) == ({}, [1])
     assert fit.diagnostics.steps > 0
     for text in (summary.as_text(), summary.as_html()):
         assert ("Fixed" if limit.held else fit.boundary) in " ".join(text.split())
