@@ -43,7 +43,8 @@ def _file_options(command: argparse.ArgumentParser) -> None:
     group.add_argument("--factor", action="append", default=[], metavar="COL", help="read a column as categories")
 
 
-def _model_options(command: argparse.ArgumentParser) -> None:
+def _model_options(command: argparse.ArgumentParser, several: bool = False) -> None:
+    """`several` is for a command that fits more than one model."""
     _file_options(command)
     command.add_argument("formula", metavar="FORMULA", help='such as "children ~ german + age_marriage"')
     command.add_argument("--json", action="store_true", help="print one JSON object")
@@ -66,11 +67,28 @@ def _model_options(command: argparse.ArgumentParser) -> None:
     group.add_argument("--censored", metavar="K|COL", help='a count that means "K or more", or a column of flags')
     group.add_argument("--min-count", type=_whole(0), default=0, metavar="K", help="the least count that could be seen")
     group.add_argument("--max-count", type=_whole(1), metavar="K", help="the largest count that could be seen")
-    group.add_argument("--groups", metavar="COL", help="units whose rows share a frailty")
+    group.add_argument("--groups", metavar="COL", help="units whose rows share a frailty and a class")
     group.add_argument("--pairs", metavar="COL", help="joins two rows each by a Frank copula")
     group.add_argument("--batch-rows", type=_whole(1), metavar="N", help="read Parquet data N rows at a time")
     group.add_argument("--debias", action="store_true", help="correct the bias that --absorb gives to the shape")
     group.add_argument("--engine", choices=("auto", "jax"), default="auto", help="jax compiles the whole fit")
+    process = command.add_argument_group("one process over time")
+    process.add_argument("--age", metavar="A|COL", help="the time since the last event when a window opens")
+    process.add_argument("--window-start", metavar="COL", help="makes a group's rows windows of one process")
+    process.add_argument("--time-unit", metavar="U", help="in which dates are counted: Y, Q, M, W, D, h, min, s or ms")
+    mixed = command.add_argument_group('latent classes, and random effects such as "y ~ x + (1 | site)"')
+    mixed.add_argument("--nodes", type=_whole(1), metavar="N", help="the fewest quadrature nodes; 1 is Laplace")
+    mixed.add_argument(
+        "--classes",
+        type=_whole(1),
+        action="append" if several else "store",
+        metavar="K",
+        help="the number of latent classes" + "; may be repeated" * several,
+    )
+    mixed.add_argument("--membership", metavar="FORMULA", help="for the log-odds of each class against the first")
+    mixed.add_argument(
+        "--shared", action="append", metavar="NAME", help="a term or parameter common to the classes; may be repeated"
+    )
     errors = command.add_argument_group("standard errors")
     errors.add_argument("--robust", action="store_true", help="from the sandwich")
     errors.add_argument("--cluster", action="append", metavar="COL", help="cluster-robust; give it twice for two ways")
@@ -95,6 +113,11 @@ def parser() -> argparse.ArgumentParser:
     families = "poisson, negbin, weibull (default), weibull-gamma, gamma, lognormal, gengamma or burr"
     fit.add_argument("--family", default="weibull", metavar="F", help=families)
     fit.add_argument("--save", metavar="MODEL", help="write the model to a JSON file")
+    log = fit.add_argument_group('a log of events, with --groups and a formula such as "date ~ channel"')
+    log.add_argument("--until", metavar="END|COL", help="the date or number at which the record ends")
+    log.add_argument(
+        "--dropout", choices=("bg", "mbg"), help="a unit may leave after each repeat event (bg), or after any (mbg)"
+    )
     tests = fit.add_argument_group("tests")
     tests.add_argument(
         "--wald", action="append", default=[], metavar="H", help='such as "a = 0, b = c", or a term; may be repeated'
@@ -112,22 +135,27 @@ def parser() -> argparse.ArgumentParser:
     errors.add_argument("--seed", type=_whole(0), default=0, help="of the bootstrap (default: 0)")
 
     compare = add("compare", "rank the families on a file, and test the nested ones")
-    _model_options(compare)
+    _model_options(compare, several=True)
     compare.add_argument("--family", action="append", metavar="F", help="may be repeated (default: the paper's five)")
 
-    predict = add("predict", "predict each row of a file from a saved model, as CSV")
+    predict = add("predict", "predict each row of a file, or each unit of a log, from a saved model, as CSV")
     predict.add_argument("model", metavar="MODEL", help="a file from jwc fit --save")
     _file_options(predict)
-    kinds = "mean", "var", "rate", "prob", "cdf", "sf", "quantile", "zero", "joint", "count", "loglike"
+    kinds = "mean", "var", "rate", "prob", "cdf", "sf", "quantile", "zero", "joint", "count", "loglike", "posterior"
     predict.add_argument(
-        "--which", choices=kinds, default="mean", help="default: mean. count is the range of a new count"
+        "--which",
+        choices=kinds,
+        default="mean",
+        help="default: mean. count is the range of a new count, and posterior is what FILE says of each unit",
     )
     predict.add_argument("--max-count", type=_whole(0), metavar="K", help="for prob, cdf, sf and joint")
     predict.add_argument("--q", type=float, action="append", help="a quantile's level; may be repeated")
     predict.add_argument("--time", metavar="T|COL", help="the windows, in place of the fit's column")
     predict.add_argument("--offset", metavar="X|COL", help="in place of the fit's column")
+    predict.add_argument("--age", metavar="A|COL", help="the time since the last event, in place of the fit's column")
+    predict.add_argument("--until", metavar="END|COL", help="when a log of events ends, in place of the fit's")
     predict.add_argument("--interval", action="store_true", help="add standard errors and 95%% confidence intervals")
-    predict.add_argument("--history", metavar="FILE", help="earlier rows of the groups, to forecast from")
+    predict.add_argument("--history", metavar="FILE", help="earlier rows or events of the groups, to forecast from")
     predict.add_argument("--keep", action="append", default=[], metavar="COL", help="copy a column to the output")
 
     cache = add("cache", "show the cache of compiled programs, or clear it")

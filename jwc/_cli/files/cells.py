@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jwc._cli.files.codes import are_codes, is_padded, merged_pair, respellings
-from jwc._cli.files.dates import is_date, parse_dates
+from jwc._cli.files.dates import is_date, parse_dates, with_zone
 from jwc._cli.files.decoding import encoding_advice, is_undecoded
 from jwc._cli.files.errors import CellError
 from jwc._cli.files.legacy import refuse_doubtful_levels
@@ -80,6 +80,8 @@ def _typed(values: list[str], counts: np.ndarray, column: Column, notation: Nota
         raise
     if typed is None:
         return _levels(values, is_factor=False)
+    if use is Use.MOMENT and typed.dtype.kind == "M":
+        return with_zone(typed, values).array
     if not column.reading.needs_spellings:
         return typed
 

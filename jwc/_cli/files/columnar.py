@@ -42,12 +42,15 @@ def _type(dataset: Dataset, name: str, values: Any, column: Column, index: pd.In
     kind, types = values.type, pyarrow.types
     if types.is_nested(kind):
         raise ValueError(f"column {quote(column.name)} holds {printable(kind)}, not one value a row. Flatten it.")
-    if types.is_dictionary(kind) and column.reading.use not in (Use.SAVED_TEXT, Use.SAVED_NUMBER):
+    if types.is_dictionary(kind) and column.reading.use not in (Use.SAVED_TEXT, Use.SAVED_NUMBER, Use.MOMENT):
         # The writer chose these levels and their order.
         return dataset.to_pandas(name, values).rename_categories(str)
     if not column.is_factor and (types.is_primitive(kind) or types.is_decimal(kind) or types.is_null(kind)):
         if types.is_timestamp(kind) or types.is_date(kind):
-            return values.cast(pyarrow.timestamp("us"), safe=False).to_numpy()
+            dates = values.cast(pyarrow.timestamp("us"), safe=False).to_numpy()
+            if column.reading.use is Use.MOMENT and (zone := getattr(kind, "tz", None)):
+                return pd.DatetimeIndex(dates, tz="UTC").tz_convert(zone).array
+            return dates
         series = pd.Series(dataset.to_pandas(name, values))
         if types.is_temporal(kind) or (isinstance(series.dtype, np.dtype) and series.dtype.kind in "biu"):
             return series.to_numpy()

@@ -44,6 +44,15 @@ def parse_dates(values: Sequence[str]) -> np.ndarray:
     return result
 
 
+def with_zone(dates: np.ndarray, values: Sequence[str]) -> pd.DatetimeIndex:
+    """Give parsed dates the offset that their `values` share. If those have several, they stay in UTC."""
+    written = {match["zone"].strip().upper() for value in values if (match := _DATE.fullmatch(value)) and match["zone"]}
+    zones = {pd.Timestamp(f"2000-01-01T00:00{zone.replace('UTC', 'Z')}").tzinfo for zone in written}
+    if not zones:
+        return pd.DatetimeIndex(dates)
+    return pd.DatetimeIndex(dates, tz="UTC").tz_convert(zones.pop() if len(zones) == 1 else "UTC")
+
+
 def _order(matches: list[re.Match[str]]) -> tuple[str, str]:
     """Return which groups hold the day and the month, as the days after the 12th show."""
     day_first = next((match[0] for match in matches if int(match["first"]) > 12), None)

@@ -90,7 +90,7 @@ class Request:
                     "Rename one of them."
                 )
             reading = readings.get(name, Reading())
-            is_factor, is_number = name in factors, name in numbers
+            is_factor, is_number = name in factors, name in numbers or reading.use is Use.MOMENT
             if reading.use in (Use.SAVED_TEXT, Use.SAVED_NUMBER):
                 is_factor, is_number = reading.use is Use.SAVED_TEXT, reading.use is Use.SAVED_NUMBER
             chosen[name] = Column(name, position, is_factor, is_number, reading, self.guessed_encoding)

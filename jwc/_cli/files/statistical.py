@@ -93,7 +93,7 @@ def _type(values: pd.Series, labels: Mapping[Any, str], display: str, column: Co
         return type_column(text.to_numpy(object), column, values.index, notation, is_text=True)
     values = pd.to_numeric(values)
     clock = next((clock for clock in _CLOCKS if re.fullmatch(clock.formats, display)), None)
-    if clock is not None and not column.is_number:
+    if clock is not None and (not column.is_number or column.reading.use is Use.MOMENT):
         return _dates(values, clock, column)
     if (levels := apply_labels(values, labels, column)) is not None:
         return levels

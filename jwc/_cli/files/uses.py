@@ -10,6 +10,7 @@ class Use(Enum):
     ANY = auto()  # Whatever its values show.
     LABEL = auto()  # A factor, cluster or group. Cells that are written differently stay apart.
     LABEL_AND_NUMBER = auto()  # Both at once, so no two spellings may be one number.
+    MOMENT = auto()  # A place in time: numbers, or dates that keep their time zone.
     COPY = auto()  # Text stays text, and stored numbers stay numbers.
     SAVED_TEXT = auto()  # A model holds it as text, whatever these rows look like.
     SAVED_NUMBER = auto()  # A model holds it as numbers, whatever value labels these rows have.
@@ -29,4 +30,4 @@ class Reading:
     @property
     def needs_spellings(self) -> bool:
         """Whether the numbers alone would not do."""
-        return self.use not in (Use.ANY, Use.SAVED_NUMBER) or bool(self.levels)
+        return self.use not in (Use.ANY, Use.MOMENT, Use.SAVED_NUMBER) or bool(self.levels)

@@ -1,0 +1,200 @@
+"""`jwc fit` and `jwc compare`."""
+
+import json
+import math
+import os
+import re
+from argparse import Namespace
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jwc
+from jwc._formulas import required_names
+from jwc._formulas.random_terms import split_effects
+from jwc._formulas.terms import split
+from jwc._progress import progress_bar
+from jwc._results.report import Report, number
+
+from . import readings
+from .files import Reading, Use
+from .tables import end_of_log, names_among, number_or_name, read_columns
+
+_FORMULAS = ("shape", "r", "inflation", "hurdle", "membership")
+_NUMBERS = ("time", "weights", "offset", "censored", "age")
+_OTHERS = (
+    "groups",
+    "pairs",
+    "window_start",
+    "time_unit",
+    "min_count",
+    "max_count",
+    "batch_rows",
+    "stationary",
+    "method",
+    "weight_type",
+    "absorb",
+    "cluster",
+    "engine",
+    "debias",
+    "nodes",
+)
+_OF_LOGS = ("groups", "time_unit", "weights", "offset", "fixed", "cov_type", "cluster", "engine")
+_NOT_OF_LOGS = {
+    "its events have their own times, so it has no windows": ("time", "window_start"),
+    "each unit's process starts at its first event": ("age", "stationary"),
+    "it has gaps, and no counts": ("inflation", "hurdle", "censored", "min_count", "max_count", "method", "pairs"),
+    "only the rate takes a formula": ("shape", "r"),
+    "its units differ only by their covariates and their frailty": (
+        "absorb",
+        "debias",
+        "nodes",
+        "classes",
+        "membership",
+        "shared",
+    ),
+    "its weights are frequencies": ("weight_type",),
+    "it is read whole, to put each unit's events in order": ("batch_rows",),
+}
+_AS_IF_ABSENT = {"method": "table", "weight_type": "frequency", "classes": 1}
+_EVERY_COLUMN = re.compile(r"(?<![\w.)\]`'\"])\.(?![\w.])")
+_LARGE_FILE = 2**28
+
+
+def _is_large_parquet(path: Path) -> bool:
+    files = list(path.rglob("*.parquet")) if path.is_dir() else [path] if path.suffix == ".parquet" else []
+    return sum(file.stat().st_size for file in files) > _LARGE_FILE
+
+
+def _settings(options: Namespace) -> dict[str, Any]:
+    """The arguments of `jwc.fit`."""
+    settings = {key: getattr(options, key) for key in (*_FORMULAS, *_NUMBERS, *_OTHERS)}
+    settings |= {key: number_or_name(settings[key]) for key in ("censored", "age")}
+    settings |= {key: getattr(options, key) for key in ("classes", "shared") if getattr(options, key)}
+    cov_type = "robust" if options.robust and not options.cluster else None
+    return settings | {"fixed": dict(options.fixed or ()), "cov_type": cov_type}
+
+
+def _table(options: Namespace, settings: dict[str, Any], until: Any = None) -> pd.DataFrame:
+    """The columns that the model uses. With `until`, the response is the time of an event."""
+    rate, effects, slopes = split_effects(options.formula)
+    formulas = [formula for formula in (rate, slopes, *(settings[key] for key in _FORMULAS)) if formula is not None]
+    response, numbers = required_names(f"~ {split(rate)[0] or 1}"), names_among(settings[key] for key in _NUMBERS)
+    moments = names_among([options.window_start] if until is None else [*response, until])
+    numbers += response if until is None else []
+    hidden = [*(options.absorb or ()), *chain(*(factor for factor, _ in effects))]
+    labels = [*names_among([options.groups, options.pairs]), *hidden, *(options.cluster or ())]
+    uses, factors = readings.for_fit(formulas, labels, hidden if until is None else [*labels, *moments], numbers)
+    uses = dict.fromkeys(moments, Reading(Use.MOMENT)) | uses
+    names = [*(name for formula in formulas for name in required_names(formula)), *numbers, *labels, *moments]
+    everything = any(map(_EVERY_COLUMN.search, formulas))
+    return read_columns(options.file, options, names, uses, factors=factors, everything=everything, numbers=numbers)
+
+
+def _data_and_settings(options: Namespace) -> tuple[Any, dict[str, Any]]:
+    settings = _settings(options)
+    if options.batch_rows or _is_large_parquet(Path(options.file)):
+        if options.factor:
+            raise ValueError("--factor does not apply to data read in batches: write C(column) in the formula")
+        return options.file, settings
+    return _table(options, settings), settings
+
+
+def _log_and_settings(options: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """For `jwc.fit_events`."""
+    for reason, keys in _NOT_OF_LOGS.items():
+        for key in keys:
+            if (value := getattr(options, key)) and value != _AS_IF_ABSENT.get(key):
+                raise ValueError(f"--{key.replace('_', '-')} does not apply to a log of events (--until): {reason}")
+    if not options.groups:
+        raise ValueError("--until makes the file a log of events, which needs --groups for the unit of each event")
+    settings, until = _settings(options), end_of_log(options.until)
+    own = {key: settings[key] for key in _OF_LOGS} | {"until": until, "dropout": options.dropout}
+    return _table(options, settings, until), own
+
+
+def _plain(value: Any) -> Any:
+    """For strict JSON, in which a missing or infinite number is null."""
+    if isinstance(value, dict | pd.Series):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _described(result: "jwc.Fit") -> dict[str, Any]:
+    names = "family nobs n_dropped llf aic bic converged boundary aliased cov_type weight_type params bse effects"
+    described = {name: getattr(result, name) for name in names.split()} | {"status": result.status.name}
+    if len(result.shares) > 1:
+        described["shares"] = result.shares
+    if result.random_effects:
+        described["random_effects"] = {name: table.to_dict() for name, table in result.random_effects.items()}
+    return described
+
+
+def fit(options: Namespace) -> bool:
+    if (options.parametric or options.bootstrap_method) and not options.bootstrap:
+        raise ValueError(f"{'--parametric' if options.parametric else '--bootstrap-method'} goes with --bootstrap N")
+    if options.dropout and options.until is None:
+        raise ValueError("--dropout is for a log of events: give --until, for the end of the record")
+    smaller = options.lr_test and jwc.load(options.lr_test)
+    if options.save:
+        target = Path(options.save)
+        if target.is_dir() or not target.parent.is_dir():
+            raise ValueError(f"cannot save to {target}: it must be a file in a folder that exists")
+        if target.exists() and os.path.exists(options.file) and target.samefile(options.file):
+            raise ValueError(f"cannot save to {target}: that is the data file")
+    is_log = options.until is not None
+    data, settings = _log_and_settings(options) if is_log else _data_and_settings(options)
+    with progress_bar("Fitting", None):
+        result = (jwc.fit_events if is_log else jwc.fit)(options.formula, data, options.family, **settings)
+    described, reports = _described(result), list[Any]([result.summary()])
+    try:
+        if options.save:
+            result.save(options.save)
+        if options.ratios:
+            described["ratios"] = result.ratios().to_dict()
+            reports.append(Report("Ratios, with 95% intervals", (result.ratios().map(number),)))
+        for name, argument in [
+            *(("wald_test", text) for text in options.wald),
+            *([("lr_test", smaller)] if smaller else []),
+        ]:
+            test = getattr(result, name)(argument)
+            subject = (
+                f"Wald test of {argument}"
+                if name == "wald_test"
+                else f"Likelihood-ratio test against {options.lr_test}"
+            )
+            described.setdefault("tests", []).append({"test": subject} | test._asdict())
+            reports.append(Report(f"{subject}: {test!r}", ()))
+        if options.bootstrap and result.converged:
+            boot = result.bootstrap(
+                options.bootstrap, options.seed, method="parametric" if options.parametric else options.bootstrap_method
+            )
+            ends = boot.conf_int()
+            described["bootstrap"] = {
+                "method": boot.method,
+                "replicates": options.bootstrap,
+                "converged": boot.converged.sum(),
+            }
+            described["bootstrap"] |= {"bse": boot.bse, "lower": ends[0], "upper": ends[1]}
+            reports.append(boot.summary())
+    finally:
+        # A fit is not lost because what follows it fails.
+        print(json.dumps(_plain(described), indent=2) if options.json else "\n\n".join(map(str, reports)))
+    return result.converged
+
+
+def compare(options: Namespace) -> bool:
+    data, settings = _data_and_settings(options)
+    table = jwc.compare(options.formula, data, options.family, **settings)
+    described = {"families": [_described(table.fits[name]) for name in table.index]}
+    described |= {"tests": table.tests.to_dict("records"), "verdict": table.verdict}  # type: ignore[dict-item]
+    if table.vuong:
+        described["vuong"] = {"families": list(table.vuong[:2])} | table.vuong[2]._asdict()  # type: ignore[assignment]
+    print(json.dumps(_plain(described), indent=2) if options.json else table)
+    return bool(table["converged"].all())
