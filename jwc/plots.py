@@ -23,22 +23,26 @@ from ._api.fit import Fit
 from ._checks import normal_quantile, warn
 from ._data.array_design import ArrayDesign
 from ._distributions.counts import Poisson, WeibullCount
+from ._formulas.levels import as_level
 from ._formulas.messages import unknown
 from ._inference.bootstrap import Bootstrap
 from ._prediction import residuals as diagnostics
 from ._prediction.hazard import hazards
+from ._prediction.new_data import new_rows
 from ._prediction.typical import absorbed_columns, kinds_of, points_along, typical_row
 from ._programs.host import hosted
 from ._results.record import Record
 from ._results.summary import model_name
 from ._text import printable
 
-__all__ = ["bootstrap", "effect", "hazard", "paper_figures", "qq", "ratios", "rootogram"]
+__all__ = ["bootstrap", "effect", "hazard", "paper_figures", "qq", "random_effects", "ratios", "rootogram"]
 
 _DATA, _POINTS, _MODEL = "#9db4cc", "#35597d", "#b3402a"
 _CURVE = 200  # points in a curve
 _MOST_COPIES = 1e5  # of weighted rows, in a QQ plot
 _MOST_HELD = 12  # values named under an effect plot
+_MOST_NAMED = 40  # levels, in a plot of random effects
+_DASHES = "-", "--", ":", "-."
 
 
 def _axes(ax: Axes | None, height: float = 3.8) -> Axes:
@@ -62,9 +66,17 @@ def _caption(ax: Axes, words: str) -> None:
     ax.annotate(textwrap.fill(_text(words), width), (0.5, 0), (0, -5), fontsize=8, color="0.3", **place)
 
 
+def _require_counts(fit: Fit, plot: str) -> None:
+    if fit._record.recipe.model.events:
+        raise ValueError(
+            f"{plot} needs counts in windows, and this fit is of a log of events: plot its hazard or ratios"
+        )
+
+
 def rootogram(fit: Fit, max_count: int | None = None, ax: Axes | None = None) -> Axes:
     """Observed frequencies hung from the expected ones, on a square-root scale. Bars end at 0 where the model fits."""
-    ax, table = _axes(ax), fit.frequencies(max_count)
+    _require_counts(fit, "a rootogram")
+    table, ax = fit.frequencies(max_count), _axes(ax)
     observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"])
     # Bars would pin the limit of the axis to their lowest end. This must come before anything that reads the limits.
     ax.use_sticky_edges = False
@@ -85,6 +97,7 @@ def qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
     A row of frequency 3 is drawn as three rows. Under sampling weights each row is drawn once, and the band is that of
     the effective number of rows. The rows of absorbed levels that were set aside are left out.
     """
+    _require_counts(fit, "a QQ plot")
     margins = fit._own("a QQ plot")[0]
     # An infinite effect makes a count certain, so its residual would be pure noise, and hide a bad fit.
     aside = np.isinf(margins.predictors["rate"])
@@ -113,17 +126,38 @@ def qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
 
 @hosted
 def hazard(fit: Fit, data: Any = None, ax: Axes | None = None) -> Axes:
-    """The hazard of the next event at frailty 1, for each row of `data`, or at the fit's mean linear predictors."""
+    """The hazard of the next event at frailty 1, for each row of `data`, or at the fit's mean linear predictors.
+
+    Each latent class has its own curve, and random effects are 0.
+    """
+    record, model = fit._record, fit._record.recipe.model
+    if data is None:
+        rows, names = fit._fitted.rows("a call without data").rows, [""]
+    else:
+        rows, frame = new_rows(record, data, None, None, age=0)
+        names = [_text(label) for label in frame.index]
+    gaps, curves = hazards(record, rows, average=data is None)
     ax = _axes(ax)
-    margins, index = fit._margins(data, None, None)
-    gaps, curves = hazards(margins, average=data is None)
-    for label, curve in zip(index, curves, strict=False):
-        ax.plot(gaps, curve, **({"color": _MODEL} if data is None else {"label": _text(label)}))  # type: ignore[arg-type]
+    for number, (share, own) in enumerate(zip(fit.shares, curves, strict=True)):
+        for place, (name, curve) in enumerate(zip(names, own, strict=True)):
+            style: dict[str, Any] = {"color": _MODEL} if data is None else {"label": name}
+            if model.classes > 1:
+                label = f"class {number + 1} ({share:.0%})" if data is None else f"{name}, class {number + 1}"
+                color = f"C{number if data is None else place}"
+                style = {"label": label, "color": color, "linestyle": _DASHES[number % len(_DASHES)]}
+            ax.plot(gaps, curve, **style)
+    unit = f" ({model.time_unit})" if model.time_unit else ""
     ax.set(
-        xlabel="time since the last event", ylabel="hazard", title=_title(fit._record), xlim=(0, None), ylim=(0, None)
+        xlabel=f"time since the last event{unit}",
+        ylabel="hazard",
+        title=_title(fit._record),
+        xlim=(0, None),
+        ylim=(0, None),
     )
-    if 1 < len(curves) <= 10:
+    if 1 < len(curves) * len(names) <= 10:
         ax.legend(frameon=False)
+    if model.effects:
+        _caption(ax, "For a group whose random effects are 0.")
     if fit._record.boundary.get("shape") == "0":
         words = (
             "The fit is on the boundary shape = 0, where a gap is either instant or endless. Events then come in one "
@@ -164,7 +198,11 @@ def effect(fit: Fit, variable: str, data: Any = None, alpha: float = 0.05, ax: A
     values that are typical of `data`, or of the fit's rows: numbers, the window and the offset at their medians,
     factors at their commonest levels, and absorbed factors at the levels of the row with the median effect. If the fit
     had an array for the window or the offset, `data` cannot supply it, and it is held at 1 or 0.
+
+    The mean is over any classes and random effects. An age is held at its median, and in a sequence the window is a
+    unit's first.
     """
+    _require_counts(fit, "an effect plot")
     recipe, kinds = fit._record.recipe, kinds_of(fit._record.recipe)
     normal_quantile(alpha)
     if isinstance(variable, str) and variable in recipe.absorb:
@@ -238,6 +276,44 @@ def ratios(fit: Fit, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def random_effects(
+    fit: Fit, factor: str | None = None, term: str | None = None, alpha: float = 0.05, ax: Axes | None = None
+) -> Axes:
+    """A caterpillar plot of `fit.random_effects`: each level's mode, in order, with its normal interval.
+
+    `factor` and `term` are by default the first of each. The intervals are conditional on the estimates. Up to 40
+    levels are named, and more are shown by rank.
+    """
+    z, tables = normal_quantile(alpha), fit.random_effects
+    if not fit._record.recipe.model.effects:
+        raise ValueError("the fit has no random effects, such as (1 | group) in its formula")
+    if not tables:
+        raise ValueError("the fit holds no modes of its random effects: it failed, or its rows were read in batches")
+    factor = next(iter(tables)) if factor is None else factor
+    if not isinstance(factor, str) or factor not in tables:
+        raise unknown(str(factor), list(tables), "grouping factor")
+    terms = list(tables[factor].columns[::2])
+    term = terms[0] if term is None else term
+    if not isinstance(term, str) or term not in terms:
+        raise unknown(str(term), terms, "term")
+    table = tables[factor].sort_values(term, kind="stable")
+    mode, reach, ranks = table[term].to_numpy(), z * table[f"sd:{term}"].to_numpy(), np.arange(1, len(table) + 1)
+    named, dense = len(table) <= _MOST_NAMED, len(table) > 1000
+    ax = _axes(ax, max(2.6, 1.6 + 0.18 * len(table)) if named else 4.5)
+    width = np.clip(150 / len(table), 0.15, 1.5)
+    ax.hlines(ranks, mode - reach, mode + reach, color=_DATA, linewidth=width, rasterized=dense)
+    ax.plot(mode, ranks, "o", color=_POINTS, markersize=np.clip(200 / len(table), 1, 4), rasterized=dense)
+    ax.axvline(0, color="black", linewidth=0.8)
+    if named:
+        ax.set_yticks(ranks, [_text(as_level(x)) for x in table.index])
+        ax.set_ylim(0.4, len(table) + 0.6)
+    label = factor if named else f"rank among {len(table):,} levels of {factor}"
+    ax.set(xlabel=_text(f"{term}: effect on log(rate)"), ylabel=_text(label), title=_title(fit._record))
+    words = f"Modes with {100 * (1 - alpha):g}% intervals, given the estimates."
+    _caption(ax, words if reach.any() else "The standard deviation is estimated as 0, so every effect is 0.")
+    return ax
+
+
 def bootstrap(boot: Bootstrap, params: Sequence[str] | None = None) -> Figure:
     """A histogram of each parameter's replicates, with its estimate and its 95% percentile interval.
 
@@ -261,7 +337,7 @@ def bootstrap(boot: Bootstrap, params: Sequence[str] | None = None) -> Figure:
             ax.set(xlabel=_text(name), xticks=[], yticks=[])
             continue
         # r can be infinite or huge, and its reciprocal is the frailty's variance.
-        inverted = name in ("r", "k") and name in [part.name for part in record.recipe.parts()]
+        inverted = name.rpartition(":")[2] in ("r", "k") and name in [part.name for part in record.recipe.parts()]
         ax.hist(1 / values if inverted else values, bins=30, color=_DATA)
         for mark, style in zip(1 / marks if inverted else marks, ("-", ":", ":"), strict=True):
             ax.axvline(mark, color=_MODEL, linestyle=style)

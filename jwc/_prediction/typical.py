@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jwc._data.array_design import ArrayDesign
+from jwc._estimation.data.rows import Rows
 from jwc._formulas.columns import column, numbers
 from jwc._formulas.factors import Categorical
 from jwc._results.record import AN_ARRAY, Recipe, Record
@@ -46,17 +47,32 @@ def absorbed_columns(record: Record) -> np.ndarray:
     return np.array([record.absorbed is not None and record.aliases.get(name) == {} for name in names])
 
 
+def _typical_age(recipe: Recipe, rows: Rows) -> dict[str, float]:
+    """In a sequence, only a unit's first window has an age."""
+    if "age" not in rows.columns:
+        return {"age": 0.0} if recipe.model.aged or recipe.model.remembers_start else {}
+    rows = rows[rows.unit_starts()] if "hole" in rows.columns else rows
+    known = rows[np.isfinite(rows.columns["age"])].columns
+    return {"age": known["age"][_middle(known["age"], known["weight"])] if len(known["age"]) else 0.0}
+
+
 def typical_row(fitted: Fitted, data: Any) -> tuple[pd.DataFrame, dict[str, Any], dict[str, float]]:
-    """The usable rows' covariates; typical values of those and of absorbed factors; a typical window and offset."""
+    """The usable rows' covariates; typical values of those and of absorbed factors; a typical window.
+
+    That is its time, its offset and its age, if the fit has them.
+    """
     record, recipe = fitted.record, fitted.record.recipe
     if data is None:
         own = fitted.rows("an effect plot without data=")
         rows, frame = own.rows, variables_of(record, own)
     else:
-        # Windows and offsets that came as arrays cannot be found in new data.
-        defaults = (value if recipe.roles[role] is AN_ARRAY else None for role, value in (("time", 1), ("offset", 0)))
-        rows, frame = new_rows(record, data, *defaults)
-    predictors = predictors_of(record, rows)
+        # Windows, offsets and ages that came as arrays cannot be found in new data.
+        time, offset, age = (
+            value if recipe.roles[role] is AN_ARRAY else recipe.roles[role]
+            for role, value in (("time", 1), ("offset", 0), ("age", 0))
+        )
+        rows, frame = new_rows(record, data, time, offset, age=age)
+    predictors, age = predictors_of(record, rows), _typical_age(recipe, rows)
     known = np.isfinite(predictors["rate"] + rows.columns["log_time"] + rows.columns["offset"])
     usable = known & frame.notna().all(axis=1).to_numpy()
     if not usable.any():
@@ -80,7 +96,8 @@ def typical_row(fitted: Fitted, data: Any) -> tuple[pd.DataFrame, dict[str, Any]
         lost, terms = absorbed_columns(record), recipe.designs["rate"].terms
         held |= {name: frame[name][middle] for name in recipe.variables if name in terms and lost[terms[name]].all()}
     window = {"time": np.exp(rows.columns["log_time"]), "offset": rows.columns["offset"]}
-    return frame, held, {role: x[_middle(x, weights)] for role, x in window.items() if recipe.roles[role] is not None}
+    typical = {role: x[_middle(x, weights)] for role, x in window.items() if recipe.roles[role] is not None}
+    return frame, held, typical | age
 
 
 def points_along(recipe: Recipe, frame: pd.DataFrame, variable: str) -> tuple[Any, bool]:
