@@ -1,3 +1,5 @@
+import copy
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -6,6 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import jwc
+from tests.cli import samples
 from tests.data import FORMULA, design, fitted, simulate
 
 
@@ -207,3 +210,74 @@ def test_fixed_aliased_and_partly_estimated_parameters_are_marked():
     assert words == ["fixed at 1", "no replicate has an estimate"]
     with pytest.raises(ValueError, match="parameter"):
         jwc.plots.bootstrap(boot, ["shape"])
+
+
+def test_the_caterpillar_shows_each_levels_mode_in_order():
+    fit = samples.fitted("mixed")
+    for term, ax in (("Intercept", jwc.plots.random_effects(fit)), ("x", jwc.plots.random_effects(fit, "site", "x"))):
+        table = fit.random_effects["site"].sort_values(term)
+        assert [label.get_text() for label in ax.get_yticklabels()] == list(table.index)
+        np.testing.assert_allclose(ax.lines[0].get_xdata(), table[term])
+        np.testing.assert_allclose(_bars(ax)[..., 0].T, stats.norm.interval(0.95, table[term], table[f"sd:{term}"]))
+    for arguments, words in (
+        ((fit, "sit"), "site"),
+        ((fit, "site", "sd:x"), "term"),
+        (fitted("poisson")[1:], "no ran"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            jwc.plots.random_effects(*arguments)
+
+
+def test_a_caterpillar_of_many_levels_shows_their_ranks():
+    fit = copy.copy(samples.fitted("mixed"))
+    fit.random_effects = {"site": pd.DataFrame({"Intercept": np.linspace(1, -1, 5000), "sd:Intercept": 0.3})}
+    ax = jwc.plots.random_effects(fit)
+    assert len(_bars(ax)) == 5000 and len(ax.get_yticks()) < 12 and "5,000 levels" in ax.get_ylabel()
+
+
+@pytest.mark.parametrize("kind", ["aged", "sequence", "events", "mixed"])
+def test_the_hazard_needs_only_the_law_of_the_gaps(kind):
+    fit = samples.fitted(kind)
+    rate, shape = np.exp(fit.params["Intercept"]), fit.params.get("shape", 1)
+    gaps, hazard = jwc.plots.hazard(fit, {"x": [0.0], "channel": ["shop"]}).lines[0].get_data()
+    np.testing.assert_allclose(hazard, rate * shape * gaps ** (shape - 1), 1e-6)
+    assert np.isfinite(jwc.plots.hazard(fit).lines[0].get_ydata()).all()
+    if kind == "events":  # which have no window to end the axis
+        assert stats.weibull_min.cdf(gaps[-1], shape, scale=rate ** (-1 / shape)) == pytest.approx(0.92, abs=0.02)
+
+
+def test_each_class_has_its_own_hazard():
+    fit = jwc.fit("y ~ x", samples.sites(), "weibull", groups="site", classes=2, shared="x")
+    for name, line in zip(fit.shares.index, jwc.plots.hazard(fit, {"x": [1.0]}).lines, strict=True):
+        rate, shape = np.exp(fit.params[f"{name}:Intercept"] + fit.params["x"]), fit.params[f"{name}:shape"]
+        np.testing.assert_allclose(line.get_ydata(), rate * shape * line.get_xdata() ** (shape - 1), 1e-6)
+    assert jwc.plots.hazard(fit).lines[1].get_label() == f"class 2 ({fit.shares['class2']:.0%})"
+
+
+@pytest.mark.parametrize("kind", ["aged", pytest.param("sequence", marks=pytest.mark.slow), "mixed", "classes"])
+def test_the_plots_of_counts_take_every_kind_of_window(kind):
+    fit = samples.fitted(kind)
+    x, mean = jwc.plots.effect(fit, "x").lines[0].get_data()
+    age = np.sort(samples.sites()["waited"])[79] if kind == "aged" else None
+    np.testing.assert_allclose(mean, fit.predict({"x": x}, age=age))
+    assert len(jwc.plots.qq(fit).lines[1].get_ydata()) == fit.nobs
+    assert sum(bar.get_height() ** 2 for bar in jwc.plots.rootogram(fit).patches) == pytest.approx(fit.nobs)
+    assert jwc.plots.ratios(fit).lines[1].get_xdata() == pytest.approx(np.exp(fit.params["x"]))
+
+
+def test_the_plots_of_counts_refuse_a_log_of_events():
+    fit = samples.fitted("events")
+    for plot in (jwc.plots.rootogram, jwc.plots.qq, lambda fit: jwc.plots.effect(fit, "channel")):
+        with pytest.raises(ValueError, match="log of events: plot its hazard"):
+            plot(fit)
+    assert not plt.get_fignums() and len(_bars(jwc.plots.ratios(fit))) == 1
+
+
+@pytest.mark.slow
+def test_the_purchases_example_forecasts_better_with_weibull_gaps(shared, tmp_path, capsys):
+    from examples import purchases
+
+    purchases.main(shared / "data" / "grocery.csv", tmp_path / "plot.png")
+    rows = {line.split()[0]: line.split()[-1] for line in capsys.readouterr().out.splitlines() if line}
+    assert (rows["negbin"], rows["weibull-gamma"]) == ("1.513", "1.370")
+    assert plt.imread(tmp_path / "plot.png").ndim == 3

@@ -8,17 +8,7 @@ import pandas as pd
 import pytest
 
 import jwc
-from jwc._cli import main
 from tests.data import FORMULA, fitted, simulate
-
-
-@pytest.fixture
-def run(capsys):
-    def run(*arguments):
-        status = main(list(map(str, arguments)))
-        return status, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture
