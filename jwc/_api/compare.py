@@ -226,7 +226,7 @@ def _own_options(family: str | GapLaw, classes: int, options: dict[str, Any]) ->
 def _without_effects(formula: str, data: Any, best: Fit, options: dict[str, Any]) -> float:
     """The p-value of a test of all the random effects, or NaN."""
     family = best._record.recipe.model.family
-    own = {key: value for key, value in _own_options(family, 1, options).items() if key != "nodes"}
+    own: dict[str, Any] = {key: value for key, value in _own_options(family, 1, options).items() if key != "nodes"}
     own["fixed"] = {name: value for name, value in (own.get("fixed") or {}).items() if not name.startswith("sd:")}
     with suppress(ValueError):
         plain = fit(split_effects(formula)[0], data, family, **own)

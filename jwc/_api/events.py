@@ -3,10 +3,12 @@
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Literal
 
+import numpy as np
+
 from jwc._checks import callers_frame, require_choice
-from jwc._data.columns import is_scalar
 from jwc._data.event_log import Log, as_rows, read_log
 from jwc._data.sources import Source
 from jwc._data.times import TIME_UNITS
@@ -24,10 +26,10 @@ from .fitting import CovType, defaults
 
 def _remembered(until: Any) -> Any:
     return (
-        float(until)
-        if is_scalar(until)
-        else AN_ARRAY
-        if hasattr(until, "__len__") and not isinstance(until, str)
+        AN_ARRAY
+        if np.ndim(until)
+        else float(until)
+        if isinstance(until, Real) and not isinstance(until, np.timedelta64)
         else str(until)
     )
 

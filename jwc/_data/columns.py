@@ -46,6 +46,8 @@ def aligned(role: str, source: Any, frame: pd.DataFrame | None, index: pd.Index)
     values = source if isinstance(source, pd.Series) else np.asarray(source)
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
+    if not values.ndim:
+        raise ValueError(f"{role} must be a number or a column, not {source!r}")
     if values.ndim != 1:
         raise ValueError(f"{describe(role, source)} must be one column, but has shape {values.shape}")
     if len(values) != len(index):

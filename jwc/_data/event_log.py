@@ -8,12 +8,12 @@ import pandas as pd
 from jwc._checks import warn
 from jwc._formulas import as_frame, column_names
 from jwc._formulas.columns import complete_rows
-from jwc._formulas.messages import row, shown, unknown
+from jwc._formulas.messages import shown, unknown
 
-from .columns import aligned, as_floats, codes, describe, is_scalar
+from .columns import aligned, codes, describe, is_scalar
 from .inputs import Selection, select
 from .options import Roles
-from .times import as_dates, in_units, require_time_unit
+from .times import as_dates, as_numbers, in_units, require_time_unit
 
 
 class Log(NamedTuple):
@@ -50,7 +50,7 @@ def _until(log: Log, frame: pd.DataFrame, zone: Any) -> tuple[Any, bool]:
             f"until={log.until!r} is neither a column of the log, a number, nor a date such as 2024-01-31"
         ) from None
     if dates is None:
-        return as_floats(subject, values, index), False
+        return as_numbers(subject, values, index), False
     if dates.dt.tz is not None and zone is None:
         raise ValueError("until has a time zone, and the events have none: give both one, or neither")
     if dates.dt.tz is None and zone is not None:
@@ -67,12 +67,12 @@ def _moments(log: Log, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     if is_date != (dates is not None):
         raise ValueError(f"until and the {subject} must both be dates, or both be numbers")
     if dates is None:
-        found = as_floats(subject, frame[log.moments], frame.index), until
+        found = as_numbers(subject, frame[log.moments], frame.index), until
     else:
-        found = tuple(in_units(own, str(log.time_unit), by_the_clock=False) for own in (dates, until))
-    for name, values in zip((subject, "until"), found, strict=True):
-        if np.isinf(values).any():
-            raise ValueError(f"{name} must be finite, but {row(frame.index, int(np.isinf(values).argmax()))} is not")
+        found = (
+            in_units(dates, str(log.time_unit), by_the_clock=False),
+            in_units(until, str(log.time_unit), by_the_clock=False),
+        )
     return found[0], np.broadcast_to(found[1], len(frame))
 
 
@@ -140,11 +140,13 @@ def read_log(data: Any, log: Log) -> Histories:
     unstarted = has_late.sum() - has_late[present].sum()
     notes = [f"Events: {len(last) + is_gap.sum():,}, of which {len(last):,} start a unit's process."]
     if merged := same.sum() - is_gap.sum():
-        notes.append(f"Merged: {merged:,} events at the same time as another of their unit, which count once.")
+        notes.append(f"Events merged with another of their unit at the same time: {merged:,}.")
     if late.any():
-        notes.append(f"Left out: {late.sum():,} events after until, and {unstarted:,} units that have no earlier one.")
+        notes.append(
+            f"Events left out, after until: {late.sum():,}. Units left out, with no earlier one: {unstarted:,}."
+        )
     if lost := int((~usable).sum()):
-        warn(f"{lost:,} events are left out, since their time, their unit or one of that unit's values is missing")
+        warn(f"events left out, since their time, their unit or one of that unit's values is missing: {lost:,}")
     own = {role: x.iloc[present] for role, x in others.items()}
     cluster = {name: own[f"cluster:{name}"] for name in roles.cluster}
     roles = Roles(weights=own.get("weights", roles.weights), offset=own.get("offset", roles.offset), cluster=cluster)

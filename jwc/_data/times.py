@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jwc._checks import warn
 from jwc._formulas.messages import row, shown
 
 from .columns import as_floats
@@ -13,6 +14,7 @@ from .columns import as_floats
 _SECONDS = {"W": 604800, "D": 86400, "h": 3600, "min": 60, "s": 1, "ms": 1e-3}
 _MONTHS = {"Y": 12, "Q": 3, "M": 1}  # of the calendar, so that each month is one unit long
 TIME_UNITS = (*_MONTHS, *_SECONDS)
+_PACKED_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
 _TOUCHING = 1e-6  # of a window: an overlap or a hole so short is rounding
 
 
@@ -73,8 +75,20 @@ def require_time_unit(subject: str, is_dates: bool, time_unit: str | None) -> No
         raise ValueError(f"{subject} holds dates, so it needs time_unit=: one of {', '.join(TIME_UNITS)}")
     if time_unit is not None and not is_dates:
         raise ValueError(
-            f"time_unit={time_unit!r} is for dates, but {subject} holds numbers, which keep their own unit"
+            f"time_unit={time_unit!r} is for dates, but {subject} holds none. Numbers keep their own unit, and "
+            'durations become numbers when divided, as by pd.Timedelta("1D")'
         )
+
+
+def as_numbers(subject: str, values: Any, index: pd.Index) -> np.ndarray:
+    """Moments that are not dates. NaN where one is missing."""
+    numbers = as_floats(subject, values, index)
+    if np.isinf(numbers).any():
+        raise ValueError(f"{subject} must be finite, but {row(index, int(np.isinf(numbers).argmax()))} is not")
+    some = pd.Series(numbers[:: 1 + len(numbers) // 1000]).dropna()
+    if len(some) > 1 and some.map("{:.10g}".format).str.fullmatch(_PACKED_DATE).all():
+        warn(f"{subject} looks like dates such as 20240131, and is read as numbers: write them as 2024-01-31")
+    return numbers
 
 
 def window_starts(subject: str, values: Any, index: pd.Index, time_unit: str | None) -> np.ndarray:
@@ -83,10 +97,7 @@ def window_starts(subject: str, values: Any, index: pd.Index, time_unit: str | N
     require_time_unit(subject, dates is not None, time_unit)
     if dates is not None:
         return in_units(dates, str(time_unit), by_the_clock=time_unit in (*_MONTHS, "W", "D"))
-    numbers = as_floats(subject, values, index)
-    if np.isinf(numbers).any():
-        raise ValueError(f"{subject} must be finite, but {row(index, int(np.isinf(numbers).argmax()))} is not")
-    return numbers
+    return as_numbers(subject, values, index)
 
 
 def holes_before(unit: np.ndarray, start: np.ndarray, time: np.ndarray, origin: np.ndarray) -> np.ndarray:
@@ -116,7 +127,9 @@ def in_sequence(
         )
     age = columns["age"][earliest] if "age" in columns else np.zeros(len(earliest))
     positions = placed[used[placed] & ~np.isnan(age[unit[placed]])]
-    found = {name: np.full(len(unit), np.nan) for name in ("hole", "age") if name == "hole" or name in columns}
+    found: dict[str, np.ndarray] = {
+        name: np.full(len(unit), np.nan) for name in ("hole", "age") if name == "hole" or name in columns
+    }
     found["hole"][positions] = holes_before(unit[positions], start[positions], time[positions], start[earliest])
     if "age" in found:
         found["age"][positions] = np.where(np.diff(unit[positions], prepend=-1) != 0, age[unit[positions]], 0)

@@ -94,9 +94,8 @@ class Problem:
     def route(self) -> Route:
         devices = () if self.mesh is None else tuple(self.mesh.local_devices)
         likelihood, absorbs = self.coordinates.model.likelihood(), bool(self.survey.sample.labels("level"))
-        sizes = self.survey.rows, self.coordinates.size
-        lanes = self.replicates, self.batch, self.starts
-        return choose_route(Work(likelihood, *sizes, self.here, absorbs, self.engine, devices, *lanes))
+        work = Work(likelihood, self.survey.rows, self.coordinates.size, self.here, absorbs, self.engine, devices)
+        return choose_route(work._replace(replicates=self.replicates, batch=self.batch, starts=self.starts))
 
     @property
     def trusts_whitener(self) -> bool:

@@ -210,7 +210,7 @@ class Model:
             law = Truncated(law, self.least_of_law, float(self.max_count or math.inf))
         law = (ExtraZeros(law) if self.zeros else law).loaded(jobs, None, float)
         of_law = len(self.base.parameters) - self.shares_frailty + bool(self.zeros)
-        offered = {
+        offered: dict[str, Any] = {
             "dropout": self.dropout,
             "factors": tuple(self.factors.index(effect.factor) for effect, _ in self.loadings.values()),
             "places": self.class_places if self.classes > 1 else (),

@@ -28,7 +28,7 @@ def require_comparable(one: Fitted, other: Fitted) -> None:
     if not same:
         raise ValueError(
             "the two fits are of different rows, counts, censoring or weights. Missing values can cause that: "
-            "drop them first"
+            "drop them first" + ". Logs of events need the same until= and time_unit=" * a.recipe.model.events
         )
 
 

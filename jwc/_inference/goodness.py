@@ -55,7 +55,9 @@ def _cell_starts(expected: pd.Series) -> list[int]:
 
 
 def _require_testable(record: Record) -> None:
-    if record.recipe.model.units or not isinstance(record.recipe.roles["censored"], float | None):
+    if record.recipe.model.units:
+        raise ValueError("the chi-square test needs independent rows, and those of a unit are not: see frequencies()")
+    if not isinstance(record.recipe.roles["censored"], float | None):
         raise ValueError(
             "the chi-square test needs independent rows with one censoring count or none: see frequencies()"
         )

@@ -58,7 +58,7 @@ class _State(NamedTuple):
 def _ahead(kind: Array, lengths: Lengths) -> tuple[Array, Array]:
     """From each step's start, the time to its unit's end; and from its end, that to the end of the next window."""
 
-    def back(after: tuple[Array, Array], own: tuple[Array, Array]) -> tuple:
+    def back(after: tuple, own: tuple) -> tuple:
         kind, time = own
         closes = (kind == CLOSE) | (kind == WEIGH)
         to_end = time + jnp.where(closes, 0, after[0])
@@ -96,7 +96,7 @@ def _step(
             return of_gap(age + wait)[1]
         return of_gap(wait)[0] + log_scale - read(known.opening[1], length)
 
-    def from_ages(wait: Array) -> Array:
+    def from_ages(wait: Array) -> Values:
         return log_sum(state.masses[:, None] + of_gap(ages[:, None] + wait[None])[1])
 
     def from_far(wait: Array) -> Array:
@@ -110,14 +110,11 @@ def _step(
             return found
         return lax.cond(state.was_hole, lambda: jnp.logaddexp(found, from_far(wait)), lambda: found)
 
-    def past_hole() -> tuple[Array, Array]:
-        own, reach = lax.stop_gradient((length, beyond))
-        span = jnp.log1p(jnp.maximum(reach / own, 1e-9))
-        values = log_waits(empty + length + own * jnp.expm1(span * nodes.far))
-        return jnp.matmul(nodes.to_series, values, precision="highest"), span
-
     def through_window() -> _State:
-        waits, log_length = log_waits(empty + length * nodes.share), log(length)
+        own, reach = lax.stop_gradient((length, beyond))
+        span, log_length, wanted = jnp.log1p(jnp.maximum(reach / own, 1e-9)), log(length), [length * nodes.share]
+        wanted += [length + own * jnp.expm1(span * nodes.far)] if holes else []
+        waits, *later_waits = log_waits(empty + jnp.concatenate(wanted)).reshape(len(wanted), -1)
 
         def several() -> Array:
             between = read(known.between, length) - (log_length + log(nodes.share))
@@ -125,8 +122,8 @@ def _step(
             return jnp.where(kind == HOLE, jnp.logaddexp(waits[::-1], later), later) if holes else later
 
         masses = lax.cond(kind == 1, lambda: waits[::-1], several) + log_length + nodes.log_weight
-        far = lax.cond(kind == HOLE, past_hole, lambda: state[2:4]) if holes else state[2:4]
-        return _State(masses, length, *far, kind == HOLE, quiet)
+        far = jnp.matmul(nodes.to_series, later_waits[0], precision="highest") if holes else state.far
+        return _State(masses, length, far, span, kind == HOLE, quiet)
 
     never = of_gap(age + to_end)[0] if known.opening is None else read(known.opening[0], to_end)
     quiet = jnp.where(first, never, log_sum(state.masses + of_gap(ages + to_end)[0]))

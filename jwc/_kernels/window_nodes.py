@@ -34,8 +34,11 @@ def _interpolation(places: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=12)
-def window_nodes(size: int, depth: float) -> WindowNodes:
-    """The trapezoid rule, with its ends at e^−depth of the window from each edge."""
+def window_nodes(size: int, depth: float, room: int) -> WindowNodes:
+    """The trapezoid rule, with its ends at e^−depth of the window from each edge.
+
+    Nodes with no weight fill the `room`, so that rules of several sizes can share a program.
+    """
     places = np.linspace(-1, 1, size) * np.arcsinh(depth / _STRETCH)
     log_share = -np.logaddexp(0, -_STRETCH * np.sinh(places))
     log_weight = log_share + log_share[::-1] + np.log(_STRETCH * np.cosh(places) * (places[1] - places[0]))
@@ -44,4 +47,9 @@ def window_nodes(size: int, depth: float) -> WindowNodes:
     # Near its start a density is a power of the time. That power is read from the first two nodes, and kept exactly.
     missed = (log_products - matrix @ log_share) / (log_share[1] - log_share[0])
     matrix[:, :2] += missed[:, None] * [-1, 1]
-    return WindowNodes(np.exp(log_share), log_weight, matrix, (1 + nodes(size)) / 2, to_chebyshev(nodes(size)))
+    spare = (room - size) // 2
+    share, log_weight = (
+        np.pad(x, spare, constant_values=fill) for x, fill in ((np.exp(log_share), 0.5), (log_weight, -1e30))
+    )
+    matrix = np.pad(matrix.reshape(size, size, size), spare).reshape(-1, room)
+    return WindowNodes(share, log_weight, matrix, (1 + nodes(room)) / 2, to_chebyshev(nodes(room)))

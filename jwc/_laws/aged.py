@@ -5,19 +5,23 @@ With f and S the gaps' density and survival, and P° the law of a window that st
     P(0) = S(a + 1) / S(a),    P(n) = ∫₀¹ f(a + u) / S(a) · P°(n − 1; 1 − u) du.
 """
 
-from collections.abc import Callable, Collection, Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jwc._kernels.frailty import Range, log_trapezoid
 from jwc._kernels.quadrature import STRICT
 from jwc._kernels.special import log1mexp, log1p_over
-from jwc._programs.arrays import Values, broadcast, log_sigmoid, namespace, patched, still
+from jwc._programs.arrays import Values, broadcast, log_sigmoid, loop, namespace, patched, still
 from jwc._programs.rowwise import Rowwise
 
-from .base import Job, Law, Wrapper, exponentials, lifted, pytree
+from .base import Law, Wrapper, exponentials, lifted, pytree
 from .interpolated import Interpolated
 from .negative_binomial import NegativeBinomialLaw
 from .poisson import PoissonLaw
@@ -27,15 +31,16 @@ from .weibull_gamma import WeibullGammaLaw
 _SHORTEST_CONVOLVED = -18.0  # of log(1 − u): shorter windows have no weight, and would stretch the convolution's mesh
 
 
+def _lowest_logit(like: Values) -> float:
+    """Of a wait's share of the window. Even that share's square is a float."""
+    return 0.44 * math.log(np.finfo(like.dtype).tiny)
+
+
 @pytree
 class Aged(Wrapper):
     """The inner law is that of a window which starts a fresh gap."""
 
     integrates, linear_at_zero, scalar_extras = True, False, False
-
-    def loaded(self, jobs: Collection[Job], max_count: float | None, dtype: Any) -> Self:
-        # Draws are made by inversion.
-        return Wrapper.loaded(self, {"tails" if job == "sample" else job for job in jobs}, max_count, dtype)
 
     def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
         return self.inner.location(log_rate, log_time, *extras[:-1])
@@ -69,8 +74,7 @@ class Aged(Wrapper):
             # Far out the law may have no value. If that leaves a step of any weight, the rule does not settle.
             return xp.where(xp.isnan(value), -np.inf, value)
 
-        # Even the square of the shortest wait is a float.
-        end = xp.full_like(like, np.arcsinh(-0.22 * np.log(np.finfo(like.dtype).tiny)))
+        end = xp.full_like(like, np.arcsinh(-_lowest_logit(like) / 2))
         found = log_trapezoid(log_integrand, Range(-end, end, -end), STRICT)
         return xp.where(found == -np.inf, np.nan, found)
 
@@ -98,6 +102,19 @@ class Aged(Wrapper):
             log1mexp(xp.where(small, -1.0, above)), small, partial(_LOG_CDF, self), count, location, *extras
         )
         return below, xp.where(small, log1mexp(xp.where(small, below, -1.0)), above)
+
+    def sample(self, key: Array, location: Array, *extras: Array) -> Array:
+        """The first wait is found by halving a range, and the inner law draws the other events."""
+        wait_key, key = jax.random.split(key)
+        wanted, lowest = -jax.random.exponential(wait_key, location.shape, location.dtype), _lowest_logit(location)
+
+        def halve(state: tuple) -> tuple:
+            below, width = state
+            return below + width * (self.wait(log_sigmoid(below + width), location, *extras)[0] > wanted), width / 2
+
+        logit = loop(lambda state: state[1] > 1e-9, halve, (0 * wanted + lowest, -lowest), location)[0]
+        rest: Any = self.afterwards(log_sigmoid(logit), log_sigmoid(-logit), location, *extras)
+        return jnp.where(self.log_none(location, *extras) > wanted, 0, 1 + self.inner.sample(key, *rest))
 
     def mean(self, location: Values, *extras: Values) -> Values:
         return namespace(location).exp(_LOG_MEAN(self, location, *extras))

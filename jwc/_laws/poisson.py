@@ -38,9 +38,6 @@ class PoissonLaw(Law):
     def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
         return _LOG_MASS(None, count, location)
 
-    def log_nth_event(self, count: Values, log_t: Values, *extras: Values) -> Values:
-        return GammaLaw().log_nth_event(count, log_t, namespace(log_t).ones(()))
-
     def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
         return GammaLaw().log_tails(count, location, namespace(location).ones((), location.dtype))
 

@@ -38,7 +38,7 @@ class RowClasses(Independent):
     def in_classes(self, predictors: Sequence[Values]) -> Iterator[tuple[Self, list[Values], Values]]:
         """For each class: the likelihood with that class's law, its predictors, and the logarithm of its share."""
         xp, law, variants = namespace(*predictors), self.counts_law, self.variants
-        log_odds = [0.0, *predictors[len(predictors) - len(self.places) + 1 :]]
+        log_odds: list[Any] = [0.0, *predictors[len(predictors) - len(self.places) + 1 :]]
         log_total = reduce(xp.logaddexp, log_odds)
         for (rate, *extras), odds in zip(self.places, log_odds, strict=True):
             own = self

@@ -12,26 +12,27 @@ A row holds up to `SLOTS` of a unit's gaps: their number as its "count", and the
 unit's first row has the length of the "open" gap too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import field
 from functools import partial
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jwc._kernels.special import log1p_over, stirling_error
-from jwc._laws.base import STATIC, pytree
+from jwc._laws.base import STATIC, Job, pytree
 from jwc._laws.gaps import Gaps
-from jwc._programs.arrays import Values, joined, leading, namespace, plus, still
+from jwc._programs.arrays import Values, broadcast, joined, leading, log_sigmoid, namespace, on_host, plus, still
+from jwc._programs.derivatives import by_parts, differentiated, from_parts
 from jwc._programs.elementary import inverse, log, log1p
-from jwc._programs.rowwise import UNSPLIT, Rowwise
+from jwc._programs.rowwise import Rowwise
 
 from .independent import Columns
-from .tied import Tied
+from .tied import Grouped
 
-SLOTS = 8
+SLOTS = 12
 Dropout = Literal["bg", "mbg"]
 
 
@@ -45,35 +46,36 @@ def _hazards(gaps: Gaps, *arguments: Array) -> tuple[Array, Array, Array]:
     return log_hazard[:-1].sum(axis=0), whole[:-1].sum(axis=0), whole[-1]
 
 
-_HAZARDS = Rowwise(_hazards, block=512, loops=True, constants=SLOTS + 2)
-
-
-def _log_rising(_: None, count: Values, step: Values) -> Values:
+def log_rising(count: Values, step: Values) -> Values:
+    """log Π (1 + j · step) over j below `count`, with no cancellation as the step tends to 0."""
     errors = stirling_error(step * inverse(1 + count * step)) - stirling_error(step)
     return log1p_over(count, step) - count + (count - 0.5) * log1p(count * step) + errors
 
 
-# log Π (1 + j · step) over j below a count, with no cancellation as the step tends to 0.
-log_rising = partial(Rowwise(_log_rising, UNSPLIT, loops=True, composite=True), None)
+def log_staying(chances: Values, a: Values, b: Values) -> Values:
+    """log(B(a, b + k) / B(a, b)): the chance of passing k chances to leave."""
+    own, whole = (by_parts(partial(log_rising, chances), inverse(x)) for x in (b, a + b))
+    return own - whole - chances * log1p(a * inverse(b))
+
+
+_HAZARDS = Rowwise(_hazards, block=512, constants=SLOTS + 2)
 
 
 class Totals(NamedTuple):
-    """Of each unit. Those that a model lacks are None."""
+    """Of each row's unit."""
 
     log_hazard: Values
-    whole: Values
-    open: Values
+    whole: Values  # U
+    open: Values  # O
     gaps: Values
-    spread: Any
-    a: Any
-    b: Any
 
 
 @pytree
-class Events(Tied):
+class Events(Grouped):
+    """A unit's rows all have the same predictors, so its first row can stand for it, derivatives and all."""
+
     rows_in_unit: ClassVar[None] = None
     has_posterior: ClassVar[bool] = True
-    combines_jets: ClassVar[bool] = True
 
     dropout: Dropout | None = field(default=None, metadata=STATIC)
 
@@ -81,51 +83,40 @@ class Events(Tied):
     def variants(self) -> list[tuple[int, ...]]:
         return []
 
-    def jobs(self, names: Any) -> set:
+    def jobs(self, names: Collection[str]) -> set[Job]:
         return set()
 
-    def terms(self, columns: Columns, *predictors: Values) -> Values:
-        """The fields of `Totals`."""
-        xp, extras, split = namespace(*predictors), self.extras(predictors[1:]), self.counts_extras
-        log_speed = self.law.log_clock(plus(predictors[0], columns["offset"]), *extras[:split])
-        gaps = (columns[f"gap:{slot}"] for slot in range(SLOTS))
-        hazards = _HAZARDS(self.law.gap_law(), columns["count"], columns["open"], *gaps, log_speed, *extras[:split])
-        own = [xp.where(columns["first"] > 0, extra, 0) for extra in extras[split:]]
-        return joined(
-            [x[None] for x in (*hazards, *(xp.broadcast_to(x, log_speed.shape) for x in (columns["count"], *own)))]
-        )
-
-    def named(self, totals: Values) -> Totals:
-        own = list(totals[4:])
-        # Padding has no parameters.
-        a, b = (namespace(x).where(x > 0, x, 1) for x in own[-2:]) if self.dropout else (None, None)
-        return Totals(*totals[:3], still(totals[3]), own[0] if len(own) % 2 else None, a, b)  # type: ignore[call-arg]
-
-    def chances_to_leave(self, totals: Totals) -> Values:
-        return totals.gaps + (self.dropout == "mbg")
-
-    def alive_or_gone(self, totals: Totals) -> tuple[Values, Values]:
-        """The logarithms of the two parts of the likelihood. The second is −inf if the unit cannot have left."""
-        xp, base = namespace(totals.whole), totals.log_hazard
-
-        def log_survival(hazard: Values) -> Values:
-            if totals.spread is None:
-                return -hazard
-            variance = totals.spread * totals.spread
-            return -log1p_over(hazard, variance) * (1 + totals.gaps * variance)
-
-        if totals.spread is not None:
-            base = base + log_rising(totals.gaps, totals.spread * totals.spread)
-        if self.dropout is None:
-            return base + log_survival(totals.whole + totals.open), xp.full_like(base, -np.inf)
-        a, b, k = totals.a, totals.b, self.chances_to_leave(totals)
-        base = base - k * log1p(a * inverse(b)) + log_rising(k, inverse(b)) - log_rising(k, inverse(a + b))
-        gone = base + log_survival(totals.whole) + log(a) - log(b + xp.where(k > 0.5, k - 1, 0))
-        return base + log_survival(totals.whole + totals.open), xp.where(k > 0.5, gone, -np.inf)
-
-    def combine(self, totals: Values) -> Values:
-        alive, gone = self.alive_or_gone(self.named(totals))
-        return namespace(alive).logaddexp(alive, gone) if self.dropout else alive
-
     def totals(self, columns: Columns, predictors: Sequence[Values]) -> Totals:
-        return self.named(self.units(columns).add_up(self.terms(columns, *predictors)))
+        units, extras = self.units(columns), self.extras(predictors[1:])[: self.counts_extras]
+        arguments = self.law.log_clock(plus(predictors[0], columns["offset"]), *extras), *extras
+        known = columns["count"], columns["open"], *(columns[f"gap:{slot}"] for slot in range(SLOTS))
+
+        def of_rows(*arguments: Values) -> Values:
+            hazards = _HAZARDS if on_host(*arguments) else _hazards
+            return joined([own[None] for own in hazards(self.law.gap_law(), *known, *arguments)])
+
+        # The derivatives in these few arguments are added up once, and not in each direction of the predictors.
+        parts = broadcast(*differentiated(of_rows, list(map(still, arguments)), 2))
+        sums = units.spread_out(units.add_up(namespace(*parts).stack(parts)))
+        hazards = (from_parts(list(sums[:, result]), arguments) for result in range(3))
+        return Totals(*hazards, units.spread_out(units.add_up(columns["count"])))  # type: ignore[call-arg]
+
+    def alive_or_gone(self, totals: Totals, own_extras: Sequence[Values]) -> tuple[Values, Values]:
+        """The logarithms of the two parts of the likelihood. The second is −inf if the unit cannot have left."""
+        xp, base, gaps = namespace(totals.whole), totals.log_hazard, totals.gaps
+        alive, gone = -(totals.whole + totals.open), -totals.whole
+        if len(own_extras) > 2 * bool(self.dropout):
+            variance = own_extras[0] * own_extras[0]
+            base = base + by_parts(partial(log_rising, gaps), variance)
+            alive, gone = (-by_parts(log1p_over, -own, variance) * (1 + gaps * variance) for own in (alive, gone))
+        if self.dropout is None:
+            return base + alive, xp.full_like(base, -np.inf)
+        (a, b), k = own_extras[-2:], gaps + (self.dropout == "mbg")
+        base = base + log_staying(k, a, b)
+        return base + alive, xp.where(k > 0, base + gone + log(a) - log(b + xp.maximum(k - 1, 0)), -np.inf)
+
+    def terms(self, columns: Columns, *predictors: Values) -> Values:
+        xp, own = namespace(*predictors), self.extras(predictors[1:])[self.counts_extras :]
+        alive, gone = self.alive_or_gone(self.totals(columns, predictors), own)
+        value = alive - log_sigmoid(xp.minimum(alive - gone, 1e3)) if self.dropout else alive
+        return xp.where((columns["first"] > 0) | xp.isnan(value), value, 0)

@@ -9,8 +9,10 @@ import numpy as np
 from jwc._kernels.age_filter import CLOSE, HOLE, WEIGH, Known, Lengths, filtered
 from jwc._kernels.window_nodes import WindowNodes
 from jwc._laws.base import Law
+from jwc._laws.poisson import PoissonLaw
 from jwc._laws.stationary import Stationary
 from jwc._plan import current_plan
+from jwc._programs.arrays import patched
 from jwc._programs.compiling import run_compiled
 from jwc._programs.derivatives import log_slope, parts_of
 from jwc._programs.jets import variables
@@ -96,7 +98,7 @@ def _known(law: Law, fresh: Law, steps: Steps, lengths: Lengths, shares: np.ndar
         lambda _, *extras: law.log_clock(np.zeros(()), *extras),
     )
     found = [_with_slopes(function, log_t, [x[first] for x in lengths.extras]) for function in functions]
-    opening[..., first] = np.moveaxis(found, 2, 0)
+    opening[..., first] = np.moveaxis(np.array(found), 2, 0)
     return Known(between, opening)
 
 
@@ -108,6 +110,18 @@ def _program(holes: bool, gaps: Any, nodes: WindowNodes, tracks: tuple) -> Any:
     if len(kind) > 1:
         return jax.vmap(one)(kind, first, lengths, known)
     return jax.tree.map(lambda x: x[None], one(*jax.tree.map(lambda x: x[0], (kind, first, lengths, known))))
+
+
+def without_memory(steps: Steps, lengths: Lengths, square: bool) -> tuple[np.ndarray, Lengths]:
+    """`run_filter` for exponential gaps, whose steps are independent."""
+    empty, length, age, log_scale = variables(np.broadcast_arrays(*lengths[:4]), 1)
+    weighed, count = np.roll(steps.kind == WEIGH, -1), np.maximum(steps.kind, 0.0)
+    location, law = log_scale + np.log(np.where(steps.length > 0, length, 1)), PoissonLaw()
+    seen = np.where(count > 0, law.log_mass(count, location), 0)
+    seen = patched(seen, weighed & (count > 0), law.log_reach, count, location)
+    seen = np.where(weighed & (count == 0), location + square * np.logaddexp(0, location), seen)
+    value, *slopes = np.broadcast_arrays(*parts_of(seen - np.exp(log_scale) * (empty + age * steps.first), 4, 1))
+    return value, Lengths(*slopes, ())  # type: ignore[call-arg]
 
 
 def run_filter(

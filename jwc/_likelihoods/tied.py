@@ -52,11 +52,10 @@ class Units(NamedTuple):
 
 
 @pytree
-class Tied(Independent):
-    """A subclass gives `terms`, as [term, row], and `combine`. A row's terms depend on its own predictors alone."""
+class Grouped(Independent):
+    """Units of several rows, which are never parted."""
 
     tied: ClassVar[bool] = True
-    combines_jets: ClassVar[bool] = False  # whether `combine` takes a list of jets, which saves the host a program
 
     shortest: int = field(default=1, metadata=STATIC)  # no unit has fewer rows
 
@@ -69,6 +68,11 @@ class Tied(Independent):
         xp = namespace(first)
         number = xp.maximum(xp.cumsum(first, dtype=np.int32) - 1, 0)  # padding can come before the first unit
         return Units(first, number, columns["weight"] > 0, len(first) // self.shortest)
+
+
+@pytree
+class Tied(Grouped):
+    """A subclass gives `terms`, as [term, row], and `combine`. A row's terms depend on its own predictors alone."""
 
     def without_law(self) -> Self:
         """For `combine` alone, so that all families share its program."""
@@ -85,7 +89,7 @@ class Tied(Independent):
 
 
 @pytree
-class Whole(Tied):
+class Whole(Grouped):
     """A unit whose log-likelihood is no function of sums over its rows, such as a filter or a determinant.
 
     A subclass gives `slopes`, from the host's arrays. The Hessian is taken from their differences.

@@ -6,7 +6,6 @@ and a unit's first row may have an "age". The filter is run with ever more nodes
 
 from collections.abc import Sequence
 from copy import deepcopy
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from jwc._kernels.special import log1p_over
 from jwc._kernels.window_nodes import window_nodes
 from jwc._laws.base import Law, pytree
 from jwc._laws.interpolated import Interpolated
+from jwc._laws.poisson import PoissonLaw
 from jwc._laws.stationary import Stationary
 from jwc._programs.arrays import log_sum, picked, still
 from jwc._programs.derivatives import from_parts, parts_of
@@ -27,10 +27,12 @@ from jwc._programs.jets import variables
 from .independent import Columns, Sampler
 from .panel import draw_log_frailty
 from .process import draw_counts
-from .steps import FRAILTIES, Steps, run_filter
+from .steps import Steps, run_filter, without_memory
 from .tied import Whole
 
 _SIZES = 14, 18, 28, 44, 70, 112, 180, 270  # nodes across a window
+# For so few steps, a larger program that serves several sizes costs less than compiling each.
+_FEW_STEPS, _ROOMS = 300, (28, 28, 28, 70, 70, 112, 180, 270)
 _FRAILTY_SIZES = np.array([8, 12, 24, 36, 60, 96, 96, 96, 96])
 _AGREEMENT = 5e-5  # of two rules' log-likelihoods. The finer one's error is tens of times smaller.
 _RESOLVED = 2e-6  # times the cube of its size: the `last_coefficients` of a frailty's rule that need not grow
@@ -87,6 +89,7 @@ class Windows(Whole):
         rule = _Rule(zeros, zeros.copy(), 0.0 * zeros, 1.0 + zeros, 2.0 ** (np.floor(2 * np.log2(power + 1e-3)) / 2))
         if not self.own_extras:
             return rule
+        rule.frailty_size[:] = len(steps.kind) <= _FEW_STEPS
         spread, shape = still(process.spread), extras[0] if extras else 1.0
         events = steps.add_up(np.maximum(steps.kind, 0))
         seen = steps.add_up(steps.empty + steps.length * (steps.kind > 0)) + process.age
@@ -102,7 +105,8 @@ class Windows(Whole):
         lengths and in the age, and the frailty's nodes with their shares."""
         steps, size = process.steps.of_units(chosen), rule.size[chosen][0]
         extras = [picked(extra, chosen.shape, chosen) for extra in process.extras]
-        x = log_prior = log_scale = np.zeros((1, chosen.sum()))
+        x: Any = np.zeros((1, chosen.sum()))
+        log_prior = log_scale = x
         if self.own_extras:
             spread, frailties = (
                 picked(process.spread, chosen.shape, chosen),
@@ -119,10 +123,15 @@ class Windows(Whole):
         lengths = Lengths(
             steps.empty, steps.length, by_step(process.age[chosen]), by_step(log_scale), tuple(map(by_step, extras))
         )
-        nodes = window_nodes(_SIZES[size], (14 + 2 * size) / rule.power)
-        values, slopes = run_filter(self._start, self._fresh, steps, lengths, nodes, self.query == "square")
-        terms = from_parts(list(map(steps.add_up, (values, slopes.log_scale, *slopes.extras))), [log_scale, *extras])
-        total = log_sum(terms := terms + log_prior)
+        if isinstance(self._start, PoissonLaw):
+            values, slopes = without_memory(steps, lengths, self.query == "square")
+        else:
+            room = _SIZES[size] if len(steps.kind) > _FEW_STEPS else _ROOMS[size]
+            nodes = window_nodes(_SIZES[size], (14 + 2 * size) / rule.power, room)
+            values, slopes = run_filter(self._start, self._fresh, steps, lengths, nodes, self.query == "square")
+        parts = [steps.add_up(np.asarray(own)) for own in (values, slopes.log_scale, *slopes.extras)]
+        terms = from_parts(parts, [log_scale, *extras]) + log_prior
+        total = log_sum(terms)
         shares = np.exp(still(terms) - still(total))
         weights = shares[:, steps.unit]
         return total, np.where(weights > 0, weights * slopes[:3], 0).sum(axis=1), x, shares
@@ -136,7 +145,7 @@ class Windows(Whole):
         known, old = np.isfinite(mean), rule.curvature[chosen]
         rule.mode[chosen] = np.where(known, np.log1p(spread * mean) / spread, rule.mode[chosen])
         rule.curvature[chosen] = np.where(known, np.clip(curvature, old / 4, 4 * old), old)
-        rule.frailty_size[chosen] += (last_coefficients(shares) > _RESOLVED * len(x) ** 3) | (len(x) < FRAILTIES)
+        rule.frailty_size[chosen] += (last_coefficients(shares) > _RESOLVED * len(x) ** 3) | (rule.size[chosen] == 0)
 
     def _run(self, process: _Process, rule: _Rule, pending: np.ndarray, into: tuple[np.ndarray, np.ndarray]) -> _Rule:
         """Fill in [part, unit] and [length, step] for the pending units, and give the next rule for them."""
@@ -150,7 +159,7 @@ class Windows(Whole):
 
     def _refined(self, process: _Process, into: tuple[np.ndarray, np.ndarray]) -> _Rule:
         """Run ever finer rules. The one returned is each unit's last but one, which serves for a Hessian."""
-        coarse = rule = self._first_rule(process)
+        coarse = deepcopy(rule := self._first_rule(process))
         pending, values = np.ones(len(process.age), bool), into[0][0]
         for _ in _SIZES:
             before = values.copy()
@@ -159,7 +168,9 @@ class Windows(Whole):
             pending &= ~(abs(values - before) < _AGREEMENT + 1e-7 * abs(before))
             if not pending.any():
                 break
-            coarse, rule = _Rule(*map(partial(np.where, pending), rule[:-1], coarse[:-1]), rule.power), finer  # type: ignore[call-arg]
+            for old, new in zip(coarse[:-1], rule[:-1], strict=True):
+                np.copyto(old, new, where=pending)
+            rule = finer
         into[0][:, pending] = np.nan
         return coarse
 
@@ -174,7 +185,7 @@ class Windows(Whole):
         time[asked & (self.query is not None) & (not of_counts)] = 0
         kind = np.column_stack([zeros + HOLE, np.where(asked & (self.query is not None), HOLE, count)]) * (time > 0)
         weighs = np.bincount(units.number, (asked & of_counts) | (columns.get("censored", zeros) * count > 0)) > 0
-        steps, step = Steps.of(units.number.repeat(2), kind.ravel(), time.ravel(), weighs)
+        steps, step = Steps.of(np.repeat(units.number, 2), kind.ravel(), time.ravel(), weighs)
         extras = [picked(extra, count.shape, units.first) for extra in self.extras(own[1:])]
         age, spread = (
             (columns.get("age", zeros) * speed)[units.first],
@@ -192,7 +203,7 @@ class Windows(Whole):
             (np.where(kind.ravel() == 0, in_empty[step], in_length[step]) * time.ravel()).reshape(-1, 2).sum(axis=1)
         )
         in_speed[units.first] += steps.add_up(in_age) * age
-        found = units.on_first(of_units)
+        found: Any = units.on_first(of_units)
         found[1:] += in_speed * np.array(np.broadcast_arrays(*parts_of(log_speed, len(own), 1)))[1:]
         if age.any():
             # The record is conditional on the wait so far.

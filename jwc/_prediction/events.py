@@ -17,7 +17,7 @@ from jwc._laws.aged import aged
 from jwc._laws.base import Law
 from jwc._laws.weibull import WeibullLaw
 from jwc._laws.weibull_gamma import WeibullGammaLaw
-from jwc._likelihoods.events import log_rising
+from jwc._likelihoods.events import Totals, log_staying
 from jwc._programs.host import refined
 from jwc._programs.interpolation import curves_through
 from jwc._results.record import Record
@@ -82,10 +82,11 @@ class Futures:
     def of(cls, record: Record, rows: Rows) -> "Futures":
         model, predictors = record.recipe.model, list(predictors_of(record, rows).values())
         likelihood, heads = model.likelihood(), rows.unit_starts()
-        totals, extras = likelihood.totals(rows.columns, predictors), likelihood.extras(predictors[1:])
-        here, gone = likelihood.alive_or_gone(totals)
+        of_rows, extras = likelihood.totals(rows.columns, predictors), likelihood.extras(predictors[1:])
+        totals, own = Totals(*(x[heads] for x in of_rows)), extras[likelihood.counts_extras :]
+        here, gone = likelihood.alive_or_gone(totals, own)
         alive, log_rate = np.exp(here - np.logaddexp(here, gone)), (predictors[0] + rows.columns["offset"])[heads]
-        variance = 0.0 if totals.spread is None else totals.spread**2
+        variance = own[0] ** 2 if model.shares_frailty else 0.0
         events = 1 + totals.gaps * variance
         means = events / (1 + variance * np.array([totals.whole + totals.open, totals.whole]))
         mean, square = (alive * x[0] + (1 - alive) * x[1] for x in (means, means**2 * (1 + variance / events)))
@@ -93,8 +94,8 @@ class Futures:
         table |= {"rate": mean * np.exp(log_rate), "alive": alive}
         law, shape = model.base.law.loaded((), None, float), extras[: likelihood.counts_extras]
         if not model.base.stationary:  # exponential gaps
-            law, shape = WeibullLaw() if totals.spread is None else WeibullGammaLaw(), [np.ones(())]
-        spread = None if totals.spread is None else np.sqrt(variance / events)
+            law, shape = WeibullGammaLaw() if model.shares_frailty else WeibullLaw(), [np.ones(())]
+        spread = np.sqrt(variance / events) if model.shares_frailty else None
         leaving = (float(extras[-2]), float(extras[-1]) + (model.dropout == "mbg")) if model.dropout else None
         age = rows.columns["open"][heads]
         return cls(law, shape, alive, log_rate + np.log(means[1]), spread, age, totals.gaps, leaving, table)
@@ -107,8 +108,7 @@ class Futures:
         """That a living unit with so many whole gaps passes so many further chances to leave."""
         if self.leaving is None:
             return np.zeros(np.broadcast_shapes(np.shape(gaps), np.shape(chances)))
-        a, b = self.leaving[0], self.leaving[1] + gaps
-        return log_rising(chances, 1 / b) - log_rising(chances, 1 / (a + b)) - chances * np.log1p(a / b)
+        return log_staying(chances, np.asarray(self.leaving[0]), self.leaving[1] + gaps)
 
     def _in_blocks(self, function: Callable[..., np.ndarray], time: np.ndarray, given: Any) -> np.ndarray:
         """`function(given, location, extras)` for the units' aged windows. Units with like gaps go together."""
@@ -136,9 +136,9 @@ class Futures:
         np.maximum.at(highest, kind, np.nan_to_num(location, nan=-np.inf))
         lo, hi = self._locations(highest.max(initial=-np.inf))
         highest = np.maximum(highest + np.log1p(growth), lo + 1)
-        # The frailty can lie far above its mean.
+        # The frailty can lie far above its mean, and a curve's last cell ends up to 1 beyond its range.
         after = given = _curve(
-            log_f, lo, np.minimum(highest + np.log1p(9 * growth**0.5 + (30 + 2 * power) * growth), hi)
+            log_f, lo, np.minimum(highest + 1 + np.log1p(9 * growth**0.5 + (30 + 2 * power) * growth), hi)
         )
 
         def averaged(kind: np.ndarray, at: np.ndarray) -> np.ndarray:

@@ -109,7 +109,7 @@ class Margins:
         margin, size = self.model.likelihood(jobs={"sample"} if key else ()), len(block)
         if key is not None:
             block = np.pad(block, (0, key[2] - size), "edge")
-        columns = {
+        columns: dict[str, Any] = {
             name: self.rows.columns[name][block] for name in ("log_time", "offset", "age") if name in self.rows.columns
         }
         predictors = [p[block] if p.ndim else p for p in self.predictors.values()]

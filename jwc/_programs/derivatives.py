@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .arrays import Values, on_host
+from .arrays import Values, on_host, still
 from .elementary import kept
 from .jets import Jet, as_jet, compose, value_of, variables
 
@@ -109,6 +109,11 @@ def _recall_jvp(taken: tuple[int, ...], primals: tuple, tangents: tuple) -> tupl
     moving = [(i, step) for i, step in enumerate(tangents[1:]) if not isinstance(step, SymbolicZero)]
     changes = [_recall((*taken, i), *primals) * step for i, step in moving]
     return _recall(taken, *primals), sum(changes[1:], changes[0])
+
+
+def by_parts(function: Callable[..., Values], *arguments: Values) -> Any:
+    """`function(*arguments)`, differentiated once and for all in those few, however many directions pass through it."""
+    return from_parts(differentiated(function, list(map(still, arguments)), 2), arguments)
 
 
 def from_parts(parts: Sequence[Any], arguments: Sequence[Values]) -> Any:

@@ -21,7 +21,8 @@ def model_name(model: Model) -> str:
         {"inflated": "zero-inflated", "hurdle": "hurdle", None: ""}[model.zeros],
         "truncated" * bool(model.min_count or model.max_count),
     )
-    return " ".join(filter(None, (*words, "stationary" * model.stationary, model.base.name)))
+    kinds = f"{model.classes}-class" * (model.classes > 1), "mixed" * bool(model.effects)
+    return " ".join(filter(None, (*kinds, *words, "stationary" * model.stationary, model.base.name)))
 
 
 def _limit_scale(record: Record) -> float:

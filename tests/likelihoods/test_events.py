@@ -123,12 +123,15 @@ def test_a_messy_log_gives_the_same_fit_and_says_what_it_left_out():
         "America/Chicago"
     )
     messy = messy.assign(end=pd.Timestamp("2024-04-19", tz="UTC")).sample(frac=1, random_state=0)
-    with pytest.warns(jwc.FitWarning, match="1 events are left out"):
+    with pytest.warns(jwc.FitWarning, match="is missing: 1"):
         fit = jwc.fit_events("at ~ x", messy, "negbin", groups="id", until="end", time_unit="D", dropout="bg")
     assert_same_fit(fit, expected)
     seen, words = pd.concat([tidy, tidy[:50]]).query("at <= 30"), " ".join(str(fit.summary()).split())
-    assert f"Merged: {seen.duplicated().sum()} events" in words
-    assert f"{(pd.concat([tidy, tidy[:50]])['at'] > 30).sum() + 1} events after until, and 1 units" in words
+    assert f"at the same time: {seen.duplicated().sum()}." in words
+    assert (
+        f"until: {(pd.concat([tidy, tidy[:50]])['at'] > 30).sum() + 1}. Units left out, with no earlier one: 1."
+        in words
+    )
 
 
 def test_a_saved_model_forecasts_from_a_log(tmp_path):

@@ -206,7 +206,7 @@ def test_weibull_over_its_whole_range(shape, total):
     for mean in (total / 2, total * 1.3):
         splits, rate = np.array([[k, total - k] for k in range(total + 1)]), mean**shape
         got = log_likelihoods("weibull", splits, np.array([0.3, 0.7]), rate, (shape,))
-        assert np.logaddexp.reduce(got) == pytest.approx(jwc.WeibullCount(rate, shape).logpmf(total), abs=1e-5)
+        assert np.logaddexp.reduce(got) == pytest.approx(float(jwc.WeibullCount(rate, shape).logpmf(total)), abs=1e-5)
         alone = log_likelihoods("weibull", splits[:, :1], 1.0, rate, (shape,), age=0.5 / mean)
         np.testing.assert_allclose(
             alone, jwc.WeibullCount(rate, shape, age=0.5 / mean).logpmf(splits[:, 0]), atol=1e-5, rtol=1e-7
@@ -239,7 +239,7 @@ def test_gaps_that_need_the_convolution(stationary):
         "lognormal", [[k, 4 - k] for k in range(5)], np.array([0.4, 0.6]), 3.0, (0.7,), stationary=stationary
     )
     whole = (jwc.StationaryCount if stationary else jwc.RenewalCount)(3.0, "lognormal", sigma=0.7)
-    assert np.logaddexp.reduce(got) == pytest.approx(whole.logpmf(4), abs=1e-5)
+    assert np.logaddexp.reduce(got) == pytest.approx(float(whole.logpmf(4)), abs=1e-5)
     seen = log_likelihoods("lognormal", [[1, k, 2] for k in range(14)], 0.5, 3.0, (0.7,), stationary=stationary)
     holed = log_likelihoods("lognormal", [[1, 2]], 0.5, 3.0, (0.7,), np.array([0, 0.5]), stationary=stationary)
     assert holed == pytest.approx(np.logaddexp.reduce(seen), abs=1e-5)

@@ -24,12 +24,13 @@ def _hashes(rows: Rows) -> np.ndarray:
 
 
 def digest_of(rows: Rows) -> int:
-    """A sum over the rows that depends on their counts and weights alone."""
+    """A sum over the rows that depends only on what they have seen, and on their weights."""
     total, rows = 0, Rows(rows.columns, ())
     for start in range(0, len(rows), _AT_ONCE):
         own = rows[start : start + _AT_ONCE].columns
         count = own["count"] + 0.5 * own.get("censored", 0) + 1
-        hashes = _hashes(Rows({"weight": count, "count": count, "weights": own["weight"]}, ()))
+        times = {name: own[name].round(6) for name in ("open", "gap:0") if name in own}
+        hashes = _hashes(Rows({"weight": count, "count": count, "weights": own["weight"]} | times, ()))
         total += int((hashes >> np.uint64(24)).sum())
     return total % 2**64
 

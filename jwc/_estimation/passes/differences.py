@@ -17,7 +17,7 @@ def _of_lane(likelihood: Whole, task: Task, lane: int) -> tuple:
     columns = chunk.own_columns | {name: values[lane] for name, values in chunk.changed.items()}
     weight, memory = columns["weight"], chunk.kept("memory", lambda: [None])
 
-    def evaluate(theta: np.ndarray, start: Any, nearby: bool) -> tuple[np.ndarray, np.ndarray, Any]:
+    def evaluate(theta: np.ndarray, start: Any, nearby: bool) -> tuple[np.ndarray, Any, Any]:
         rows, kept = likelihood.slopes(columns, predictors_of(columns, chunk.designs, theta, None)[1], start, nearby)
         rows = np.where(weight > 0, rows, 0)
         return rows, gradient_of(list(rows[1:] * weight), chunk.designs), kept

@@ -13,7 +13,6 @@ from jwc._likelihoods.independent import Columns
 from jwc._likelihoods.tied import Tied
 from jwc._programs.arrays import Values, namespace, on_host
 from jwc._programs.compiling import run_compiled
-from jwc._programs.jets import as_jet, stretched, variables
 
 _ROOM = 1024  # units in one call from the host
 
@@ -41,19 +40,8 @@ def _curvature(likelihood: Tied, totals: Array, moves: Array) -> tuple[Array, Ar
     return values, slopes, (hessians[:, :, None] * moves[:, None]).sum(axis=0)
 
 
-def _curvature_by_jets(likelihood: Tied, totals: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The same on the host, with an axis of lanes after the terms."""
-    jet, changes = as_jet(likelihood.combine(variables(list(totals), 2))), np.zeros_like(moves)  # type: ignore[arg-type]
-    for (i, j), bend in jet.bends.items():
-        for own, other in {(i, j), (j, i)}:
-            changes[own] += stretched(bend, jet.shape)[:, None] * moves[other]
-    return jet.value, np.array([stretched(jet.slopes.get(i, 0.0), jet.shape) for i in range(len(totals))]), changes
-
-
 def _curvature_from_host(likelihood: Tied, totals: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Or by a small program, in which each move of each unit takes a place."""
-    if likelihood.combines_jets:
-        return _curvature_by_jets(likelihood, totals, moves)
+    """The same, with an axis of lanes after the terms. Each move of each unit takes a place in a small program."""
     terms, size = len(moves), moves[0].size
     flat = np.zeros((2, terms, size + -size % _ROOM))
     flat[0, :, :size], flat[1, :, :size] = (
