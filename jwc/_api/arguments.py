@@ -143,6 +143,8 @@ def options_of(rate: Any, given: Mapping[str, Any]) -> Options:
         "zero": given["inflation" if given["hurdle"] is None else "hurdle"],
     }
     others = {name: design for name, design in others.items() if design is not None}
+    if any(isinstance(design, str) and split_effects(design)[1] for design in (*others.values(), given["membership"])):
+        raise ValueError("random effects are added to log(rate), and so go only in the main formula")
     rate, effects, terms = split_effects(rate) if isinstance(rate, str) else (rate, (), None)
     if is_scalar(given["age"]) and given["age"] == 0:
         given = {**given, "age": None}

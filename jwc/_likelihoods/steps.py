@@ -15,10 +15,12 @@ from jwc._plan import current_plan
 from jwc._programs.arrays import patched
 from jwc._programs.compiling import run_compiled
 from jwc._programs.derivatives import log_slope, parts_of
+from jwc._programs.host import refined
 from jwc._programs.jets import variables
 
 FRAILTIES = 12  # at most in one call, where they share the logarithms of their times
 _ROOM = 256  # steps in one call
+_NO_WEIGHT = 25.0  # below the greatest log-density
 _RARE = -40.0  # where a gap's density is below this on its left side, no second event counts
 
 
@@ -76,19 +78,35 @@ def _log_square_weight(law: Law, log_t: Any, *extras: Any) -> Any:
     return np.log1p(2 * np.exp(_log_mean(law, log_t, *extras)))
 
 
+def _across_windows(function: Any, log_t: np.ndarray, extras: list[np.ndarray], law: Law) -> np.ndarray:
+    """[part, frailty, node, step]. Where a time is too short for the law and has no weight, it goes on as a power."""
+    parts = _with_slopes(partial(function, law), log_t, extras)
+    lost = np.isnan(parts[0])
+    if not lost.any():
+        return parts
+    edge = np.where(lost, log_t, -np.inf).max(axis=1, keepdims=True)
+    first = np.where(log_t > edge, log_t, np.inf).argmin(axis=1, keepdims=True)
+    known, beyond = np.take_along_axis(parts, first[None], axis=2), log_t - np.take_along_axis(log_t, first, axis=1)
+    slight = known[0] < np.where(lost, -np.inf, parts[0]).max(axis=1, keepdims=True) - _NO_WEIGHT
+    found = np.where((beyond < 0) & slight, known, parts)
+    found[0] += np.where((beyond < 0) & slight, known[1] * beyond, 0)
+    return found
+
+
 def _known(law: Law, fresh: Law, steps: Steps, lengths: Lengths, shares: np.ndarray, square: bool) -> Known:
     """With the steps as their last axis. `fresh` is the law of a window that starts a gap."""
     log_scale, parts = lengths.log_scale, 2 + len(lengths.extras)
     between = np.zeros((len(log_scale), parts, len(shares), len(steps.kind)))
     length = np.where(steps.kind == WEIGH, np.roll(steps.length, 1), steps.length)
     for own, function in (
-        (steps.kind > 1, partial(fresh.log_nth_event, steps.kind[steps.kind > 1] - 1.0)),
-        (steps.kind == HOLE, partial(_log_any_event, fresh)),
-        ((steps.kind == WEIGH) & square, partial(_log_square_weight, fresh)),
+        (steps.kind > 1, lambda form, *given: form.log_nth_event(steps.kind[steps.kind > 1] - 1.0, *given)),
+        (steps.kind == HOLE, _log_any_event),
+        ((steps.kind == WEIGH) & square, _log_square_weight),
     ):
         if own.any():
             log_t = log_scale[:, None, own] + np.log(shares[:, None] * length[own])
-            between[..., own] = _with_slopes(function, log_t, [x[own] for x in lengths.extras]).swapaxes(0, 1)
+            attempt = partial(_across_windows, function, log_t, [x[own] for x in lengths.extras])
+            between[..., own] = refined(fresh, attempt, lambda found: np.isnan(found).any()).swapaxes(0, 1)
     if not isinstance(law, Stationary):
         return Known(between, None)
     opening, first = np.zeros((len(log_scale), 2, parts, len(steps.kind))), steps.first

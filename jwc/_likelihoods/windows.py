@@ -35,6 +35,7 @@ _SIZES = 14, 18, 28, 44, 70, 112, 180, 270  # nodes across a window
 _FEW_STEPS, _ROOMS = 300, (28, 28, 28, 70, 70, 112, 180, 270)
 _FRAILTY_SIZES = np.array([8, 12, 24, 36, 60, 96, 96, 96, 96])
 _AGREEMENT = 5e-5  # of two rules' log-likelihoods. The finer one's error is tens of times smaller.
+_OF_SLOPES = 20.0  # times as much, for their slopes
 _RESOLVED = 2e-6  # times the cube of its size: the `last_coefficients` of a frailty's rule that need not grow
 
 
@@ -127,7 +128,7 @@ class Windows(Whole):
             values, slopes = without_memory(steps, lengths, self.query == "square")
         else:
             room = _SIZES[size] if len(steps.kind) > _FEW_STEPS else _ROOMS[size]
-            nodes = window_nodes(_SIZES[size], (14 + 2 * size) / rule.power, room)
+            nodes = window_nodes(_SIZES[size], (14 + min(2 * size, 4 + size)) / rule.power, room)
             values, slopes = run_filter(self._start, self._fresh, steps, lengths, nodes, self.query == "square")
         parts = [steps.add_up(np.asarray(own)) for own in (values, slopes.log_scale, *slopes.extras)]
         terms = from_parts(parts, [log_scale, *extras]) + log_prior
@@ -160,12 +161,15 @@ class Windows(Whole):
     def _refined(self, process: _Process, into: tuple[np.ndarray, np.ndarray]) -> _Rule:
         """Run ever finer rules. The one returned is each unit's last but one, which serves for a Hessian."""
         coarse = deepcopy(rule := self._first_rule(process))
-        pending, values = np.ones(len(process.age), bool), into[0][0]
+        pending, steps, found = np.ones(len(process.age), bool), process.steps, np.nan
         for _ in _SIZES:
-            before = values.copy()
-            finer = self._run(process, rule, pending, into)
-            # A huge logarithm has a rounding of its own.
-            pending &= ~(abs(values - before) < _AGREEMENT + 1e-7 * abs(before))
+            finer, before = self._run(process, rule, pending, into), found
+            # Two values can agree by chance, but hardly their slopes as well.
+            found = np.vstack([into[0], steps.add_up(into[1][0] * steps.empty + into[1][1] * steps.length)])
+            allowed = (
+                np.maximum(_AGREEMENT, 1e-6 * abs(found[0])) * np.where(np.arange(len(found)), _OF_SLOPES, 1)[:, None]
+            )
+            pending &= ~(abs(found - before) < allowed).all(axis=0)
             if not pending.any():
                 break
             for old, new in zip(coarse[:-1], rule[:-1], strict=True):

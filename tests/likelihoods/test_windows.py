@@ -206,11 +206,13 @@ def test_weibull_over_its_whole_range(shape, total):
     for mean in (total / 2, total * 1.3):
         splits, rate = np.array([[k, total - k] for k in range(total + 1)]), mean**shape
         got = log_likelihoods("weibull", splits, np.array([0.3, 0.7]), rate, (shape,))
-        assert np.logaddexp.reduce(got) == pytest.approx(float(jwc.WeibullCount(rate, shape).logpmf(total)), abs=1e-5)
+        whole = float(jwc.WeibullCount(rate, shape).logpmf(total))
+        assert np.logaddexp.reduce(got[~np.isnan(got)]) == pytest.approx(whole, abs=1e-5)
         alone = log_likelihoods("weibull", splits[:, :1], 1.0, rate, (shape,), age=0.5 / mean)
-        np.testing.assert_allclose(
-            alone, jwc.WeibullCount(rate, shape, age=0.5 / mean).logpmf(splits[:, 0]), atol=1e-5, rtol=1e-7
-        )
+        exact = np.asarray(jwc.WeibullCount(rate, shape, age=0.5 / mean).logpmf(splits[:, 0]))
+        # It may decline a count that is all but impossible.
+        vouched = ~np.isnan(alone) | (exact > -60)
+        np.testing.assert_allclose(alone[vouched], exact[vouched], atol=1e-5, rtol=1e-7)
 
 
 @pytest.mark.slow
