@@ -79,14 +79,14 @@ def _moments(log: Log, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 def _of_units(name: str, values: Any, unit: np.ndarray, labels: pd.Index) -> Any:
     """Each unit's one value. It may be missing in some of the unit's rows."""
     values = pd.Series(values).reset_index(drop=True)
-    known = np.flatnonzero(values.notna().to_numpy() & (unit >= 0))
-    source = np.full(len(labels), -1)
-    source[unit[known]] = known
+    known = values.notna().to_numpy() & (unit >= 0)
+    rows, source = slice(None) if known.all() else known, np.full(len(labels), -1)
+    source[own := unit[rows]] = np.arange(len(unit))[rows]
     plain = values.to_numpy() if values.dtype.kind in "biuf" else pd.factorize(values)[0]
-    if (differs := plain[known] != plain[source[unit[known]]]).any():
-        label = shown(labels[unit[known[differs.argmax()]]])
+    if (differs := plain[rows] != plain[source][own]).any():
         raise ValueError(
-            f"{name} belongs to the unit, so it must be the same in all of its events, but {label} has several"
+            f"{name} belongs to the unit, so it must be the same in all of its events, but "
+            f"{shown(labels[own[differs.argmax()]])} has several"
         )
     return values.reindex(source).set_axis(labels)
 

@@ -105,12 +105,13 @@ class Problem:
         own Hessian misleads.
         """
         agree = self.survey.rows > 3000 * self.coordinates.size**2
-        return self.route.longest_run > 1 or agree or self.coordinates.model.base.law.integrates
+        saves = self.coordinates.model.is_plain  # the others' slopes cost as much as their Hessians
+        return self.route.longest_run > 1 or (saves and (agree or self.coordinates.model.base.law.integrates))
 
     @cached_property
     def objective(self) -> Objective:
         coordinates, survey = self.coordinates, self.survey
-        likelihood = coordinates.model.likelihood(coordinates.pivot).suited_to(survey.shortest)
+        likelihood = coordinates.model.likelihood(coordinates.pivot).suited_to(survey.shortest, survey.longest)
         if isinstance(self.rows, Rows):
             passes = chunks.held(self.rows, coordinates.matrices, self.route)
         else:

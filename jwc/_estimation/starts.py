@@ -55,12 +55,20 @@ def _level_ratios(problem: Problem, theta: np.ndarray, size: int) -> np.ndarray:
     return effects
 
 
-def _effect_ratios(rows: Rows, mean: np.ndarray) -> np.ndarray:
-    """Of each row: a guess at the factor by which its levels' random effects multiply its mean."""
-    ratio = np.ones(len(rows))
-    for level in rows.labels("effect"):
-        ratio *= ((np.bincount(level, rows.columns["count"]) + 1) / (np.bincount(level, mean * ratio) + 1))[level]
-    return ratio
+def _guessed_effects(rows: Rows, mean: np.ndarray) -> tuple[np.ndarray, list[float], float]:
+    """Poisson random intercepts: each row's sum of them, each factor's deviation, and the share of freedom left."""
+    levels, count = rows.labels("effect"), rows.columns["count"]
+    effects, variances, used = [np.zeros(own.max() + 1) for own in levels], [0.25] * len(levels), [0.0] * len(levels)
+    for place, level in list(enumerate(levels)) * 4:
+        fitted = np.bincount(level, mean * np.exp(sum(x[own] for x, own in zip(effects, levels, strict=True))))
+        precision, seen = fitted + 1 / variances[place], fitted > 0
+        effects[place] += ((np.bincount(level, count) - fitted - effects[place] / variances[place]) / precision).clip(
+            -1, 1
+        )
+        variances[place] = max(effects[place][seen].var() + (1 / precision[seen]).mean(), 0.02)
+        used[place] = (fitted / precision).sum()
+    shift = sum((x[own] for x, own in zip(effects, levels, strict=True)), np.zeros(len(rows)))
+    return shift, [variance**0.5 for variance in variances], max(1 - sum(used) / len(rows), 0.2)
 
 
 def _other_zeros(
@@ -92,9 +100,9 @@ def beginnings(problem: Problem, limits: np.ndarray | None) -> list[Beginning]:
         poisson_means(designs[0], count, weight, offset + log_time),
         coordinates.holding(np.full(coordinates.size, np.nan)),
     )
-    rate, freedom, ratio = coordinates.blocks[0].theta, 1.0, _effect_ratios(rows, mean)
-    if coordinates.model.effects:
-        mean, freedom = mean * np.exp(np.log(ratio).mean()), max(1 - len(np.unique(ratio)) / len(rows), 0.5)
+    model, rate = coordinates.model, coordinates.blocks[0].theta
+    random, deviations, freedom = _guessed_effects(rows, mean)
+    mean, random = mean * np.exp(random.mean()), random - random.mean()
     if limits is not None:
         ratios = _level_ratios(problem, regress(designs[0], np.log(mean) - offset - log_time, weight), len(limits))
         shift = sum(ratios[own] for own in rows.labels("level"))
@@ -102,14 +110,18 @@ def beginnings(problem: Problem, limits: np.ndarray | None) -> list[Beginning]:
             poisson_means(designs[0], count, weight, offset + log_time + shift),
             max(1 - len(limits) / problem.survey.rows, 0.2),
         )
-    dispersion = dispersion_of(count, mean * ratio / np.exp(np.log(ratio).mean()), weight) / freedom
+    dispersion = dispersion_of(count, mean * np.exp(random), weight) / freedom
     result = []
     for start in coordinates.model.starts(mean, log_time, max(dispersion, 1e-3), weight @ (count == 0) / weight.sum()):
         theta, target = held.copy(), start.log_rate - offset
         for block, design, raw in zip(coordinates.blocks[1:], designs[1:], rows.designs[1:], strict=True):
             if design is not None and raw is not None and block.name in coordinates.model.loadings:
-                # Uncorrelated terms, which together give the spread of the levels.
-                spread = max(np.log(ratio).std(), 0.3) / np.sqrt(len(coordinates.model.loadings))
+                # The terms are uncorrelated, and a slope moves the rate half as far as an intercept.
+                effect, column = model.loadings[block.name]
+                spread = deviations[model.factors.index(effect.factor)] / (
+                    1 if effect.terms[column] == "Intercept" else 2
+                )
+                spread *= np.clip(start.values.get("shape", 1), 0.5, 3) if model.base.ratio == "hazard ratio" else 1
                 loading = raw[:, 0] * spread / np.sqrt(np.mean(raw[:, 0] ** 2) + 1e-300)
                 theta[block.theta] = regress(design, loading, weight, held[block.theta])
                 continue

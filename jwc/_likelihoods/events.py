@@ -12,21 +12,22 @@ A row holds up to `SLOTS` of a unit's gaps: their number as its "count", and the
 unit's first row has the length of the "open" gap too.
 """
 
-from collections.abc import Collection, Sequence
-from dataclasses import field
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import field, replace
 from functools import partial
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jwc._kernels.special import log1p_over, stirling_error
+from jwc._kernels.special import log1p_over
 from jwc._laws.base import STATIC, Job, pytree
 from jwc._laws.gaps import Gaps
 from jwc._programs.arrays import Values, broadcast, joined, leading, log_sigmoid, namespace, on_host, plus, still
 from jwc._programs.derivatives import by_parts, differentiated, from_parts
 from jwc._programs.elementary import inverse, log, log1p
+from jwc._programs.jets import linear
 from jwc._programs.rowwise import Rowwise
 
 from .independent import Columns
@@ -46,16 +47,16 @@ def _hazards(gaps: Gaps, *arguments: Array) -> tuple[Array, Array, Array]:
     return log_hazard[:-1].sum(axis=0), whole[:-1].sum(axis=0), whole[-1]
 
 
-def log_rising(count: Values, step: Values) -> Values:
-    """log Π (1 + j · step) over j below `count`, with no cancellation as the step tends to 0."""
-    errors = stirling_error(step * inverse(1 + count * step)) - stirling_error(step)
-    return log1p_over(count, step) - count + (count - 0.5) * log1p(count * step) + errors
+def _running_sum(term: Callable[[np.ndarray], Values], counts: Values, room: int) -> Values:
+    """Σ term(j) over j below each of the counts, from a table. The host's needs no `room`."""
+    steps = np.arange(-1.0, counts.max(initial=0) if on_host(counts) else room)
+    terms = term(np.maximum(steps, 0)) * (steps >= 0)
+    return linear(lambda own: own.cumsum(axis=-1)[..., counts.astype(np.int32)], terms)
 
 
-def log_staying(chances: Values, a: Values, b: Values) -> Values:
+def log_staying(chances: Values, a: Values, b: Values, room: int = 0) -> Values:
     """log(B(a, b + k) / B(a, b)): the chance of passing k chances to leave."""
-    own, whole = (by_parts(partial(log_rising, chances), inverse(x)) for x in (b, a + b))
-    return own - whole - chances * log1p(a * inverse(b))
+    return -_running_sum(lambda j: log1p(a * inverse(b + j)), chances, room)
 
 
 _HAZARDS = Rowwise(_hazards, block=512, constants=SLOTS + 2)
@@ -78,6 +79,13 @@ class Events(Grouped):
     has_posterior: ClassVar[bool] = True
 
     dropout: Dropout | None = field(default=None, metadata=STATIC)
+    room: int = field(default=512, metadata=STATIC)  # more than any unit's number of gaps
+
+    def suited_to(self, shortest: int, longest: int) -> Self:
+        room = self.room
+        while room <= SLOTS * longest:
+            room *= 8
+        return replace(Grouped.suited_to(self, shortest, longest), room=room)
 
     @property
     def variants(self) -> list[tuple[int, ...]]:
@@ -107,12 +115,12 @@ class Events(Grouped):
         alive, gone = -(totals.whole + totals.open), -totals.whole
         if len(own_extras) > 2 * bool(self.dropout):
             variance = own_extras[0] * own_extras[0]
-            base = base + by_parts(partial(log_rising, gaps), variance)
+            base = base + by_parts(lambda v: _running_sum(lambda j: log1p(j * v), gaps, self.room), variance)
             alive, gone = (-by_parts(log1p_over, -own, variance) * (1 + gaps * variance) for own in (alive, gone))
         if self.dropout is None:
             return base + alive, xp.full_like(base, -np.inf)
         (a, b), k = own_extras[-2:], gaps + (self.dropout == "mbg")
-        base = base + log_staying(k, a, b)
+        base = base + by_parts(partial(log_staying, k, room=self.room), a, b)
         return base + alive, xp.where(k > 0, base + gone + log(a) - log(b + xp.maximum(k - 1, 0)), -np.inf)
 
     def terms(self, columns: Columns, *predictors: Values) -> Values:

@@ -57,8 +57,8 @@ class Independent:
     # unit's likelihoods with and without such a row is then a posterior expectation.
     query: Query | None = field(default=None, metadata=STATIC)
 
-    def suited_to(self, shortest: int) -> Self:
-        """The form to try first on units of no fewer than `shortest` rows."""
+    def suited_to(self, shortest: int, longest: int) -> Self:
+        """The form to try first on units that have from `shortest` to `longest` rows."""
         return self
 
     def finer(self) -> Self | None:

@@ -20,9 +20,9 @@ from .normal import NormalEffects
 from .tied import Whole
 
 MOST_EFFECTS = 4000  # outside the largest factor, since their block is dense
-_SETTLED = 1e-8  # the longest step in a location that may be left. The determinant's error is of that order.
+_SETTLED = 2e-9  # the longest step in a location that may be left. The determinant's error is of that order.
 _LONGEST_MOVE, _MOST_STEPS = 3.0, 100
-_STEP = 1e-3  # in the location, for the third derivatives
+_STEP = 1e-4  # in the location, for the third derivatives
 
 
 class Mode(NamedTuple):
@@ -63,7 +63,7 @@ class Laplace(NormalEffects, Whole):
             step = matrix.solve(layout.to_effects(loadings, rows.slopes[0]) - effects)
             length = abs(layout.to_rows(abs(loadings), abs(step))).max()
             if length < _SETTLED:
-                return Mode(layout, effects + step, rows, matrix) if concave else None
+                return Mode(layout, effects, rows, matrix) if concave else None
             step *= 2 / max(length / _LONGEST_MOVE, 1)
             for _ in range(30):
                 step /= 2
@@ -83,8 +83,8 @@ class Laplace(NormalEffects, Whole):
         (layout, effects, rows, matrix), size = mode, len(predictors) - self.own_extras
         loadings, covariances = matrix.loadings, matrix.covariances()
         shift, leverage = layout.to_rows(loadings, effects), (loadings * covariances).sum(axis=0)
-        below, above = (self._rows(columns, predictors, shift + step).bends for step in (-_STEP, _STEP))
-        direct = [leverage / 2 * (above[i, 0] - below[i, 0]) / (2 * _STEP) for i in range(size)]
+        above = self._rows(columns, predictors, shift + _STEP).bends
+        direct = [leverage / 2 * (above[i, 0] - rows.bends[i, 0]) / _STEP for i in range(size)]
         adjoint = matrix.solve(layout.to_effects(loadings, direct[0]))
         moved = layout.to_rows(loadings, adjoint)
         found[1 : 1 + size] = [rows.slopes[i] + direct[i] + moved * rows.bends[i, 0] for i in range(size)]

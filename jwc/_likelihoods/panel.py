@@ -34,11 +34,13 @@ class Panel(Tied):
     hermite: int = field(default=0, metadata=STATIC)  # the nodes of a short rule to try first; it needs a single peak
     nodes: int = field(default=48, metadata=STATIC)  # of the trapezoid rule
 
-    def suited_to(self, shortest: int) -> Self:
+    def suited_to(self, shortest: int, longest: int) -> Self:
         # With several windows to each unit, the frailty's posterior is all but a gamma density.
         nodes = SHORTEST if shortest >= 4 else SIZE
         # Extra zeros can give it a second peak.
-        return replace(Tied.suited_to(self, shortest), hermite=0 if isinstance(self.law, ExtraZeros) else nodes)
+        return replace(
+            Tied.suited_to(self, shortest, longest), hermite=0 if isinstance(self.law, ExtraZeros) else nodes
+        )
 
     def finer(self) -> Self | None:
         if self.hermite:

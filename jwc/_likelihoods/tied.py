@@ -59,7 +59,7 @@ class Grouped(Independent):
 
     shortest: int = field(default=1, metadata=STATIC)  # no unit has fewer rows
 
-    def suited_to(self, shortest: int) -> Self:
+    def suited_to(self, shortest: int, longest: int) -> Self:
         # A power of 2, so that few programs are compiled.
         return replace(self, shortest=1 << min(shortest, 16).bit_length() - 1)
 

@@ -1,6 +1,7 @@
 """Each unit's latent class."""
 
 from collections.abc import Sequence
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def weighted_by_class(record: Record, rows: Rows) -> tuple[np.ndarray, np.ndarra
     likelihood, found = record.recipe.model.likelihood(), [np.zeros((2, record.recipe.model.classes, 0))]
     for part in (rows[place] for place in rows.slices(_BLOCK // likelihood.nodes_per_row)):
         given = part.columns, list(predictors_of(record, part).values())
-        by_class = refined(likelihood, lambda form, given=given: form.by_class(*given), lambda x: np.isnan(x).any())  # type: ignore[misc]
+        by_class = refined(likelihood, methodcaller("by_class", *given), lambda values: np.isnan(values).any())
         found.append(np.array([by_class, np.exp(log_shares(likelihood, given[1]))])[..., part.unit_starts()])
     by_class, shares = np.concatenate(found, axis=-1)
     return by_class, shares

@@ -6,6 +6,7 @@ A living unit reaches its n-th further event if that falls in the window, and if
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -48,14 +49,18 @@ def _curve(values: Callable[[np.ndarray, np.ndarray], np.ndarray], lo: float, hi
     return read
 
 
+def _loses_weight(log_mass: np.ndarray) -> Any:
+    """Whether some count that is not far in the tail has no value, in [location, count]."""
+    return np.isnan(log_mass[:, 0]).any() or (np.isnan(log_mass[:, 1:]) & (log_mass[:, :-1] > -25)).any()
+
+
 def _log_expected(law: Law, extras: list, weights: Callable, kind: np.ndarray, location: np.ndarray) -> np.ndarray:
     """log Σ P(N = j) · weights[kind, j], for a window that starts a fresh gap."""
     places, place = np.unique(location, return_inverse=True)
     sums, going, counts = np.zeros((len(places), kind.max() + 1)), np.arange(len(places)), np.arange(32.0)
     total = np.zeros(len(places))
     while len(going) and len(counts):
-        given = counts, places[going, None], *extras
-        log_mass = refined(law, lambda form, given=given: form.log_mass(*given), lambda x: np.isnan(x[:, 0]).any())  # type: ignore[misc]
+        log_mass = refined(law, methodcaller("log_mass", counts, places[going, None], *extras), _loses_weight)
         mass = np.exp(np.nan_to_num(log_mass, nan=-np.inf))  # the total shows whether what is lost has any weight
         sums[going] += mass @ weights(counts)[: sums.shape[1]].T
         total[going] += mass.sum(axis=1)
@@ -108,7 +113,8 @@ class Futures:
         """That a living unit with so many whole gaps passes so many further chances to leave."""
         if self.leaving is None:
             return np.zeros(np.broadcast_shapes(np.shape(gaps), np.shape(chances)))
-        return log_staying(chances, np.asarray(self.leaving[0]), self.leaving[1] + gaps)
+        a, b = np.array(self.leaving)
+        return log_staying(gaps + chances, a, b) - log_staying(gaps, a, b)
 
     def _in_blocks(self, function: Callable[..., np.ndarray], time: np.ndarray, given: Any) -> np.ndarray:
         """`function(given, location, extras)` for the units' aged windows. Units with like gaps go together."""

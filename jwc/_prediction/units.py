@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def in_blocks(likelihood: Independent, rows: Rows, predictors: Sequence[np.ndarr
     values = np.empty(len(rows))
     for place in rows.slices(max(_BLOCK // likelihood.nodes_per_row, 4096 * likelihood.by_differences)):
         given = Rows(rows.columns, ())[place].columns, [own[place] if own.ndim else own for own in predictors]
-        values[place] = refined(likelihood, lambda form, given=given: form(*given), lambda x: np.isnan(x).any())  # type: ignore[misc]
+        values[place] = refined(likelihood, methodcaller("__call__", *given), lambda found: np.isnan(found).any())
         if np.isnan(values[place]).any():
             reason = likelihood.refusal or likelihood.law.refusal
             raise ValueError(f"the likelihood of some rows cannot be computed accurately: {reason}")

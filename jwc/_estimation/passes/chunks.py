@@ -38,8 +38,11 @@ def padded(values: np.ndarray, room: int) -> np.ndarray:
     return whole
 
 
-def _empty_design(columns: int, room: int) -> np.ndarray:
-    return aligned_zeros(size_class(columns, 12) if room <= 2**15 else max(columns + -columns % 4, 8), room)
+def _empty_design(columns: int, room: int, tied: bool) -> np.ndarray:
+    """Spare columns let the next data set use the same program. They cost most where rows are many, or tied."""
+    if tied or room > 2**15:
+        return aligned_zeros(max(columns + -columns % 4, 4 if tied else 8) if columns > 1 else 1, room)
+    return aligned_zeros(size_class(columns, 12) if columns > 1 else 1, room)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +116,7 @@ class Chunk:
         return Chunk(place, columns, designs, self.room, changed=changed)
 
     def _padded_design(self, design: np.ndarray) -> np.ndarray:
-        whole = _empty_design(len(design), self.room)
+        whole = _empty_design(len(design), self.room, "first" in self.own_columns)
         whole[: len(design), : self.size] = design
         return whole
 
@@ -138,10 +141,10 @@ def unchanged(lanes: np.ndarray, chunk: Chunk) -> dict[str, np.ndarray]:
     return {}
 
 
-def _in_basis(design: np.ndarray, basis: np.ndarray, room: int | None) -> np.ndarray:
+def _in_basis(design: np.ndarray, basis: np.ndarray, room: int | None, tied: bool) -> np.ndarray:
     """[column, row], padded if there is a `room`."""
     size, width = design.shape[0], basis.shape[1]
-    result = np.empty((width, size)) if room is None else _empty_design(width, room)
+    result = np.empty((width, size)) if room is None else _empty_design(width, room, tied)
     for start in range(0, size, _AT_ONCE):
         own = slice(start, min(start + _AT_ONCE, size))
         result[:width, own] = basis.T @ picked(design, own).T
@@ -159,7 +162,9 @@ def _chunk(rows: Rows, bases: Sequence[np.ndarray | None], place: slice | np.nda
             whole.append(None)
             views.append(None)
         else:
-            whole.append(rotated := _in_basis(design, basis, room if route.compiles_passes else None))
+            whole.append(
+                rotated := _in_basis(design, basis, room if route.compiles_passes else None, "first" in rows.columns)
+            )
             views.append(rotated[: basis.shape[1], : len(rows)])
     return Chunk(place, rows.columns | zero, tuple(views), room, tuple(whole) if route.compiles_passes else ())
 

@@ -117,7 +117,9 @@ class Objective:
     def _by_differences(self, likelihood: Whole, task: Task) -> Sums:
         if not (self.route.host_helps or likelihood.always_compiled):
             likelihood = likelihood.with_counts_law(self._law_at_nodes(task.chunk, task.chunk.columns["count"]))
-        return differenced_sums(likelihood, task)
+        # A unit that no chunk can hold leaves the other cores idle.
+        threads = self.route.threads if task.chunk.size > self.route.chunk_rows else 1
+        return differenced_sums(likelihood, threads, task)
 
     def _forms(self) -> Iterator[Independent]:
         form: Independent | None = self.likelihood

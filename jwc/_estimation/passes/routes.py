@@ -83,7 +83,7 @@ def _compiled_sizes(work: Work) -> tuple[int, int]:
     plan, nodes = current_plan(), work.likelihood.nodes_per_row
     # One row of one lane needs a few values for each parameter and node.
     room = _WORK_SHARE * plan.memory / (8 * (6 * work.parameters + 256) * nodes)
-    longest = 2**20 if plan.accelerated else max(min(2**17 // min(nodes, 8), 2**21 // work.parameters), 2048)
+    longest = 2**20 if plan.accelerated else max(min(2**17 // min(nodes, 2), 2**21 // work.parameters), 2048)
     workers = len(work.devices) if work.devices and not work.replicates else 1
     chunks = -(-work.rows // _power_of_two(min(longest, room) if plan.accelerated else longest))
     workers = max(workers, plan.cores if chunks > 1 and not plan.accelerated else 1)
