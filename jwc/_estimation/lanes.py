@@ -25,7 +25,7 @@ def _of(tree: Any, lanes: Any) -> Any:
 
 
 def _advance_all(state: State, found: Evaluation, settings: Settings) -> State:
-    return jax.vmap(advance, (0, 0, Settings(0, None, None, None, None, None)))(state, found, settings)
+    return jax.vmap(advance, (0, 0, Settings(0, None, None, None, None, None, None)))(state, found, settings)
 
 
 def _step(route: Route, state: State, lanes: np.ndarray, found: Evaluation, settings: Settings) -> None:
@@ -63,8 +63,8 @@ def minimise(
         return np.pad(x, [(0, 0), *[(0, spare)] * (x.ndim - 1)]) if spare else x
 
     bound, edge = (np.append(np.broadcast_to(x, size), np.full(spare, np.inf)) for x in (settings.bound, settings.edge))
-    scale, precision = np.float64(settings.scale), np.float64(settings.precision)
-    settings = Settings(padded(settings.free), scale, precision, bound, np.int32(settings.evaluations), edge)
+    scale, precision, noise = map(np.float64, (settings.scale, settings.precision, settings.noise))
+    settings = Settings(padded(settings.free), scale, precision, bound, np.int32(settings.evaluations), edge, noise)
     state = jax.tree.map(np.array, begin(padded(theta), padded(whitener), route.longest_run))
     lanes, follows = np.arange(len(theta)), np.arange(len(theta))
     while len(lanes):

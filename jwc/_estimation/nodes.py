@@ -23,10 +23,11 @@ def _loss(problem: Problem, point: Point) -> float:
 
 def nodes_from_sample(problem: Problem, sample: Problem, point: Point) -> Problem:
     """With the nodes that all the rows will need, if their errors mostly add up as the sample's do."""
-    form, loss = problem.coordinates.model.likelihood(), point.optimum.loss
+    form, loss = problem.coordinates.model.likelihood(), None
+    allowed = ENOUGH * (1 if sample is problem else 3 * sample.survey.rows / problem.survey.rows)
     while (finer := form.with_more_nodes()) is not None and finer is not form and finer.with_more_nodes() is not None:
-        before, loss = loss, _loss(_with(sample, finer), point)
-        if not abs(loss - before) * problem.survey.rows / sample.survey.rows > 3 * ENOUGH:
+        before, loss = loss or _loss(sample, point), _loss(_with(sample, finer), point)
+        if not abs(loss - before) > allowed:
             break
         problem, form = _with(problem, finer), finer
     return problem

@@ -60,9 +60,9 @@ class Settings(NamedTuple):
     precision: Any  # the loss that may remain to be gained, relative to its size
     bound: Any  # a coordinate that passes its bound has run away
     evaluations: Any = MOST_EVALUATIONS
-    edge: Any = (
-        np.inf
-    )  # of the law's domain, in each coordinate. No step passes it, and a fit that presses on it stalls.
+    # Of the law's domain, in each coordinate. No step passes it, and a fit that presses on it stalls.
+    edge: Any = np.inf
+    noise: Any = 0.0  # by which a rule's own error may raise the loss in a good step
 
 
 class Evaluation(NamedTuple):
@@ -265,10 +265,10 @@ def _within(reach: Values, whitener: Values, move: Values, saddle: Any = False) 
     return xp.copysign(xp.minimum(xp.maximum(abs(move) * units, least), reach) / units, move)
 
 
-def _is_accepted(state: State, loss: Values) -> Values:
+def _is_accepted(state: State, loss: Values, settings: Settings) -> Values:
     """Whether the step has gained enough. A second nudge off a saddle must gain more than noise."""
     promised = _ARMIJO * (state.point.gradient * state.step).sum()
-    noise = _in_precision(_NOISE, loss) * magnitude(state.point.loss)
+    noise = _in_precision(_NOISE, loss) * magnitude(state.point.loss) + settings.noise
     doubted = state.trial.nudged & (state.tally.rejections > 0)
     return loss <= state.point.loss + promised + _pick(doubted, -noise, noise)
 
@@ -357,5 +357,5 @@ def advance(state: State, found: Evaluation, settings: Settings) -> State:
     # These two endings give way to any that the step itself finds.
     state = _ended(state._replace(tally=tally), tally.evaluations >= settings.evaluations, Status.OUT_OF_STEPS)
     state = _ended(state, tally.nans > _MOST_NANS, Status.STALLED)
-    accepted = finite & _is_accepted(state, found.loss)
+    accepted = finite & _is_accepted(state, found.loss, settings)
     return _either(accepted, lambda: _accept(state, found, settings), lambda: _reject(state, finite))

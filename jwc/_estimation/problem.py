@@ -156,9 +156,8 @@ class Problem:
                 found.hessian + self.ridge,
             )
 
-        settings = Settings(
-            start.free, self.survey.weight, precision, self.coordinates.bound, edge=self.coordinates.edge
-        )
+        limits = {"edge": self.coordinates.edge, "noise": objective.likelihood.noise}
+        settings = Settings(start.free, self.survey.weight, precision, self.coordinates.bound, **limits)
         # Small products take longer to share out than to do.
         with one_blas_thread(self.coordinates.size <= 100):
             optimum = minimise(

@@ -189,9 +189,12 @@ def search(problem: Problem, limits: np.ndarray | None = None) -> Searched:
     """`limits` are those of any absorbed effects, of which a sample says too little to be used."""
     # Processes must take the same decisions, whatever their processors' rounding.
     starts = problem.gather(beginnings(problem, limits))[0]
-    if problem.route.from_sample and limits is None:
-        sample = problem.sample()
-        rough = problem.gather(_in_rounds(sample, starts, _ROUGH))[0]
+    likelihood = problem.coordinates.model.likelihood()
+    # With too few nodes, a rule's slopes and values disagree. So it only comes near the optimum, to choose the nodes.
+    needs_nodes = likelihood.with_more_nodes() is not likelihood
+    if needs_nodes or (problem.route.from_sample and limits is None):
+        sample = problem.sample() if problem.route.from_sample else problem
+        rough = problem.gather(_in_rounds(sample, starts, 0.1 * _START if needs_nodes else _ROUGH))[0]
         problem = nodes_from_sample(problem, sample, Point(rough[0].end))
         climbs = _on_all_rows(problem, sample, rough)
     else:

@@ -45,6 +45,7 @@ class Independent:
     needs_reach: ClassVar[bool] = False  # whether every row needs P(N ≥ count) as well
     fits_on_host: ClassVar[bool] = True  # whether `terms` takes jets
     refusal: ClassVar[str] = ""  # why a value is NaN, if that is not the law's doing
+    noise: ClassVar[float] = 0.0  # how far its values and its slopes may disagree, where its nodes move with the point
     nodes_per_row: ClassVar[int] = 1
     # How many finer forms a pass tries for the units that fail. The others are tried where a whole fit has failed.
     cheap_refinements: ClassVar[int] = 0

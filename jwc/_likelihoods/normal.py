@@ -123,6 +123,7 @@ class Quadrature(NormalEffects, Tied):
 
     rows_in_unit: ClassVar[None] = None
     has_posterior: ClassVar[bool] = True
+    noise: ClassVar[float] = 1e-3
 
     nodes: int = field(default=LADDERS[0][0], metadata=STATIC)  # along each axis
 

@@ -67,6 +67,7 @@ class Windows(Whole):
         "the filter over a sequence cannot vouch for such extreme counts or gaps. It is made for counts to about 50, "
         "and for Weibull shapes from about 0.4 to 5"
     )
+    noise: ClassVar[float] = 2e-4
     nodes_per_row: ClassVar[int] = 400
 
     @property

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jwc
@@ -58,6 +59,35 @@ def test_the_engines_agree(monkeypatch, family, options):
         alone = jwc.fit(formula, data, family, weights=np.asarray(boot.weights(replicate)), **plain)
         assert abs((boot.params.loc[replicate] - alone.params) / alone.bse).max() < 1e-3
         assert boot.llf[replicate] == pytest.approx(alone.llf, abs=1e-5)
+
+
+LOG = DATA.assign(at=DATA.groupby("id")["t"].cumsum() * (1 + DATA["id"] % 3), z=DATA["id"] % 2)
+UNITS = [
+    pytest.param("y ~ x + (1 | id)", "weibull", {}, id="quadrature"),
+    pytest.param("y ~ x + (1 + x | id)", "poisson", {}, id="slopes", marks=slow),
+    pytest.param("y ~ x + (1 | id)", "negbin", {"nodes": 1}, id="laplace", marks=slow),
+    pytest.param("y ~ x", "weibull", {"classes": 2, "groups": "id"}, id="group classes", marks=slow),
+    pytest.param("y ~ x", "poisson", {"classes": 2, "cluster": "id"}, id="row classes", marks=slow),
+    pytest.param("y ~ x", "weibull", {"age": "t", "cluster": "id"}, id="age", marks=slow),
+    pytest.param("y ~ x", "weibull", {"groups": "id", "window_start": "at", "time": 0.5}, id="sequence", marks=slow),
+    pytest.param("at ~ z", "weibull-gamma", {"groups": "id", "until": 9}, id="events"),
+]
+
+
+@pytest.mark.usefixtures("quick_programs")
+@pytest.mark.parametrize(("formula", "family", "options"), UNITS)
+def test_the_engines_agree_on_whole_units(formula, family, options):
+    """A replicate is the fit of the units that it draws."""
+    fit = jwc.fit_events if "until" in options else jwc.fit
+    host, compiled = (fit(formula, LOG, family, engine=engine, **options) for engine in ("auto", "jax"))
+    assert compiled.diagnostics.engine == "jax"
+    assert_same_fit(compiled, host, 1e-5)
+    boot = compiled.bootstrap(2, seed=1)
+    weights = boot.weights(1)
+    copies = weights.groupby(weights.index if "until" in options else LOG["id"]).first().astype(int)
+    drawn = pd.concat([LOG[LOG["id"] == unit].assign(id=new) for new, unit in enumerate(copies.index.repeat(copies))])
+    alone = fit(formula, drawn, family, **options)
+    assert abs((boot.params.loc[1] - alone.params) / alone.bse).max() < 2e-3
 
 
 def _only_in(arithmetic):

@@ -72,6 +72,15 @@ def test_a_pickle_names_no_private_class(kept):
     assert {name for module, name in reader.named if module == "jwc" and name.startswith("_")} == {"_restore"}
 
 
+def test_pickles_of_version_3():
+    kept = pickle.loads(gzip.decompress((SAVED / "version-3.pickle.gz").read_bytes()))
+    np.testing.assert_allclose(kept["weibull"].predict(), EXPECTED["weibull"]["mean"], rtol=1e-8)
+    for name in ("mixed", "classes", "events"):
+        assert kept[name].loglikeobs().sum() == pytest.approx(kept[name].llf)
+    pd.testing.assert_series_equal(kept["mixed"].params, jwc.load(SAVED / "version-4.json").params)
+    assert float(kept["aged"].pmf(0)) == pytest.approx(np.exp(-2 * (1.5**2 - 0.5**2)))
+
+
 def test_a_newer_pickle_is_refused():
     with pytest.raises(ValueError, match="upgrade"):
         jwc._restore("Fit", 99, {})

@@ -132,3 +132,13 @@ def test_format_version_3_opens():
     hazard = np.exp(2 * p["x"] + effects[["1.1", "1.10"]].to_numpy()) * 1.5 ** p["shape"]
     np.testing.assert_allclose(zero.iloc[:, 0], np.exp(-hazard), rtol=1e-9)
     assert "corrected for the bias" in str(model.summary())
+
+
+def test_format_version_4_opens():
+    model = jwc.load(Path(__file__).parents[1] / "saved" / "version-4.json")
+    # A Poisson model with a correlated slope, and a crossed intercept.
+    p = model.params
+    variance = p["sd:g"] ** 2 + 4 * p["cor:g:Intercept:x"] * p["sd:g"] * p["sd:g:x"] + 4 * p["sd:g:x"] ** 2
+    expected = np.exp(p["Intercept"] + 2 * p["x"] + (variance + p["sd:h"] ** 2) / 2)
+    assert model.predict({"x": [2.0]}).item() == pytest.approx(expected)
+    assert {name: table.shape for name, table in model.random_effects.items()} == {"g": (40, 4), "h": (6, 2)}
