@@ -8,10 +8,11 @@ from . import _pickles
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
-    from ._api.compare import compare, vuong
+    from ._api.compare import compare
     from ._api.events import fit_events
     from ._api.fit import Fit, load
     from ._api.fitting import fit, fit_arrays
+    from ._api.rivals import vuong
     from ._checks import FitWarning
     from ._distributions.counts import GammaCount, NegativeBinomial, Poisson, WeibullCount, WeibullGammaCount, log_alpha
     from ._distributions.renewal import RenewalCount, StationaryCount
@@ -23,10 +24,11 @@ if TYPE_CHECKING:
 # Names are imported on first use, so that a distribution needs no pandas and `jwc --help` no JAX. Those that are not in
 # `__all__` are the types of results, which pickles name.
 _HOMES = {
-    "_api.compare": "compare vuong Comparison",
+    "_api.compare": "compare Comparison",
     "_api.events": "fit_events",
     "_api.fit": "Fit load",
     "_api.fitting": "fit fit_arrays",
+    "_api.rivals": "vuong",
     "_checks": "FitWarning",
     "_distributions.counts": "GammaCount NegativeBinomial Poisson WeibullCount WeibullGammaCount log_alpha",
     "_distributions.renewal": "RenewalCount StationaryCount",

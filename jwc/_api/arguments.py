@@ -1,5 +1,6 @@
 """The arguments of a fit, checked and put together as its `Options`."""
 
+import re
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -74,7 +75,9 @@ def _model(given: Mapping[str, Any], regressed: tuple[str, ...], effects: tuple[
     _refuse_clashes(given, effects)
     if given["time_unit"] is not None:
         require_choice("time_unit", given["time_unit"], TIME_UNITS)
-    shared = given["shared"] or ()
+    shared = [given["shared"]] if isinstance(given["shared"], str) else list(given["shared"] or ())
+    if given["classes"] != 1 and isinstance(given["fixed"], Mapping):  # a plain name is held in every class
+        shared += [name for name in given["fixed"] if not re.match(r"(class\d+|share\d+|zero|shape|r):", str(name))]
     if given["inflation"] is not None and given["hurdle"] is not None:
         raise ValueError("inflation and hurdle are two accounts of the same zeros: choose one")
     if given["groups"] is not None and given["pairs"] is not None:
@@ -100,7 +103,7 @@ def _model(given: Mapping[str, Any], regressed: tuple[str, ...], effects: tuple[
         effects=effects,
         nodes=_nodes(given.get("nodes"), effects),
         classes=require_whole("classes", given["classes"], 1),
-        shared=(shared,) if isinstance(shared, str) else tuple(shared),
+        shared=tuple(shared),
     )
 
 

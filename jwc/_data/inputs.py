@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jwc._checks import warn
 from jwc._estimation.data.rows import Rows
 from jwc._formulas.messages import row, shown
 
@@ -125,6 +126,10 @@ def select(
         columns["weight"] = checked("weights", roles.weights, aligned("weights", roles.weights, frame, index), index)
     labelled = {} if roles.unit is None else {"unit": codes(str(model.units), roles.unit, frame, index)}
     factors = [factor_codes(names, frame, index) for names in model.factors]
+    for names, (numbers, _) in zip(model.factors, factors, strict=True):
+        if (unlabelled := (numbers < 0) & complete).any():
+            first, name = row(index, unlabelled.argmax()), ":".join(names)
+            warn(f"rows are left out since their label of {name} is missing: {unlabelled.sum():,}, from {first}")
     if factors:  # crossed factors tie all the rows together
         labelled["unit"] = factors[0] if len(factors) == 1 else (np.zeros(len(index), int), pd.Index(["all"]))
     for key, role, sources in (("cluster", "cluster", roles.cluster), ("level", "absorb", roles.absorb)):

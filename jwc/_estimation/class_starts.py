@@ -77,9 +77,7 @@ def class_starts(coordinates: Coordinates, rows: Rows, designs: list[Any], start
 
 def shaken(coordinates: Coordinates, theta: np.ndarray, seed: int) -> np.ndarray:
     """A start near a peak. The next peak often differs by a little in each slope, or by which class has which slope."""
-    rng, theta, places = np.random.default_rng([seed, 1]), theta.copy(), coordinates.model.class_places
-    own = np.array([np.concatenate([np.r_[coordinates.blocks[place].theta] for place in same]) for same in places])
-    own = own[:, own[0] != own[1]]
+    rng, theta, own = np.random.default_rng([seed, 1]), theta.copy(), _own_places(coordinates)
     if seed % 4 == 3 and own.shape[1] > 1:
         for column in rng.permutation(own.T[1:])[: rng.integers(1, 3)]:
             theta[column] = np.roll(theta[column], rng.integers(1, len(own)))
@@ -87,6 +85,28 @@ def shaken(coordinates: Coordinates, theta: np.ndarray, seed: int) -> np.ndarray
         moved = own[rng.integers(len(own))] if seed % 4 == 2 else own
         theta[moved] += _SHAKES[seed % 4] * rng.normal(size=moved.shape)
     return coordinates.holding(theta)
+
+
+def _own_places(coordinates: Coordinates) -> np.ndarray:
+    """[class, coordinate]: the places in θ of what the classes do not share."""
+    blocks, places = coordinates.blocks, coordinates.model.class_places
+    own = np.array([np.concatenate([np.r_[blocks[place].theta] for place in same]) for same in places])
+    return own[:, own[0] != own[1]]
+
+
+def labelled_as(coordinates: Coordinates, theta: np.ndarray, model: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """θ with its classes in the order that brings it nearest to the `model`, whose coordinates have these `errors`."""
+    from scipy.optimize import linear_sum_assignment
+
+    own, links = _own_places(coordinates), np.zeros(len(theta), bool)
+    own = own[:, errors[own].any(axis=0)]
+    if not errors[own].all():  # `fixed` has named a class
+        return theta
+    for block in coordinates.scalars:
+        links[block.theta] = block.link.boundary is not None  # which is even
+    mine, theirs = (np.where(links, abs(x), x)[own] for x in (theta, model))
+    distances = (((mine[None] - theirs[:, None]) / np.median(errors[own], axis=0)) ** 2).sum(axis=-1)
+    return reordered(coordinates, theta, linear_sum_assignment(np.nan_to_num(distances))[1])
 
 
 def reordered(coordinates: Coordinates, theta: np.ndarray, order: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .class_starts import labelled_as
 from .effects.levels import find_limits
 from .optimiser import Status
 from .passes.routes import Route
@@ -54,7 +55,12 @@ def _fit(problem: Problem, full: Point, variation: Variation, numbers: np.ndarra
     if full.effects is not None:
         limits = find_limits(objective, np.arange(len(numbers)), len(full.effects.limits), model)
         start = start._replace(effects=[full.effects._replace(limits=lane) for lane in limits])
-    return problem.solve(start, _PRECISION, objective)
+    found, errors = problem.solve(start, _PRECISION, objective), np.linalg.norm(full.optimum.whitener, axis=1)
+    for lane in np.flatnonzero((found.optimum.status == Status.CONVERGED) & (model.classes > 1)):
+        found.optimum.theta[lane] = labelled_as(
+            problem.coordinates, found.optimum.theta[lane], full.optimum.theta, errors
+        )
+    return found
 
 
 def _judged(problem: Problem, found: Found) -> Replicates:

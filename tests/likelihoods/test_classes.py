@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 import jwc
+from jwc._estimation.class_starts import labelled_as, reordered
 
 from ..data import assert_is_maximum
 from ..reference import weibull_counts
@@ -119,6 +120,23 @@ def test_a_group_shares_its_frailty_too():
         return (np.logaddexp(own[0], own[1] + odds) - np.logaddexp(0, odds)).sum()
 
     assert_is_maximum(jwc.fit("y ~ 1", data, "negbin", groups="id", classes=2, shared="r"), log_likelihood)
+
+
+def test_a_replicate_whose_classes_have_changed_places_is_put_back():
+    solved = fitted()._fitted.solved("a test")
+    coordinates, best = solved.problem().coordinates, solved.point.optimum
+    swapped = reordered(coordinates, best.theta, np.array([1, 0]))
+    np.testing.assert_allclose(
+        coordinates.report(swapped), fitted().params.iloc[[0, 3, 4, 1, 2, 5, 6]] * [1, 1, 1, 1, 1, -1, -1]
+    )
+    np.testing.assert_allclose(
+        labelled_as(coordinates, swapped, best.theta, np.linalg.norm(best.whitener, axis=1)), best.theta
+    )
+
+
+def test_a_plain_name_is_held_in_every_class():
+    held = jwc.fit("y ~ x", simulated(), groups="id", classes=2, fixed={"shape": 1})
+    assert held.llf == pytest.approx(jwc.fit("y ~ x", simulated(), "poisson", groups="id", classes=2).llf)
 
 
 def test_classes_that_merge_or_empty_are_reported():

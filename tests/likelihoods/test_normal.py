@@ -232,6 +232,13 @@ def test_refusals(formula, options, message):
         jwc.fit(formula, simulated().assign(one=1, word=["a", "b"] * 80), "poisson", **options)
 
 
+def test_rows_with_no_label_are_left_out_with_a_warning():
+    data = simulated()
+    with pytest.warns(jwc.FitWarning, match="label of g is missing: 2, from row 0"):
+        fit = jwc.fit("y ~ x + (1 | g)", data.assign(g=data["g"].where(data["g"] > 0)), "poisson")
+    assert (fit.n_dropped, fit.llf) == (2, pytest.approx(jwc.fit("y ~ x + (1 | g)", data[2:], "poisson").llf))
+
+
 def test_too_many_levels_are_refused():
     data = pd.DataFrame({"y": np.arange(10_000) % 3, "a": np.arange(10_000) // 2, "b": np.arange(10_000) % 4500})
     with pytest.raises(ValueError, match="4,500 random effects, and the limit is 4,000"):
