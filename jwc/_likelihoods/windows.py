@@ -30,9 +30,9 @@ from .process import draw_counts
 from .steps import Steps, run_filter, without_memory
 from .tied import Whole
 
-_SIZES = 14, 18, 28, 44, 70, 112, 180, 270  # nodes across a window
+_SIZES = 14, 20, 30, 46, 72, 112, 180, 270  # nodes across a window
 # For so few steps, a larger program that serves several sizes costs less than compiling each.
-_FEW_STEPS, _ROOMS = 300, (28, 28, 28, 70, 70, 112, 180, 270)
+_FEW_STEPS, _ROOMS = 300, (30, 30, 30, 72, 72, 112, 180, 270)
 _FRAILTY_SIZES = np.array([8, 12, 24, 36, 60, 96, 96, 96, 96])
 _AGREEMENT = 5e-5  # of two rules' log-likelihoods. The finer one's error is tens of times smaller.
 _OF_SLOPES = 20.0  # times as much, for their slopes

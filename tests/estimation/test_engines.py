@@ -26,9 +26,9 @@ KINDS = [
     pytest.param("weibull", {"time": "t"}, id="weibull"),
     pytest.param("weibull", {"absorb": ["store", "g"]}, id="absorbed"),
     pytest.param("weibull-gamma", {"time": "t"}, id="weibull-gamma"),
-    pytest.param("poisson", {"censored": 5, "hurdle": "~ x"}, id="censored hurdle"),
+    pytest.param("poisson", {"censored": 5, "hurdle": "~ x"}, id="censored hurdle", marks=slow),
     pytest.param("negbin", {"groups": "id"}, id="panel"),
-    pytest.param("poisson", {"pairs": "match"}, id="pairs"),
+    pytest.param("poisson", {"pairs": "match"}, id="pairs", marks=slow),
     pytest.param("weibull", {"shape": "~ g", "cluster": "id"}, id="a formula for the shape", marks=slow),
     pytest.param("weibull", {"stationary": True, "censored": 5}, id="stationary", marks=slow),
     pytest.param("weibull", {"method": "series", "fixed": {"shape": 1.1}}, id="series", marks=slow),
@@ -63,9 +63,9 @@ def test_the_engines_agree(monkeypatch, family, options):
 
 LOG = DATA.assign(at=DATA.groupby("id")["t"].cumsum() * (1 + DATA["id"] % 3), z=DATA["id"] % 2)
 UNITS = [
-    pytest.param("y ~ x + (1 | id)", "weibull", {}, id="quadrature"),
+    pytest.param("y ~ x + (1 | id)", "weibull", {}, id="quadrature", marks=slow),
     pytest.param("y ~ x + (1 + x | id)", "poisson", {}, id="slopes", marks=slow),
-    pytest.param("y ~ x + (1 | id)", "negbin", {"nodes": 1}, id="laplace", marks=slow),
+    pytest.param("y ~ x + (1 | id)", "negbin", {"nodes": 1}, id="laplace"),
     pytest.param("y ~ x", "weibull", {"classes": 2, "groups": "id"}, id="group classes", marks=slow),
     pytest.param("y ~ x", "poisson", {"classes": 2, "cluster": "id"}, id="row classes", marks=slow),
     pytest.param("y ~ x", "weibull", {"age": "t", "cluster": "id"}, id="age", marks=slow),

@@ -65,7 +65,9 @@ def test_a_fit_is_the_maximum(dropout):
     assert fit.nobs == 300
 
 
-@pytest.mark.parametrize(("family", "law"), [("gamma", stats.gamma), ("lognormal", stats.lognorm)])
+@pytest.mark.parametrize(
+    ("family", "law"), [("gamma", stats.gamma), pytest.param("lognormal", stats.lognorm, marks=pytest.mark.slow)]
+)
 def test_other_gaps(family, law):
     def log_likelihood(params):
         x, gaps, open_ = zip(*histories(), strict=True)

@@ -128,6 +128,7 @@ def test_a_forecast_uses_the_gap_in_progress(tmp_path):
         fit.forecast(new.assign(start=end - 0.25))
 
 
+@pytest.mark.slow
 def test_predictions_and_draws_follow_the_process_from_its_start():
     fit, data = erlang_fit(), erlang_data()
     rows = data[data["id"] == "u5"].sort_values("start")
@@ -137,6 +138,13 @@ def test_predictions_and_draws_follow_the_process_from_its_start():
     np.testing.assert_allclose((fit.simulate(rows, draws=3000) == 0).mean(axis=1), expected, atol=0.03)
     np.testing.assert_allclose(fit.predict()[rows.index], fit.predict(rows), rtol=1e-5)
     assert stats.kstest(fit.residuals("quantile"), "norm").pvalue > 0.01
+
+
+def test_a_later_window_is_predicted_from_the_start_of_its_process():
+    fit, rows = erlang_fit(), erlang_data().query("id == 'u5'").sort_values("start")
+    expected = erlang_state(rows.assign(y=[np.nan] * 4 + [0]), fit.params.to_numpy()).sum()
+    assert fit.predict(rows, "prob", counts=[0]).iloc[-1, 0] == pytest.approx(expected, rel=1e-5)
+    assert (fit.simulate(rows, draws=2000).iloc[-1] == 0).mean() == pytest.approx(expected, abs=0.035)
 
 
 def test_a_missing_count_is_a_hole_even_in_the_first_window():
