@@ -18,7 +18,7 @@ _START_GAIN = 0.6  # over the number of rows: a precision that leaves about one 
 _DOUBT = 2  # times its tolerance: what a rough fit may have left to gain
 _OFF_BOUNDARY = 0.3
 # Of log-likelihood in the sample: a peak this far below the best cannot be the higher one in all the rows.
-_HOPELESS = 15.0
+_HOPELESS, _CLOSE = 15.0, 2.0  # the second is for a rough climb on all the rows
 _SIGNIFICANT = 1.92  # half the 95% point of chi-square
 _SAME_PEAK = 0.02  # in every coordinate
 _SAME_HEIGHT = 0.01  # of the log-likelihood
@@ -159,7 +159,9 @@ def _in_rounds(problem: Problem, starts: list[Beginning], precision: float) -> l
 
 def _on_all_rows(problem: Problem, sample: Problem, climbs: list[_Climb]) -> list[_Climb]:
     coordinates, share = problem.coordinates, sample.survey.weight / problem.survey.weight
-    worst = climbs[0].end.loss + _HOPELESS * sample.survey.weight / sample.survey.rows
+    worst = (
+        climbs[0].end.loss + (_CLOSE if sample is problem else _HOPELESS) * sample.survey.weight / sample.survey.rows
+    )
     tried, finals = list[Optimum](), []
     for start, found, _, scouting in climbs:
         if tried and (not found.loss < worst or any(_same(problem, found, other) for other in tried)):
@@ -192,7 +194,7 @@ def search(problem: Problem, limits: np.ndarray | None = None) -> Searched:
     likelihood = problem.coordinates.model.likelihood()
     # With too few nodes, a rule's slopes and values disagree. So it only comes near the optimum, to choose the nodes.
     needs_nodes = likelihood.with_more_nodes() is not likelihood
-    if needs_nodes or (problem.route.from_sample and limits is None):
+    if needs_nodes or problem.starts or (problem.route.from_sample and limits is None):
         sample = problem.sample() if problem.route.from_sample else problem
         rough = problem.gather(_in_rounds(sample, starts, 0.1 * _START if needs_nodes else _ROUGH))[0]
         problem = nodes_from_sample(problem, sample, Point(rough[0].end))
