@@ -126,7 +126,8 @@ def _own_options(family: str | GapLaw, classes: int, options: dict[str, Any]) ->
     has |= {"groups"} if base.conditional or classes > 1 or options.get("window_start") is not None else set()
     has |= {"shared", "membership"} if classes > 1 else set()
     optional = "shape", "r", "groups", "method", "shared", "membership"
-    own = {key: value for key, value in options.items() if key in has or key not in optional} | {"classes": classes}
+    own = {key: value for key, value in options.items() if key in has or key not in optional}
+    own["classes"] = classes
     lacks = {p.name for known in FAMILIES.values() for p in known.parameters} - {p.name for p in base.parameters}
     if isinstance(own.get("fixed"), dict):
         own["fixed"] = {name: value for name, value in own["fixed"].items() if name.partition(":")[0] not in lacks}

@@ -49,7 +49,7 @@ def _hazards(gaps: Gaps, *arguments: Array) -> tuple[Array, Array, Array]:
 
 def _running_sum(term: Callable[[np.ndarray], Values], counts: Values, room: int) -> Values:
     """Σ term(j) over j below each of the counts, from a table. The host's needs no `room`."""
-    steps = np.arange(-1.0, counts.max(initial=0) if on_host(counts) else room)
+    steps = np.arange(-1.0, int(counts.max(initial=0)) if on_host(counts) else room)
     terms = term(np.maximum(steps, 0)) * (steps >= 0)
     return linear(lambda own: own.cumsum(axis=-1)[..., counts.astype(np.int32)], terms)
 
@@ -100,7 +100,7 @@ class Events(Grouped):
         known = columns["count"], columns["open"], *(columns[f"gap:{slot}"] for slot in range(SLOTS))
 
         def of_rows(*arguments: Values) -> Values:
-            hazards = _HAZARDS if on_host(*arguments) else _hazards
+            hazards: Callable[..., tuple] = _HAZARDS if on_host(*arguments) else _hazards
             return joined([own[None] for own in hazards(self.law.gap_law(), *known, *arguments)])
 
         # The derivatives in these few arguments are added up once, and not in each direction of the predictors.

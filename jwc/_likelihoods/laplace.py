@@ -4,7 +4,6 @@ With ℓ the rows' log-likelihoods, u the effects at their mode and W = −ℓ�
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -101,7 +100,7 @@ class Laplace(NormalEffects, Whole):
 
     def posterior(self, columns: Columns, predictors: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
         """Each row's shift of its log-rate at the mode, and that shift's standard deviation."""
-        form: Laplace | None = replace(self, query=None)
+        form: Laplace | None = self
         while form is not None:
             if (mode := form.mode(columns, predictors)) is not None:
                 loadings = mode.matrix.loadings

@@ -139,7 +139,7 @@ def without_memory(steps: Steps, lengths: Lengths, square: bool) -> tuple[np.nda
     seen = patched(seen, weighed & (count > 0), law.log_reach, count, location)
     seen = np.where(weighed & (count == 0), location + square * np.logaddexp(0, location), seen)
     value, *slopes = np.broadcast_arrays(*parts_of(seen - np.exp(log_scale) * (empty + age * steps.first), 4, 1))
-    return value, Lengths(*slopes, ())  # type: ignore[call-arg]
+    return value, Lengths._make([*slopes, ()])
 
 
 def run_filter(
@@ -176,4 +176,4 @@ def run_filter(
             arguments = fresh.gap_law(), nodes, jax.tree.map(padded, (part.kind, part.first, *given))
             results = np.array(jax.tree.leaves(run_compiled("the age filter", _program, (holes,), *arguments)))
             found[:, some, own] = results.swapaxes(1, 2).reshape(len(found), -1, tracks * room)[..., places]
-    return found[0], Lengths(*found[1:5], tuple(found[5:]))  # type: ignore[call-arg]
+    return found[0], Lengths._make([*found[1:5], tuple(found[5:])])

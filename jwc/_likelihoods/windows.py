@@ -162,7 +162,7 @@ class Windows(Whole):
     def _refined(self, process: _Process, into: tuple[np.ndarray, np.ndarray]) -> _Rule:
         """Run ever finer rules. The one returned is each unit's last but one, which serves for a Hessian."""
         coarse = deepcopy(rule := self._first_rule(process))
-        pending, steps, found = np.ones(len(process.age), bool), process.steps, np.nan
+        pending, steps, found = np.ones(len(process.age), bool), process.steps, np.full((), np.nan)
         for _ in _SIZES:
             finer, before = self._run(process, rule, pending, into), found
             # Two values can agree by chance, but hardly their slopes as well.
@@ -208,12 +208,12 @@ class Windows(Whole):
             (np.where(kind.ravel() == 0, in_empty[step], in_length[step]) * time.ravel()).reshape(-1, 2).sum(axis=1)
         )
         in_speed[units.first] += steps.add_up(in_age) * age
-        found: Any = units.on_first(of_units)
+        found = np.asarray(units.on_first(of_units))
         found[1:] += in_speed * np.array(np.broadcast_arrays(*parts_of(log_speed, len(own), 1)))[1:]
         if age.any():
             # The record is conditional on the wait so far.
             log_age = log_speed[units.first] + np.log(np.where(age > 0, columns["age"][units.first], 1))
-            hazard = np.where(age > 0, -self.law.gap_law()(log_age, *extras)[0], 0)
+            hazard: Any = np.where(age > 0, -self.law.gap_law()(log_age, *extras)[0], 0)
             hazard = hazard if spread is None else log1p_over(hazard, spread * spread)
             found[:, units.first] += np.broadcast_arrays(*parts_of(hazard, len(own), 1))
         return found, memory

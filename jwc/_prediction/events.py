@@ -103,7 +103,7 @@ class Futures:
         spread = np.sqrt(variance / events) if model.shares_frailty else None
         leaving = (float(extras[-2]), float(extras[-1]) + (model.dropout == "mbg")) if model.dropout else None
         age = rows.columns["open"][heads]
-        return cls(law, shape, alive, log_rate + np.log(means[1]), spread, age, totals.gaps, leaving, table)
+        return cls(law, shape, alive, log_rate + np.log(means[1]), spread, age, np.asarray(totals.gaps), leaving, table)
 
     def __getitem__(self, units: np.ndarray) -> "Futures":
         own = {name: getattr(self, name) for name in ("alive", "log_rate", "spread", "age", "gaps")}

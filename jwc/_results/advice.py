@@ -254,6 +254,7 @@ def explain(recipe: Recipe, problem: Problem, found: Optimum, rows: Rows) -> tup
     simpler = "Try fewer terms, hold a parameter with fixed=, or try another family with jwc.compare"
     if found.status != Status.UNBOUNDED:
         reason = _REASONS[Status(int(found.status))]
+        shape_cause = heterogeneity.LOST_CLASS if model.classes > 1 else shape_cause
         reason += f": {model.unit.refusal}" * bool(found.met_nan and model.unit.refusal)
         return [], [f"The fit did not converge: {reason}.{_reached(coordinates, values)} {shape_cause or simpler}."]
     lost, flat = flat_parameters(problem, found)

@@ -97,11 +97,12 @@ def full_verdict(
     def test(null: str, larger: str) -> float:
         return p.get((name_of(null, classes), name_of(larger, classes)), np.nan)
 
-    # The shape is tested beside a frailty, and the frailty beside a shape, where those fits are to be had.
-    shape, frailty = test("negbin", "weibull-gamma"), test("weibull", "weibull-gamma")
-    frailty = test("poisson", "negbin") if np.isnan(frailty) else frailty
-    beside = "weibull-gamma" if frailty < alpha and not np.isnan(shape) else "weibull"
-    shape = shape if beside == "weibull-gamma" else test("poisson", "weibull")
+    # Each of the shape and the frailty is tested beside the other. If neither adds anything then, each stands alone.
+    shape, frailty, beside = test("negbin", "weibull-gamma"), test("weibull", "weibull-gamma"), "weibull-gamma"
+    confounded = False
+    if np.isnan(shape + frailty) or not min(shape, frailty) < alpha:
+        shape, frailty, beside = test("poisson", "weibull"), test("poisson", "negbin"), "weibull"
+        confounded = shape < alpha and frailty < alpha
     if np.isnan(shape):
         return "Telling unequal rates from irregular gaps takes converged fits of poisson and weibull, at the least."
     rates, lacking, fewer = [], [], [bic[name] for name in four if four[name].recipe.model.classes == 1]
@@ -112,9 +113,16 @@ def full_verdict(
     elif any(own.recipe.model.classes > 1 for own in records.values()):
         lacking.append("latent classes (BIC prefers one)")
     normal = test_effects(best) if four[best].recipe.model.effects else np.nan
-    for words, value in (("normal random effects", normal), ("a gamma frailty", frailty)):
+    for words, value in (("normal random effects", normal), ("a gamma frailty", np.nan if confounded else frailty)):
         if not np.isnan(value):
             (rates if value < alpha else lacking).append(f"{words} ({p_equals(value)})")
+    units = f" Units differ by {', and by '.join(rates)}." * bool(rates)
+    units += f" There is no clear sign of {', or of '.join(lacking)}." * bool(lacking)
+    if confounded:
+        return (
+            f"{'Rates are unequal, but t' if rates else 'T'}he data cannot tell irregular gaps from a gamma frailty: "
+            f"each improves on the Poisson model, and no weibull-gamma fit shows that one adds to the other.{units}"
+        )
     shapes = records[name_of(beside, classes)].params.filter(regex=r"^(class\d+:)?shape$")
     values = f", with shape {' and '.join(f'{x:.3g}' for x in shapes)}" * bool(len(shapes))
     return (
@@ -126,8 +134,7 @@ def full_verdict(
         }[bool(shape < alpha), bool(rates)]
         + (f" The gaps are not exponential{values}" if shape < alpha else " Weibull gaps add nothing clear")
         + f" ({p_equals(shape)})."
-        + f" Units differ by {', and by '.join(rates)}." * bool(rates)
-        + f" There is no clear sign of {', or of '.join(lacking)}." * bool(lacking)
+        + units
     )
 
 

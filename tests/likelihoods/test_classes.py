@@ -154,6 +154,15 @@ def test_compare_says_what_makes_the_spread():
     assert "normal random effects (p <" in jwc.compare("y ~ x + (1 | id)", simulated(), ["poisson", "weibull"]).verdict
 
 
+@pytest.mark.filterwarnings("ignore::jwc.FitWarning")
+def test_compare_does_not_take_a_frailty_for_irregular_gaps():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(400) // 10})
+    data["y"] = rng.poisson(rng.gamma(2, 1, 400) * np.exp(rng.normal(0, 0.6, 40))[data["id"]])
+    verdict = jwc.compare("y ~ (1 | id)", data, ["poisson", "negbin", "weibull"]).verdict
+    assert verdict.startswith("Rates are unequal, but the data cannot tell irregular gaps from a gamma frailty")
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
