@@ -11,7 +11,7 @@ from jwc._checks import warn
 from jwc._estimation.optimiser import Status
 from jwc._pickles import pickled
 from jwc._programs.host import hosted
-from jwc._results.record import AN_ARRAY, Record, two_sided
+from jwc._results.record import AN_ARRAY, MOST_BIAS, Record, two_sided
 from jwc._results.report import p_equals
 from jwc._results.training import Fitted
 
@@ -22,8 +22,6 @@ from .partitions import clustered_variance
 from .structure import NUMBER_OF_CLASSES, NotNested
 
 NOT_INDEPENDENT = "a likelihood-ratio test takes the rows as independent, and with cluster= they are not: use wald_test"
-# In standard deviations of a statistic. A bias of this size takes a test at the 5% level to between 7% and 11%.
-_MOST_BIAS = 0.4
 NO_MAXIMUM = "debiased estimates are no maximum of the likelihood, so tests of its ratio do not apply: use wald_test"
 
 
@@ -126,7 +124,7 @@ def too_many_effects(larger: Fitted, values: dict[str, float], df: int) -> bool:
             bias += record.n_params / math.sqrt(2 * rows)
         elif spread:
             bias += df * (record.n_params - df / 2) / rows / math.sqrt(2 * df)
-    return bias > _MOST_BIAS
+    return bias > MOST_BIAS
 
 
 @hosted

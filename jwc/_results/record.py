@@ -22,6 +22,8 @@ from .some_columns import SomeColumns
 
 # Stands for a time, an offset or labels that came as an array, and so cannot be found in new data.
 AN_ARRAY = True
+# In standard deviations of a statistic. A bias of this size takes a test at the 5% level to between 7% and 11%.
+MOST_BIAS = 0.4
 ROLES = "time", "offset", "censored", "unit", "age", "window_start"
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from jwc._families.model import Model
 
 from .advice import boundary_lines
-from .record import Record, two_sided
+from .record import MOST_BIAS, Record, two_sided
 from .report import Report, number, p_equals, p_value
 
 _COVARIANCES = {"nonrobust": "the observed information", "robust": "the sandwich", "cluster": "the cluster sandwich"}
@@ -109,6 +109,8 @@ def _shape_lines(record: Record, alpha: float) -> list[str]:
         return [meaning]
     if np.isnan(error):
         return []
+    if record.spread_bias > MOST_BIAS and not record.debiased:
+        return ["There is no test of shape = 1, since the absorbed effects bias the shape. Fit with debias=True."]
     z = math.log(shape) * shape / error
     if two_sided(z) >= alpha:
         meaning = f"The shape is consistent with 1: a constant hazard, and counts{given} as dispersed as the Poisson's."

@@ -145,3 +145,12 @@ def test_predictions_cover_when_the_absorbed_factor_is_the_cluster():
     assert 0.91 < data["rate"].between(found["lower"], found["upper"]).mean() < 0.98
     with pytest.warns(jwc.FitWarning, match="rest on one cluster"):
         jwc.fit("y ~ x + C(u)", data[:300], "poisson", cluster="u").predict_interval()
+
+
+def test_the_summary_withholds_a_biased_test_of_the_shape():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.poisson(3, 600), "x": rng.normal(size=600), "store": np.arange(600) // 10})
+    assert "no test of shape = 1" in str(jwc.fit("y ~ x", data, absorb="store").summary())
+    assert "Wald test of shape = 1" in str(
+        jwc.fit("y ~ x", data.assign(store=data.index % 3), absorb="store").summary()
+    )
