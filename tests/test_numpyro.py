@@ -54,6 +54,7 @@ def test_nuts_agrees_with_maximum_likelihood_on_the_fertility_frequencies():
     np.testing.assert_allclose(table.std(axis=0), fit.bse, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_svi(rows):
     guide = autoguide.AutoDelta(model)
     found = SVI(model, guide, numpyro.optim.Adam(0.03), Trace_ELBO()).run(

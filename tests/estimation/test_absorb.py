@@ -54,6 +54,7 @@ def test_everything_equals_the_fit_with_dummies(family, options):
     ("family", "options"),
     [("weibull", {"cluster": "id"}), pytest.param("negbin", {"groups": "match"}, marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_many_chunks_sorted_by_level_give_the_same_fit(monkeypatch, merged_from, family, options):
     data = DATA.assign(day=DATA.index % 7)
     dummies = jwc.fit(DUMMIES + " + C(day)", data, family, **options)

@@ -22,10 +22,10 @@ slow = pytest.mark.slow
 KINDS = [
     pytest.param("poisson", {"cov_type": "robust"}, id="poisson"),
     pytest.param("negbin", {"inflation": "~ 1"}, id="extra zeros"),
-    pytest.param("negbin", {"r": "~ x"}, id="a formula for r"),
+    pytest.param("negbin", {"r": "~ x"}, id="a formula for r", marks=slow),
     pytest.param("weibull", {"time": "t"}, id="weibull"),
     pytest.param("weibull", {"absorb": ["store", "g"]}, id="absorbed"),
-    pytest.param("weibull-gamma", {"time": "t"}, id="weibull-gamma"),
+    pytest.param("weibull-gamma", {"time": "t"}, id="weibull-gamma", marks=slow),
     pytest.param("poisson", {"censored": 5, "hurdle": "~ x"}, id="censored hurdle", marks=slow),
     pytest.param("negbin", {"groups": "id"}, id="panel"),
     pytest.param("poisson", {"pairs": "match"}, id="pairs", marks=slow),

@@ -40,6 +40,7 @@ def test_replicates_are_the_fits_with_their_weights(family):
     assert abs((boot.params.loc[5] - again.params) / again.bse).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_panel_with_windows_censoring_and_a_formula_for_r(x64):
     rng = np.random.default_rng(0)
     unit = np.repeat(np.arange(400), rng.integers(4, 9, 400))

@@ -11,6 +11,7 @@ from tests.reference import slope
 
 
 @pytest.mark.usefixtures("quick_jit")
+@pytest.mark.slow
 def test_many_fits_in_one_vmap_each_with_its_own_status():
     sets = [simulate(seed=seed) for seed in range(3)]
     y, X, t = (np.stack([part(data) for data in sets]) for part in (lambda d: d["y"], design, lambda d: d["t"]))
@@ -61,6 +62,7 @@ def test_any_optax_optimiser(x64, optimizer, steps, status):
 
 
 @pytest.mark.usefixtures("quick_jit")
+@pytest.mark.slow
 def test_padding_may_hold_anything_and_a_boundary_is_reported(x64):
     data = simulate(rows=100)
     y, X = np.append(data["y"], np.nan), np.vstack([design(data), np.full(4, np.inf)])

@@ -93,6 +93,7 @@ def test_a_users_law_fits_and_saves(tmp_path):
 @pytest.mark.parametrize(
     ("family", "truth"), [pytest.param("gengamma", [0.6, 0.0], marks=pytest.mark.slow), ("burr", [2.5, 1.0])]
 )
+@pytest.mark.slow
 def test_built_in_gap_laws_recover_their_parameters(family, truth):
     rng = np.random.default_rng(1)
     data = covariates(rng)

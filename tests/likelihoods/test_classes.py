@@ -134,6 +134,7 @@ def test_a_replicate_whose_classes_have_changed_places_is_put_back():
     )
 
 
+@pytest.mark.slow
 def test_a_plain_name_is_held_in_every_class():
     held = jwc.fit("y ~ x", simulated(), groups="id", classes=2, fixed={"shape": 1})
     assert held.llf == pytest.approx(jwc.fit("y ~ x", simulated(), "poisson", groups="id", classes=2).llf)
@@ -155,6 +156,7 @@ def test_compare_says_what_makes_the_spread():
 
 
 @pytest.mark.filterwarnings("ignore::jwc.FitWarning")
+@pytest.mark.slow
 def test_compare_does_not_take_a_frailty_for_irregular_gaps():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"id": np.arange(400) // 10})
@@ -181,7 +183,7 @@ def test_refusals(options, message):
 
 
 @pytest.mark.parametrize(
-    "number", [0, 1, 3, 6, *(pytest.param(number, marks=pytest.mark.slow) for number in (2, 4, 5))]
+    "number", [1, 6, *(pytest.param(number, marks=pytest.mark.slow) for number in (0, 2, 3, 4, 5))]
 )
 def test_flexmix(shared, number):
     case = json.loads((shared / "reference" / "mixed_fits.json").read_text())["classes"][number]

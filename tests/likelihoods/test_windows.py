@@ -192,6 +192,7 @@ def test_a_stationary_frailty_and_the_splits_of_a_total():
     np.testing.assert_allclose([np.logaddexp.reduce(got[:4]), got[4]], whole, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_two_events_are_a_double_integral():
     gap = stats.weibull_min(0.6)
     # In the square root of each event's distance from the edge between the windows, the integrand is bounded.
