@@ -151,6 +151,7 @@ def test_ages(described, predict, write, saved):
         np.testing.assert_allclose(table["mean"], fit.predict(data, age=age))
 
 
+@pytest.mark.slow
 def test_sequences(described, predict, write, saved):
     fit, data, model = fitted("sequence"), weeks(), saved("sequence")
     options = "--groups", "machine", "--window-start", "week", "--time-unit", "W"

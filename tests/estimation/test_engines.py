@@ -70,7 +70,7 @@ UNITS = [
     pytest.param("y ~ x", "poisson", {"classes": 2, "cluster": "id"}, id="row classes", marks=slow),
     pytest.param("y ~ x", "weibull", {"age": "t", "cluster": "id"}, id="age", marks=slow),
     pytest.param("y ~ x", "weibull", {"groups": "id", "window_start": "at", "time": 0.5}, id="sequence", marks=slow),
-    pytest.param("at ~ z", "weibull-gamma", {"groups": "id", "until": 9}, id="events"),
+    pytest.param("at ~ z", "weibull-gamma", {"groups": "id", "until": 9}, id="events", marks=slow),
 ]
 
 

@@ -25,6 +25,7 @@ def test_many_fits_in_one_vmap_each_with_its_own_status():
 
 
 @pytest.mark.usefixtures("quick_jit")
+@pytest.mark.slow
 def test_derivatives_of_the_solution_against_finite_differences(x64):
     data = simulate(rows=100)
     rng = np.random.default_rng(0)
