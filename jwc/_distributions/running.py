@@ -56,12 +56,9 @@ def _on_shards(method: Callable, rules: Rules, law: Law, values: list[Array], ar
     return sharded(law, argument if drawing else None, *rows)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _compiled(
-    method: Callable, rules: Rules, dtype: Any, exponential: bool, law: Law, values: list, argument: Any
-) -> Any:
-    value, lost = _on_shards(method, rules, law, [jnp.asarray(x, dtype) for x in values], argument)
-    return jnp.exp(value) if exponential else value, lost
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _compiled(method: Callable, rules: Rules, dtype: Any, law: Law, values: list, argument: Any) -> Any:
+    return _on_shards(method, rules, law, [jnp.asarray(x, dtype) for x in values], argument)
 
 
 def _suits_host(job: Job, law: Law, arrays: list[Any], max_count: Any) -> bool:
@@ -83,13 +80,11 @@ def run(
     if job == "sample" or not _suits_host(job, law, [*values, *([] if argument is None else [argument])], max_count):
 
         def attempt(law: Law) -> tuple[Any, Any]:
-            value, lost = _compiled(
-                method, rules, dtype, exponential, law.loaded({job}, max_count, dtype), values, argument
-            )
+            value, lost = _compiled(method, rules, dtype, law.loaded({job}, max_count, dtype), values, argument)
             return value, not is_traced(lost) and bool(lost)
 
         value, lost = refined(law, attempt, lambda found: found[1])
-        return None if lost else value
+        return None if lost else jnp.exp(value) if exponential else value
     arguments = [np.asarray(x, float) for x in values], None if argument is None else np.asarray(argument)
     with on_the_host():
         value, lost = refined(

@@ -76,8 +76,9 @@ def _mesh(gaps: Gaps, log_t: Array, resolution: int, stationary: bool = False) -
     logit = 3 * jnp.sinh(tau) - 1
     log_v, log_w = jax.nn.log_sigmoid(logit), jax.nn.log_sigmoid(-logit)
     (log_survival, log_density), log_step = gaps(grid[None] + log_v), log_w + jnp.log(3 * step * jnp.cosh(tau))
-    log_rest = log1mexp(jnp.minimum(gaps(grid + jax.nn.log_sigmoid(-depth - 1))[0], -(info.tiny**0.4)))
-    log_rest = jnp.where(log_rest > -40, log_rest, info.min / 4)
+    least = max(np.exp(-40.0), float(info.tiny) ** 0.4)  # a smaller chance counts as none
+    hazard = -gaps(grid + jax.nn.log_sigmoid(-depth - 1))[0]
+    log_rest = jnp.where(hazard > least, log1mexp(-jnp.maximum(hazard, float(least))), info.min / 4)
     place = _locate(top, scale, density, panels, grid[None] + log_w)
     weights = log_density + log_step, log_survival + grid[None] + log_v + log_step
     return _Mesh(top, scale, density, panels, gaps(grid)[0], weights[0], log_rest, *place, grid, weights[1])

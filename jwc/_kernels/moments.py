@@ -37,6 +37,14 @@ def log_table_reach(shape: Values) -> Values:
     return xp.where(shape < 1, xp.log(60 + 6 / (shape + 0.005)), math.log(32) + 2.7 * (shape - 1))
 
 
+def log_settled(shape: Values) -> Values:
+    """The logarithm of the number of mean Weibull gaps from which the asymptotes hold."""
+    xp, first, second = namespace(shape), log_gamma(1 + 1 / shape), log_gamma(1 + 2 / shape)
+    # A ripple decays as exp(−2π² (σ/μ)² t/μ).
+    of_ripples = xp.log(1.4 / xp.expm1(xp.minimum(second - 2 * first, 1)) + 6)
+    return xp.where(shape > MOMENTS.shapes[-1].item(), of_ripples, log_table_reach(shape) / shape - first)
+
+
 def _from_table(table: Array | None, log_z: Values, shape: Values) -> tuple[Values, ...]:
     xp = namespace(log_z)
     position = MOMENTS.panels * xp.log1p(xp.exp(log_z)) / xp.log1p(xp.exp(log_table_reach(shape)))
@@ -63,9 +71,7 @@ def _weibull_log_moments(tables: tuple[Array | None, Table | None], log_z: Value
     first, second, third = (log_gamma(1 + k * inverse) for k in (1, 2, 3))
     log_ratio = log_z * inverse - first
     ripples = shape > MOMENTS.shapes[-1].item()
-    # A ripple decays as exp(−2π² (σ/μ)² t/μ).
-    settled = xp.log(1.4 / xp.expm1(xp.minimum(second - 2 * first, 1)) + 6)
-    long = xp.where(ripples, log_ratio > settled, log_z > log_table_reach(shape))
+    long = xp.where(ripples, log_ratio > log_settled(still(1 / inverse)), log_z > log_table_reach(shape))
     result = _from_table(tables[0], xp.where(long | ripples, 0.0, log_z), xp.where(ripples, 1.0, shape))
     summed = ripples & ~long & ~xp.isnan(log_z)
     inputs = xp.where(summed, log_z, 0.0), xp.where(ripples, shape, MAX_SHAPE), xp.where(summed, log_ratio, 0.0)

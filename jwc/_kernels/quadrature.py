@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jwc._programs.arrays import Values, leading, loop, namespace, still
+from jwc._programs.arrays import Values, exp_of_term, leading, loop, namespace, still
 from jwc._programs.elementary import log, select
 from jwc._programs.values import Alike, magnitude
 
@@ -45,7 +45,7 @@ class Trapezoid(NamedTuple):
         """From the integrand's logarithm at `next_nodes`. `slack` multiplies the agreement that is asked."""
         xp, eps, batches = namespace(values), np.finfo(values.dtype).eps, self.batches + 1
         shift = xp.maximum(self.shift, still(values).max(axis=0))
-        terms = xp.exp(values - shift[None])
+        terms = exp_of_term(values - shift[None])
         total = self.total * xp.exp(self.shift - shift) + terms.sum(axis=0)
         estimate = xp.log(still(total) / batches.astype(values.dtype)) + shift
         # A first batch is checked against every second node of itself. Those can agree by chance, so its weight must

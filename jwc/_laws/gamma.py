@@ -15,11 +15,16 @@ _LOG_MASS = Rowwise(lambda _, count, location, shape: log_gamma_step(count, shap
 _LOG_TAILS = Rowwise(lambda _, count, location, shape: log_gamma_tails(shape * (count + 1), location)[::-1], block=512)
 
 
+def settling_time(shape: Values) -> Values:
+    """The asymptotes' error falls as e^−x, or as the first complex pole of the renewal transform if that is nearer."""
+    xp = namespace(shape)
+    return 30 / (1 - xp.cos(2 * np.pi / xp.maximum(shape, 4)))
+
+
 def _log_moments(_: None, location: Values, shape: Values) -> tuple[Values, Values]:
     xp, (location, shape) = namespace(location), broadcast(location, shape)
-    x, angle = xp.exp(location), 2 * np.pi / xp.maximum(still(shape), 4)
-    # The asymptotes' error falls as e^−x, or as the first complex pole of the renewal transform if that is nearer.
-    long = x * (1 - xp.cos(angle)) > 30
+    x = xp.exp(location)
+    long = x > settling_time(still(shape))
     short = xp.where(long, -50 / shape, location)
     mean, variance = summed_moments(lambda counts: _LOG_TAILS(None, counts - 1, short[None], shape[None])[1], location)
     return (

@@ -16,18 +16,19 @@ from jax import Array
 from jwc._kernels.frailty import DEPTH, bracket, bracket_below_one, log_average, log_frailty
 from jwc._kernels.gamma import log_gamma_stationary
 from jwc._kernels.listing import weibull_lookup
+from jwc._kernels.moments import log_settled
 from jwc._kernels.no_event import log_no_event
-from jwc._kernels.quadrature import log_integral
+from jwc._kernels.quadrature import STRICT, log_integral
 from jwc._kernels.special import log1mexp, log_gamma
 from jwc._kernels.surfaces import load_surface
 from jwc._kernels.table_layout import MAX_SHAPE, MIN_STATIONARY_SHAPE, NO_EVENT
 from jwc._kernels.tables import Table, load_table
-from jwc._programs.arrays import Values, broadcast, log_sigmoid, namespace, patched, still
+from jwc._programs.arrays import Values, broadcast, log_add, log_sigmoid, namespace, patched, still
 from jwc._programs.rowwise import Rowwise
 
 from .base import Job, Law, Wrapper, complement, lifted, pytree
 from .frailty import Frailty, averaged
-from .gamma import GammaLaw
+from .gamma import GammaLaw, settling_time
 from .renewal import RenewalLaw
 from .weibull import WeibullLaw, unless
 
@@ -38,6 +39,10 @@ class Stationary(Wrapper):
     def fresh_location(self, location: Values, *extras: Values) -> Values:
         """The inner law's location, for a window of e^location mean gaps."""
         raise NotImplementedError
+
+    def asymptote(self, *extras: Values) -> tuple[Values, Values] | None:
+        """The location from which the variance is a straight line in the mean, and the logarithm of its slope."""
+        return None
 
     def loaded(self, jobs: Collection[Job], max_count: float | None, dtype: Any) -> Self:
         own: set[Job] = {"mass"} if {"tails", "sample"} & set(jobs) else set()
@@ -59,7 +64,7 @@ class Stationary(Wrapper):
         return self.mean(location, *extras), namespace(location).exp(_LOG_VARIANCE(self, location, *extras))
 
 
-def _log_variance(law: Stationary, location: Values, *extras: Values) -> Values:
+def _by_integral(law: Stationary, location: Values, *extras: Values) -> Values:
     """Var N = m (2 ∫₀¹ (H(mv) + 1 − mv) dv − 1), with H the inner law's mean. The integrand is positive."""
     xp, (location, *_) = namespace(location), broadcast(location, *extras)
     reach = 3.0  # of the tanh-sinh rule, whose ends then lie within 1e-13 of 0 and 1
@@ -72,7 +77,19 @@ def _log_variance(law: Stationary, location: Values, *extras: Values) -> Values:
         excess = law.inner.mean(law.fresh_location(shorter, *lifted(*extras)), *lifted(*extras)) + 1 - xp.exp(shorter)
         return xp.log(excess) + (log_v + log_rest + xp.log(2 * reach * np.pi * xp.cosh(tau)))
 
-    return location + xp.log(2 * xp.exp(log_integral(log_integrand, still(location))) - 1)
+    # For regular gaps the integral is little above ½, so float32's usual agreement would not do.
+    log_total = log_integral(log_integrand, still(location), 1.0 if location.dtype == np.float64 else STRICT)
+    return location + xp.log(2 * xp.exp(log_total) - 1)
+
+
+def _log_variance(law: Stationary, location: Values, *extras: Values) -> Values:
+    """In a long window the integral would lose its digits, and is not needed."""
+    if (line := law.asymptote(*extras)) is None:
+        return _by_integral(law, location, *extras)
+    xp, (location, settled, log_slope) = namespace(location), broadcast(location, *line)
+    long = location > settled
+    beyond = location + log1mexp(xp.where(long, settled - location, -1.0)) + log_slope
+    return log_add(_by_integral(law, xp.where(long, settled, location), *extras), xp.where(long, beyond, -np.inf))
 
 
 _LOG_VARIANCE = Rowwise(_log_variance, block=64, loops=True, constants=0, composite=True)
@@ -109,6 +126,10 @@ class StationaryWeibull(Stationary):
     def fresh_location(self, location: Values, *extras: Values) -> Values:
         return extras[0] * (location + log_gamma(1 + 1 / extras[0]))
 
+    def asymptote(self, *extras: Values) -> tuple[Values, Values]:
+        log_second = log_gamma(1 + 2 / extras[0]) - 2 * log_gamma(1 + 1 / extras[0])
+        return log_settled(still(extras[0])), log_second + log1mexp(-log_second)
+
     def steepness(self, *extras: Values) -> Values:
         return namespace(extras[0]).maximum(extras[0], 1.0)
 
@@ -134,6 +155,10 @@ class StationaryGamma(Stationary):
 
     def fresh_location(self, location: Values, *extras: Values) -> Values:
         return location + namespace(location).log(extras[0])
+
+    def asymptote(self, *extras: Values) -> tuple[Values, Values]:
+        xp, shape = namespace(extras[0]), extras[0]
+        return xp.log(settling_time(still(shape)) / still(shape)), -xp.log(shape)
 
     def steepness(self, *extras: Values) -> Values:
         return namespace(extras[0]).maximum(extras[0], 1.0)

@@ -58,11 +58,26 @@ def log_sigmoid(x: Values) -> Values:
     return -np.logaddexp(0.0, -x) if on_host(x) else jax.nn.log_sigmoid(x)
 
 
+def exp_of_term(x: Values) -> Values:
+    """e^x, for a term of a sum. One that underflows has no slope, though that of its logarithm may have overflowed."""
+    if on_host(x):
+        return np.exp(x)  # a jet sees to that itself
+    return jnp.exp(jnp.where(x < np.log(np.finfo(x.dtype).tiny), -jnp.inf, x))
+
+
+def log_add(a: Values, b: Values) -> Values:
+    """log(e^a + e^b). A term too small to count has no slopes, however steep its logarithm is."""
+    xp, first_is_larger = namespace(a, b), a > b
+    larger, smaller = xp.where(first_is_larger, a, b), xp.where(first_is_larger, b, a)
+    vanishes = (smaller - larger < np.log(np.finfo(larger.dtype).tiny)) | (smaller == -np.inf)
+    return larger + xp.log1p(xp.exp(xp.where(vanishes, -np.inf, smaller - larger)))
+
+
 def log_sum(terms: Values) -> Values:
     """log Σ exp(terms), over the first axis."""
     xp, shift = namespace(terms), still(terms).max(axis=0)
     shift = xp.where(xp.isfinite(shift), shift, 0)
-    return xp.log(xp.exp(terms - shift[None]).sum(axis=0)) + shift
+    return xp.log(exp_of_term(terms - shift[None]).sum(axis=0)) + shift
 
 
 def slope_and_bend(function: Callable[[Values], Values], x: Values) -> tuple[Values, Values]:

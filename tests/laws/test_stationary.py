@@ -191,3 +191,12 @@ def test_reference_fits(shared, case):
     fit = jwc.fit(case["formula"], pd.read_csv(shared / "data" / case["data"]), time=case.get("time"), stationary=True)
     assert fit.llf == pytest.approx(case["llf"], abs=1e-5)
     np.testing.assert_allclose(fit.bse, pd.Series(case["bse"]), rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("gaps", "law"), [("weibull", stats.weibull_min(3)), ("gamma", stats.gamma(3))])
+def test_the_variance_of_a_long_window_in_float32(gaps, law):
+    """It tends to the mean times the gaps' squared coefficient of variation."""
+    with jax.enable_x64(False):
+        found = jax.jit(lambda mean: jwc.StationaryCount(mean, gaps, shape=3.0).var() / mean)(np.float32([1e4, 1e6]))
+    np.testing.assert_allclose(found, law.var() / law.mean() ** 2, rtol=2e-3)
