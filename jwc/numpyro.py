@@ -1,6 +1,7 @@
 """The distributions, for NumPyro models. The gaps' shape is called `concentration`, since `shape` is a method there."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 
 try:
     from numpyro.distributions import Distribution, constraints
+    from numpyro.distributions.batch_util import promote_batch_shape
     from numpyro.distributions.util import promote_shapes, validate_sample
 except ImportError as error:
     raise ImportError("jwc.numpyro needs NumPyro: install jwc with its `numpyro` extra") from error
@@ -41,7 +43,9 @@ class _Count(Distribution):
 
     def _set(self, *values: ArrayLike, age: ArrayLike, validate_args: bool | None) -> None:
         batch_shape = jnp.broadcast_shapes(*map(jnp.shape, (*values, age)))
-        self._age = AGE.checked("age", age) if is_traced(age) or np.ndim(age) or age != 0 else None
+        self._age = None
+        if is_traced(age) or np.ndim(age) or age != 0:
+            *values, self._age = promote_shapes(*values, AGE.checked("age", age))  # type: ignore[assignment]
         for name, value in zip(self.arg_constraints, promote_shapes(*values), strict=True):
             setattr(self, name, value)
         super().__init__(batch_shape, validate_args=validate_args)
@@ -83,6 +87,14 @@ class _Count(Distribution):
     @property
     def variance(self) -> Array:
         return self._call("var")
+
+
+@promote_batch_shape.register
+def _with_scanned_axes(distribution: _Count) -> _Count:
+    """`scan` stacks every array. NumPyro's own rule looks for the new axis only in those that have constraints."""
+    promoted = copy(distribution)
+    promoted._batch_shape = jnp.broadcast_shapes(promoted.batch_shape, *map(jnp.shape, jax.tree.leaves(promoted)))
+    return promoted
 
 
 def _constraints(**others: Any) -> dict[str, Any]:

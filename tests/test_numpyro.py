@@ -4,7 +4,9 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
+from numpyro.infer.util import log_density
 from scipy import special
 
 import jwc
@@ -84,3 +86,32 @@ def test_the_stationary_adapter_passes_through_jit():
     np.testing.assert_allclose(got, np.log(special.erfc(np.array([2, 6]) * np.pi**0.5 / 2)), rtol=1e-5)
     with pytest.raises(ValueError, match=r"concentration|shape"):
         jwc.numpyro.StationaryCount(1.0, concentration=500.0, validate_args=True)
+
+
+STEPS = jnp.array([[0, 1, 2], [3, 0, 1], [1, 4, 0]])
+UNITS = jnp.array([0.5, 1.0, 2.0])
+SCANNED = {
+    "an age for each step": lambda module, step: module.NegativeBinomial(UNITS, 2.0, age=step),
+    "one age": lambda module, step: module.NegativeBinomial(step * UNITS, 2.0, age=0.7),
+    "an age for each unit": lambda module, step: module.NegativeBinomial(step, 2.0, age=UNITS),
+    "an age alone": lambda module, step: module.NegativeBinomial(1.0, 2.0, age=step),
+    "a stationary rate": lambda module, step: module.StationaryCount(step, shape=1.5),
+    "a stationary shape": lambda module, step: module.StationaryCount(UNITS, shape=step),
+}
+
+
+@pytest.mark.usefixtures("quick_jit")
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("stationary" in name)) for name in SCANNED]
+)
+def test_parameters_keep_their_axes_under_scan_and_a_plate(name):
+    def model():
+        def week(step, seen):
+            with numpyro.plate("units", 3):
+                numpyro.sample("y", SCANNED[name](jwc.numpyro, step), obs=seen)
+            return 1.5 * step, None
+
+        scan(week, 1.0, STEPS)
+
+    expected = SCANNED[name](jwc, jnp.array([[1.0], [1.5], [2.25]])).logpmf(STEPS).sum()
+    assert log_density(numpyro.handlers.seed(model, 0), (), {}, {})[0] == pytest.approx(float(expected), rel=1e-5)
