@@ -12,8 +12,7 @@ from .columns import column, complete_rows, kinds_of
 from .design import Design
 from .evaluation import Evaluator
 from .expression import Expression, unsettled
-from .messages import unknown
-from .names import data_tokens, tokens
+from .names import pieces
 
 
 class Formula:
@@ -46,11 +45,10 @@ class Formula:
         for expression in expressions:
             if expression.objects is not None:
                 row_check.refuse_summaries(expression.label, expression.tree())
-        if "-" in right:
-            # A misspelt name after a minus removes nothing, and would leave its column in the model unnoticed.
-            for token in data_tokens(right):
-                if not token.in_python and token.value not in columns and right[token.end : token.end + 1] != ".":
-                    raise unknown(token.value, columns)
+        # A misspelt name after a minus removes nothing, and would leave its column in the model unnoticed.
+        for atom in terms.atoms(right):
+            if atom not in positions:
+                bind(atom, columns, context)
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
@@ -87,9 +85,11 @@ class Formula:
 
 
 def _bind_response(left: str, columns: Sequence[str], context: Mapping[str, Any]) -> Expression:
-    atoms = [atom for term in terms.parse(left, ()) for atom in term]
-    subtracts = any((token.kind, token.value, token.in_python) == ("mark", "-", False) for token in tokens(left))
-    if len(atoms) != 1 or subtracts:
+    found = [piece for piece in pieces(left) if piece.mark not in ("(", ")", "[", "]", "+")]
+    if any(piece.mark == "|" for piece in found):
+        raise ValueError(f"The response must be one column, not {left!r}. Random effects go to the right of '~'.")
+    atoms = [atom for term in terms.parse(left, ()) for atom in term] if len(found) == 1 else []
+    if not atoms:
         raise ValueError(f"The response must be one column, not {left!r}. Put arithmetic inside I(...).")
     request = bind(atoms[0], columns, context)
     if request.categorical or (request.expression.column is None and unsettled(request.expression.tree())):

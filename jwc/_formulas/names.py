@@ -9,22 +9,28 @@ from typing import NamedTuple
 STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 
+_CLOSING = {"(": ")", "[": "]", "{": "}"}
 _TOKEN = re.compile(
     rf"(?P<q>Q\(\s*(?P<argument>{STRING})\s*\))|(?P<tick>`[^`]*`)|(?P<string>{STRING})|%in%|(?P<word>[\w.]+)|\S"
 )
 
 
 class Token(NamedTuple):
-    kind: str  # "q", "tick", "string", "word" or "mark"
+    kind: str  # "q", "tick", "string", "word" or "mark"; among `pieces`, also "code"
     value: str
     start: int
     end: int
     depth: int
     in_python: bool
 
+    @property
+    def mark(self) -> str:
+        """The operator or bracket that this is, if it is one."""
+        return self.value if self.kind == "mark" else ""
+
 
 def tokens(text: str) -> Iterator[Token]:
-    """Split a formula, noting which tokens are Python code: those inside a call, a subscript or braces."""
+    """Split a formula, noting which tokens are Python code: brackets of a call or subscript, braces, and all within."""
     brackets: list[bool] = []
     for match in _TOKEN.finditer(text):
         kind, value = match.lastgroup or "mark", match[0]
@@ -35,11 +41,45 @@ def tokens(text: str) -> Iterator[Token]:
                 raise ValueError(f"Cannot read the text {value} in the formula {text!r}: {error.msg}.") from None
         elif kind == "tick":
             value = value[1:-1]
-        elif value in (")", "]", "}") and brackets:
+        in_python = any(brackets)
+        if kind == "mark" and value in _CLOSING.values() and brackets:
             brackets.pop()
-        yield Token(kind, value, match.start(), match.end(), len(brackets), any(brackets))
-        if kind == "mark" and value in ("(", "[", "{"):
+        depth = len(brackets)
+        if kind == "mark" and value in _CLOSING:
             brackets.append(value == "{" or bool(re.match(r"[\w)\]]", text[max(match.start() - 1, 0)])))
+        yield Token(kind, value, match.start(), match.end(), depth, in_python or any(brackets))
+
+
+def pieces(text: str) -> list[Token]:
+    """A formula's operators, brackets and operands. Python code, such as `log(x + 1)`, is one operand."""
+    _require_paired_brackets(text)
+    found: list[Token] = []
+    for token in tokens(text):
+        last = found[-1] if found else None
+        touches = last is not None and not last.mark and last.end == token.start
+        is_attribute = token.kind == "word" and token.value.startswith(".")
+        if last and ((token.in_python and last.kind == "code") or (touches and (token.in_python or is_attribute))):
+            found[-1] = last._replace(kind="code", value=text[last.start : token.end], end=token.end)
+        else:
+            found.append(token._replace(kind="code") if token.in_python else token)
+    return found
+
+
+def bad_syntax(text: str, reason: str) -> ValueError:
+    return ValueError(f"Bad syntax in the formula, in {text!r}: {reason}")
+
+
+def _require_paired_brackets(text: str) -> None:
+    awaited = []
+    for token in tokens(text):
+        if token.mark in _CLOSING:
+            awaited.append(_CLOSING[token.mark])
+        elif token.mark in _CLOSING.values() and (not awaited or awaited.pop() != token.mark):
+            raise bad_syntax(text, f"a {token.mark!r} closes no bracket of its kind.")
+        elif token.mark in ("`", "'", '"'):
+            raise bad_syntax(text, f"the quote {token.mark} is never closed.")
+    if awaited:
+        raise bad_syntax(text, f"a {awaited[-1]!r} is missing.")
 
 
 def required_names(text: str) -> list[str]:

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any
@@ -15,7 +15,9 @@ from jwc._results.record import Record
 Constraints = tuple[np.ndarray, np.ndarray]
 
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_NOT_LINEAR = "it is not a list of linear equations"
+_NOT_LINEAR = "it is not a list of linear equations, separated by commas or line breaks"
+_OPERATORS = ("+", "-", "*", "/", "==", ",")
+_LINE_BREAK = re.compile(r"\r\n|[\n\r\v\f\x85\u2028\u2029]")
 
 
 def _as_python(text: str, names: list[str]) -> str:
@@ -25,8 +27,8 @@ def _as_python(text: str, names: list[str]) -> str:
         rf"(?P<name>{known})(?![\w.\[:])|`(?P<quoted>{known})`|(?P<number>{_NUMBER})(?![\w.])"
         r"|(?P<equals>==?)|(?P<operator>[-+*/(),])|(?P<other>[^-+*/,=\s]+)"
     )
-    words = []
-    for found in token.finditer(text):
+    words, matches = [], list(token.finditer(text))
+    for found in matches:
         if found["other"]:
             cause = f"there is no parameter {found[0]!r}" if re.match(r"[\w`]", found[0]) else _NOT_LINEAR
             raise ValueError(cause)
@@ -38,7 +40,48 @@ def _as_python(text: str, names: list[str]) -> str:
             words.append(repr(float(found[0])))
         else:
             words.append("==" if found["equals"] else found[0])
-    return " ".join(words)
+    return " ".join(_with_lines_parted(words, matches, text))
+
+
+def _with_lines_parted(words: list[str], matches: list[re.Match[str]], text: str) -> list[str]:
+    """The words, with a comma for each line break that no operator bridges.
+
+    A sign that starts a line may also start an equation. It bridges the break only if it is in brackets, or is followed
+    by a space and has no empty line above; and never between two equals signs.
+    """
+    parted = words[:1]
+    leading_signs = []
+    for (before, word), (previous, found) in zip(pairwise(words), pairwise(matches), strict=True):
+        breaks = len(_LINE_BREAK.findall(text, previous.end(), found.start()))
+        if breaks and before not in (*_OPERATORS, "("):
+            if word in ("+", "-"):
+                looks_continued = breaks == 1 and text[found.end() : found.end() + 1].isspace()
+                leading_signs.append((len(parted), looks_continued, found))
+            elif word not in (*_OPERATORS, ")"):
+                parted.append(",")
+        parted.append(word)
+
+    for place, looks_continued, found in leading_signs:
+        earlier, later = parted[:place], parted[place:]
+        in_brackets = earlier.count("(") > earlier.count(")")
+        between_equations = _meets_equals(reversed(earlier), ")", "(") and _meets_equals(later, "(", ")")
+        if between_equations or not (looks_continued or in_brackets):
+            line = text[found.start() :].splitlines()[0]
+            raise ValueError(
+                f"the line {line!r} may start an equation or continue one. End the line before it with a comma to "
+                f"start one, or move the {found[0]!r} there to continue"
+            )
+    return parted
+
+
+def _meets_equals(words: Iterable[str], entering: str, leaving: str) -> bool:
+    """Whether an equals sign comes before the end of the current equation or brackets."""
+    depth = 0
+    for word in words:
+        depth += (word == entering) - (word == leaving)
+        if depth < 0 or word in (",", "=="):
+            return word == "=="
+    return False
 
 
 def _linear(node: ast.expr, size: int) -> np.ndarray:

@@ -78,3 +78,30 @@ def test_forms_that_statsmodels_lacks(fit, peer):
 def test_hypotheses_that_cannot_be_read(fit, hypothesis, message):
     with pytest.raises(ValueError, match=message):
         fit.wald_test(hypothesis)
+
+
+@pytest.mark.parametrize(
+    ("lines", "same"),
+    [
+        *((f"x = 0.3{gap}z = 0.1", "x = 0.3, z = 0.1") for gap in ("\n", "\r\n", "\r", "\n\n", ",\n")),
+        ("\nx\n(z - e)\n", "x, z - e"),
+        ("x = 0.3,\n-z = 0.1,\n", "x = 0.3, -z = 0.1"),
+        *((text, "x - z = 0.1") for text in ("x -\nz = 0.1", "x\n  - z\n  = 0.1", "(x\n-z) =\n0.1")),
+        ("x = z\n  + e\nxz = 0", "x = z + e, xz = 0"),
+        ("x = (z\n- e) = 0.1", "x = z - e = 0.1"),
+    ],
+)
+def test_a_hypothesis_on_several_lines(fit, lines, same):
+    assert fit.wald_test(lines) == fit.wald_test(same)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        *("x = 0\n-z = 0.2", "x = 0\r\n- z = 0.2", "x = 0\n+ (z) = 0.2", "(x = 0\n- z = 0.2)", "x = 0\n- z\n= 0.2"),
+        *("x = 0\n-z", "x\n-z = 0.2", "x = 0\n\n- z"),
+    ],
+)
+def test_a_line_that_may_start_an_equation_or_continue_one(fit, lines):
+    with pytest.raises(ValueError, match="End the line before it with a comma"):
+        fit.wald_test(lines)
