@@ -10,6 +10,7 @@ In a hole k is the density of any later event. A hole may also pass with no even
 it is carried on as a polynomial. All is in logarithms, and on the process's own clock.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -67,13 +68,22 @@ def _ahead(kind: Array, lengths: Lengths) -> tuple[Array, Array]:
     return lax.scan(back, (0.0, 0.0), (kind, lengths.empty + lengths.length), reverse=True)[1]
 
 
+def _integral(nodes: WindowNodes, terms: Array) -> Values:
+    """log Σ exp(terms) over the first axis, which is that of the nodes. The terms hold the nodes' weights."""
+    if nodes.finer is None:
+        return log_sum(terms)
+    neighbours, weights = nodes.finer
+    finer = jnp.einsum("ijk,ik...->ij...", weights, terms[neighbours], precision="highest")
+    return log_sum(finer.reshape(-1, *terms.shape[1:])) - math.log(weights.shape[1])
+
+
 def _later_events(nodes: WindowNodes, waits: Array, between: Array, log_length: Array) -> Array:
     """log α, from log β and log k at the nodes."""
     size = len(waits)
     first, later = jnp.matmul(jnp.stack([waits, between]), nodes.to_products.T, precision="highest").reshape(
         2, size, size
     )
-    return log_sum((first + later[:, ::-1] + nodes.log_weight).T) + log_length + log(nodes.share)[::-1]
+    return _integral(nodes, (first + later[:, ::-1] + nodes.log_weight).T) + log_length + log(nodes.share)[::-1]
 
 
 def _step(
@@ -97,7 +107,7 @@ def _step(
         return of_gap(wait)[0] + log_scale - read(known.opening[1], length)
 
     def from_ages(wait: Array) -> Values:
-        return log_sum(state.masses[:, None] + of_gap(ages[:, None] + wait[None])[1])
+        return _integral(nodes, state.masses[:, None] + of_gap(ages[:, None] + wait[None])[1])
 
     def from_far(wait: Array) -> Array:
         x = 2 * jnp.log1p(wait / lax.stop_gradient(state.length)) / state.span - 1
@@ -126,9 +136,11 @@ def _step(
         return _State(masses, length, far, span, kind == HOLE, quiet)
 
     never = of_gap(age + to_end)[0] if known.opening is None else read(known.opening[0], to_end)
-    quiet = jnp.where(first, never, log_sum(state.masses + of_gap(ages + to_end)[0]))
+    quiet = jnp.where(first, never, _integral(nodes, state.masses + of_gap(ages + to_end)[0]))
     quiet = jnp.where(state.was_hole, jnp.logaddexp(quiet, state.quiet), quiet)
-    value = jnp.where(kind == CLOSE, quiet, jnp.where(kind == WEIGH, log_sum(state.masses + known.between[0]), 0))
+    value = jnp.where(
+        kind == CLOSE, quiet, jnp.where(kind == WEIGH, _integral(nodes, state.masses + known.between[0]), 0)
+    )
     return lax.cond((kind == CLOSE) | (kind == WEIGH), partial(_blank, nodes), through_window), value
 
 

@@ -31,10 +31,12 @@ from .steps import Steps, run_filter, without_memory
 from .tied import Whole
 
 _SIZES = 14, 20, 30, 46, 72, 112, 180, 270  # nodes across a window
+_DIVISIONS = 1, 1, 1, 1, 1, 6, 8, 12  # of the steps between them, for the narrow peaks of unlikely counts
 # For so few steps, a larger program that serves several sizes costs less than compiling each.
 _FEW_STEPS, _ROOMS = 300, (30, 30, 30, 72, 72, 112, 180, 270)
 _FRAILTY_SIZES = np.array([8, 12, 24, 36, 60, 96, 96, 96, 96])
 _AGREEMENT = 5e-5  # of two rules' log-likelihoods. The finer one's error is tens of times smaller.
+_RELATIVE = 1e-6, 1e-7  # or this share of their size. Rules that divide their steps near a narrow peak more slowly.
 _OF_SLOPES = 20.0  # times as much, for their slopes
 _RESOLVED = 2e-6  # times the cube of its size: the `last_coefficients` of a frailty's rule that need not grow
 
@@ -129,7 +131,7 @@ class Windows(Whole):
             values, slopes = without_memory(steps, lengths, self.query == "square")
         else:
             room = _SIZES[size] if len(steps.kind) > _FEW_STEPS else _ROOMS[size]
-            nodes = window_nodes(_SIZES[size], (14 + min(2 * size, 4 + size)) / rule.power, room)
+            nodes = window_nodes(_SIZES[size], (14 + min(2 * size, 4 + size)) / rule.power, room, _DIVISIONS[size])
             values, slopes = run_filter(self._start, self._fresh, steps, lengths, nodes, self.query == "square")
         parts = [steps.add_up(np.asarray(own)) for own in (values, slopes.log_scale, *slopes.extras)]
         terms = from_parts(parts, [log_scale, *extras]) + log_prior
@@ -163,13 +165,12 @@ class Windows(Whole):
         """Run ever finer rules. The one returned is each unit's last but one, which serves for a Hessian."""
         coarse = deepcopy(rule := self._first_rule(process))
         pending, steps, found = np.ones(len(process.age), bool), process.steps, np.full((), np.nan)
-        for _ in _SIZES:
+        for division in _DIVISIONS:
             finer, before = self._run(process, rule, pending, into), found
             # Two values can agree by chance, but hardly their slopes as well.
             found = np.vstack([into[0], steps.add_up(into[1][0] * steps.empty + into[1][1] * steps.length)])
-            allowed = (
-                np.maximum(_AGREEMENT, 1e-6 * abs(found[0])) * np.where(np.arange(len(found)), _OF_SLOPES, 1)[:, None]
-            )
+            allowed = np.maximum(_AGREEMENT, _RELATIVE[division > 1] * abs(found[0]))
+            allowed = allowed * np.where(np.arange(len(found)), _OF_SLOPES, 1)[:, None]
             pending &= ~(abs(found - before) < allowed).all(axis=0)
             if not pending.any():
                 break
