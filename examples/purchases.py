@@ -2,6 +2,9 @@
 
 FILE has a row for each purchase of 2006 and 2007, with the columns customer and date. 2006 is fitted, and the next 52
 weeks are forecast. With negbin that is the MBG/NBD model. The plot goes to PICTURE, by default purchases.png.
+
+Dates with no time of day make purchases look more regular than they are. So weibull-gamma warns that its shape is
+biased, and its gain in log-likelihood is overstated. The errors of the forecasts are the fair comparison.
 """
 
 import sys

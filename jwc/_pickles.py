@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-VERSION = 3
+VERSION = 4
 
 
 def pickled(kind: str, state: Any) -> tuple:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
-from jwc._checks import require_choice, require_whole
+from jwc._checks import require_choice, require_whole, warn
 from jwc._data.columns import is_scalar
 from jwc._data.options import Options, Roles, label_columns
 from jwc._data.times import TIME_UNITS
@@ -16,6 +16,8 @@ from jwc._families.effects import Effect
 from jwc._families.model import Model
 from jwc._formulas.random_terms import split_effects
 from jwc._likelihoods.normal import LADDERS
+
+_MOST_CLASSES = 1000
 
 
 def _nodes(nodes: Any, effects: tuple[Effect, ...]) -> int | None:
@@ -35,7 +37,9 @@ def _nodes(nodes: Any, effects: tuple[Effect, ...]) -> int | None:
     ladder = LADDERS[terms - 1]
     if nodes is None:
         return ladder[0]
-    return 1 if require_whole("nodes", nodes, 1) == 1 else min(max(int(nodes), ladder[0]), ladder[-2])
+    if require_whole("nodes", nodes, 1) > ladder[-1]:
+        warn(f"nodes={nodes} is more than the quadrature of these terms takes, so the fit uses {ladder[-1]}")
+    return 1 if nodes == 1 else min(max(int(nodes), ladder[0]), ladder[-1])
 
 
 def _refuse_clashes(given: Mapping[str, Any], effects: tuple[Effect, ...]) -> None:
@@ -73,6 +77,8 @@ def _refuse_clashes(given: Mapping[str, Any], effects: tuple[Effect, ...]) -> No
 
 def _model(given: Mapping[str, Any], regressed: tuple[str, ...], effects: tuple[Effect, ...]) -> Model:
     _refuse_clashes(given, effects)
+    if require_whole("classes", given["classes"], 1) > _MOST_CLASSES:
+        raise ValueError(f"classes={given['classes']:,} is too many to fit: the limit is {_MOST_CLASSES:,}")
     if given["time_unit"] is not None:
         require_choice("time_unit", given["time_unit"], TIME_UNITS)
     shared = [given["shared"]] if isinstance(given["shared"], str) else list(given["shared"] or ())
@@ -102,7 +108,7 @@ def _model(given: Mapping[str, Any], regressed: tuple[str, ...], effects: tuple[
         time_unit=given["time_unit"],
         effects=effects,
         nodes=_nodes(given.get("nodes"), effects),
-        classes=require_whole("classes", given["classes"], 1),
+        classes=int(given["classes"]),
         shared=tuple(shared),
     )
 
@@ -119,6 +125,14 @@ def _cov_type(cov_type: str | None, ways: int, sampling: bool) -> str:
     if sampling and cov_type == "nonrobust":
         raise ValueError("under sampling weights only the sandwich is right: leave out cov_type=")
     return cov_type
+
+
+def _small_sample(wanted: Any, clustered: bool) -> bool:
+    if wanted not in (True, False):
+        raise ValueError(f"small_sample must be True or False, not {wanted!r}")
+    if wanted and not clustered:
+        raise ValueError("small_sample=True is a form of clustered errors, so it needs cluster=")
+    return bool(wanted)
 
 
 def _debias(given: Mapping[str, Any], model: Model, absorbs: bool) -> bool:
@@ -176,5 +190,6 @@ def options_of(rate: Any, given: Mapping[str, Any]) -> Options:
         batch_rows=None if given["batch_rows"] is None else require_whole("batch_rows", given["batch_rows"], 1),
         progress=given["progress"],
         engine=given["engine"],
+        small_sample=_small_sample(given["small_sample"], bool(labels["cluster"])),
         debias=_debias(given, model, bool(labels["absorb"])),
     )

@@ -12,6 +12,7 @@ from jwc._checks import warn
 from jwc._data.columns import is_scalar
 from jwc._data.inputs import all_labels, labels_in, rows_of
 from jwc._data.options import Options
+from jwc._data.sequence import zone_of_starts
 from jwc._data.sources import Source, no_rows
 from jwc._estimation.data.collapse import collapse, digest_of
 from jwc._estimation.data.processes import alone, together
@@ -20,8 +21,9 @@ from jwc._estimation.data.survey import merge, survey
 from jwc._estimation.effects.levels import Separation, separation
 from jwc._estimation.optimiser import Optimum, Status
 from jwc._estimation.problem import Point
+from jwc._formulas import as_frame
 from jwc._inference.clustering import Clustering, clustering_of
-from jwc._inference.covariance import Sandwich, covariance_of
+from jwc._inference.covariance import Sandwich, with_covariance
 from jwc._progress import progress_bar
 from jwc._results import advice
 from jwc._results.diagnostics import Diagnostics
@@ -35,6 +37,12 @@ from .fit import Fit
 
 def _remembered(source: Any) -> Any:
     return source if source is None or isinstance(source, str) else float(source) if is_scalar(source) else AN_ARRAY
+
+
+def _zone_of_starts(source: Source, options: Options) -> str | None:
+    starts = options.roles.window_start
+    frame = as_frame(source.data, [starts]) if isinstance(starts, str) else None
+    return zone_of_starts(starts, frame, next(source.batches())[0].whole_index)
 
 
 class _Passes:
@@ -116,11 +124,13 @@ def _record(recipe: Recipe, options: Options, setup: Setup, point: Point, passes
     if setup.structure is not None:
         absorbed = _absorbed(recipe, setup, point, values, passes.labels_of("level"))
         values[[*setup.constants, *setup.absorbed]] = 0
-        absorbed = replace(absorbed, debiased=setup.problem.ridge is not None)
+        absorbed = replace(absorbed, debiased=setup.problem.pull is not None)
         if setup.set_aside is not None:
             weight, rows = weight - setup.structure.certain_weight, rows - setup.structure.certain_rows
     for name, value in options.fixed.items():
-        values[recipe.names.index(name)] = value
+        place = recipe.names.index(name)
+        # A limit that the law cannot take keeps the number that stands for it.
+        values[place] = values[place] if value in (0, np.inf) and name in recipe.sources else value
     sampling = options.weight_type == "sampling"
     loss -= float(problem.penalty(found.theta))
     return Record(
@@ -143,6 +153,7 @@ def _record(recipe: Recipe, options: Options, setup: Setup, point: Point, passes
         n_clusters=list(map(len, passes.labels_of("cluster"))),
         digest=sum(options.gather(passes.digest)) % 2**52,
         absorbed=absorbed,
+        factored=problem.coordinates.factored(found.theta) if recipe.model.effects else None,
     )
 
 
@@ -150,7 +161,9 @@ def estimate(source: Source, options: Options, formulas: dict[str, str], warn: C
     roles, gather = options.roles, options.gather
     if source.streamed and options.model.unit.tied:
         raise ValueError("groups, pairs and random effects need their rows in memory: pass a table or arrays")
-    model = heterogeneity.checked(options.model, source)
+    model = heterogeneity.checked(options.model, source, options.fixed)
+    if model.sequence and model.time_unit:
+        model = replace(model, time_zone=_zone_of_starts(source, options))
     remembered = {role: _remembered(getattr(roles, role)) for role in ROLES}
     absorb = {name: _remembered(own) for name, own in roles.absorb.items()}
     recipe = Recipe(model, source.response, formulas, source.designs, remembered | source.roles, absorb)
@@ -191,6 +204,8 @@ def estimate(source: Source, options: Options, formulas: dict[str, str], warn: C
         unbounded=unbounded,
         n_units=units,
         shares=found.shares,
+        small_sample=options.small_sample,
+        **source.findings,
     )
     if model.events:  # a row holds only some of a unit's gaps
         heads = rows.unit_starts()
@@ -208,10 +223,10 @@ def estimate(source: Source, options: Options, formulas: dict[str, str], warn: C
     if min(clustering.sizes, default=2) < 2:
         raise ValueError("only one cluster has rows that are not set aside, and a cluster-robust covariance needs many")
     record = replace(record, n_clusters=clustering.sizes)
-    warnings += failures + advice.few_clusters(record.n_clusters)
+    warnings += failures + advice.few_clusters([] if record.small_sample else record.n_clusters)
     if record.status <= Status.UNBOUNDED:
-        covariance, remarks = covariance_of(problem, point, Sandwich.of(record, clustering, setup.set_aside))
-        record, hints = replace(record, covariance=covariance), hints + remarks
+        record, remarks = with_covariance(record, problem, point, Sandwich.of(record, clustering, setup.set_aside))
+        hints += remarks + advice.some_clusters(record)
         warnings += advice.negative_variances(record)
     notes = (
         warnings

@@ -1,21 +1,23 @@
 """`fit_events`"""
 
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 
-from jwc._checks import callers_frame, require_choice
-from jwc._data.event_log import Log, as_rows, read_log
+from jwc._checks import callers_frame, require_choice, warn
+from jwc._data.event_log import Histories, Log, as_rows, read_log
+from jwc._data.inputs import Selection
 from jwc._data.sources import Source
 from jwc._data.times import TIME_UNITS
 from jwc._families.gap_laws import GapLaw
+from jwc._families.model import Model
 from jwc._files import open_dataset
 from jwc._formulas import Formula, column_names
 from jwc._likelihoods.events import SLOTS
+from jwc._results import log_checks
 from jwc._results.record import AN_ARRAY
 
 from .arguments import options_of
@@ -24,14 +26,18 @@ from .fit import Fit, entry_point
 from .fitting import CovType, defaults
 
 
-def _remembered(until: Any) -> Any:
-    return (
-        AN_ARRAY
-        if np.ndim(until)
-        else float(until)
-        if isinstance(until, Real) and not isinstance(until, np.timedelta64)
-        else str(until)
-    )
+def _findings(model: Model, found: Histories, selection: Selection, fixed: Collection[str]) -> tuple[dict, list[str]]:
+    """What the gaps show that the model would mistake for a shape, and a note on it."""
+    weight = np.zeros(len(found.sizes))
+    weight[selection.positions] = selection.columns["weight"]
+    gaps = found.gaps if weight.all() else found.gaps[np.repeat(weight > 0, found.sizes)]
+    if not len(gaps):
+        raise ValueError("no unit has a second event by until, so there is no gap to fit")
+    step = log_checks.coarse_step(gaps)
+    notes = [] if step is None else [log_checks.grid_note(step, gaps.mean(), model.time_unit)]
+    if notes and any(parameter.name not in fixed for parameter in model.base.gap_parameters):
+        warn(notes[0])
+    return {"trend_statistic": log_checks.trend_statistic(found.gaps, found.sizes, weight), "time_step": step}, notes
 
 
 @entry_point
@@ -51,6 +57,7 @@ def fit_events(
     cluster: Any = None,
     devices: str | Sequence[Any] | None = None,
     engine: Literal["auto", "jax"] = "auto",
+    small_sample: bool = False,
 ) -> Fit:
     """Fit a renewal process to a log that has a row for each event.
 
@@ -63,6 +70,7 @@ def fit_events(
         family: As in `fit`. A frailty is the unit's.
         groups: The unit of each event.
         until: When the record ends: a date, a number, or a column with each unit's own. Later events are left out.
+            A period, such as a quarter, stands for its end.
         time_unit: For dates, the unit of the rate and of forecasts: "Y", "Q", "M", "W", "D", "h", "min", "s" or "ms".
         dropout: A beta chance of leaving for good after each repeat event ("bg"), or after the first too ("mbg").
     """
@@ -73,7 +81,8 @@ def fit_events(
     if groups is None or until is None:
         raise ValueError("a log needs groups=, for the unit of each event, and until=, for the end of the record")
     given = {"family": family, "weights": weights, "offset": offset, "fixed": fixed, "cov_type": cov_type}
-    options = options_of(formula, defaults() | given | {"cluster": cluster, "devices": devices, "engine": engine})
+    given |= {"cluster": cluster, "small_sample": small_sample, "devices": devices, "engine": engine}
+    options = options_of(formula, defaults() | given)
     if options.model.effects:
         raise ValueError(
             "a log of events takes no random effects: the frailty of negbin or weibull-gamma is each unit's"
@@ -89,9 +98,17 @@ def fit_events(
         raise ValueError(f"the left side of {formula!r} must be the column of the events' times, as in 'date ~ 1'")
     moments = parsed.response_variables[0]
     found = read_log(data, Log(moments, parsed.variables, options.roles, until, time_unit))
-    if not len(found.gaps):
-        raise ValueError("no unit has a second event by until, so there is no gap to fit")
     selection, (design, matrix) = as_rows(model, found, SLOTS), parsed.learn(found.units)
+    findings, notes = _findings(model, found, selection, options.fixed)
     batch = selection, {"rate": matrix[selection.positions]}
-    source = Source(moments, {"rate": design}, lambda: iter([batch]), len(selection), False, found.units, found.notes)
-    return estimate(replace(source, roles={"until": _remembered(until)}), options, {"rate": formula})
+    source = Source(
+        moments,
+        {"rate": design},
+        lambda: iter([batch]),
+        len(selection),
+        data=found.units,
+        notes=found.notes + notes,
+        roles={"until": AN_ARRAY if found.until is None else found.until},
+        findings=findings,
+    )
+    return estimate(source, replace(options, model=replace(model, time_zone=found.time_zone)), {"rate": formula})

@@ -30,7 +30,6 @@ from jwc._prediction.sequences import ProcessMargins, with_delays
 from jwc._prediction.units import joint, log_likelihoods
 from jwc._programs.host import hosted
 from jwc._results import saving
-from jwc._results.record import two_sided
 from jwc._results.report import Report
 from jwc._results.summary import ratios, summarise
 from jwc._results.training import Fitted
@@ -162,7 +161,7 @@ class Fit:
 
     @property
     def pvalues(self) -> pd.Series:
-        return self.tvalues.map(two_sided)
+        return self.tvalues.map(self._record.pvalue)
 
     @entry_point
     def conf_int(
@@ -198,11 +197,16 @@ class Fit:
         return hypotheses.lr_test(self._fitted, smaller._fitted)
 
     @entry_point
-    def loglikeobs(self, data: Any = None) -> pd.Series:
-        """The unweighted log-likelihood of each row of `data`, or of the fit. A unit's stands on its first row."""
-        if self._record.recipe.model.events:  # by unit
-            rows, labels, _ = histories.history_of(self._fitted, data, "loglikeobs")
+    def loglikeobs(self, data: Any = None, *, until: Any = None) -> pd.Series:
+        """The unweighted log-likelihood of each row of `data`, or of the fit. A unit's stands on its first row.
+
+        A log of events has a value for each unit. `until` ends one that is given as `data`, in place of the fit's.
+        """
+        if self._record.recipe.model.events:
+            rows, labels, *_ = histories.history_of(self._fitted, data, "loglikeobs", until)
             return pd.Series(log_likelihoods(self._record, rows)[rows.unit_starts()], labels, name="loglike")
+        if until is not None:
+            raise ValueError("until= is for a log of events, and this model is of counts")
         if data is None:
             own = self._fitted.rows("loglikeobs without data")
             return pd.Series(log_likelihoods(self._record, own.rows)[own.order], own.index[own.order], name="loglike")
@@ -268,7 +272,7 @@ class Fit:
             q: By default 0.5.
             age: The time since the last event when each window opens, in place of the fit's `age` column.
         """
-        if self._record.recipe.model.events and data is not None:  # for units that have just had their first event
+        if self._record.recipe.model.events:  # for units that have just had their first event
             given = {"time": time, "offset": offset, "age": age, "units": None}
             return histories.forecast(self._fitted, None, data, which, counts, q, 0.05, **given)
         return prediction.predict(*self._margins(data, time, offset, age), which, counts, q)
@@ -373,9 +377,10 @@ class Fit:
     def posterior(self, history: Any = None, *, until: Any = None) -> pd.DataFrame:
         """What each unit's rows or events say of it, in `history` or in the fit.
 
-        That is its "frailty" with its standard deviation, and its "rate" averaged over its rows; the chance of each
-        class, as "class1" and so on; and for a log of events, the chance that it is still "alive". `until` ends a
-        `history` of events, in place of the fit's.
+        That is its "frailty" with its standard deviation, and its "rate" averaged over its rows; and the chance of each
+        class, as "class1" and so on. A log of events also gives the chance that the unit is still "alive", and its
+        "events_per_time" while it is. The "rate" is the parameter of the gaps' law, which is events for each unit of
+        time only if the gaps are exponential. `until` ends a `history` of events, in place of the fit's.
         """
         return histories.posterior(self._record, histories.history_of(self._fitted, history, "posterior", until))
 

@@ -56,6 +56,7 @@ def fit(
     classes: int = 1,
     membership: str | None = None,
     shared: str | Sequence[str] = (),
+    small_sample: bool = False,
 ) -> Fit:
     """Fit a count regression by maximum likelihood, with log(rate) = x'β + offset.
 
@@ -90,7 +91,7 @@ def fit(
         distributed: Whether every process of `jax.distributed` makes this call, each with its own rows.
         batch_rows: Read data on disk this many rows at a time. Large data are read in batches anyway.
         progress: Whether to show passes over data on disk. By default they are shown on a terminal.
-        engine: "jax" compiles the whole fit. "auto" lets NumPy do the parts that it ends sooner than JAX could compile.
+        engine: "jax" compiles all that can be compiled. "auto" lets NumPy do the parts that it ends sooner.
         debias: With `absorb`, correct the bias that levels with few rows give to the shape, `r` and the coefficients.
         age: The time from the last event to the window's opening. In a sequence, only the first window's is read.
         window_start: Numbers or dates. With `groups`, a unit's rows are then windows of one process.
@@ -99,6 +100,7 @@ def fit(
         classes: The number of latent classes, each with its own coefficients and parameters.
         membership: A formula for the log-odds of each class against the first.
         shared: The terms, coefficients and parameters that the classes have in common.
+        small_sample: With `cluster`, take the errors from the jackknife, and tests and intervals from Student's law.
     """
     options = options_of(formula, locals())
     return estimate(table_source(data, options), options, options.designs | {"rate": formula})
@@ -141,6 +143,7 @@ def fit_arrays(
     classes: int = 1,
     membership: Any = None,
     shared: str | Sequence[str] = (),
+    small_sample: bool = False,
 ) -> Fit:
     """`fit`, for counts `y` and a design matrix `X` that holds its own constant column.
 

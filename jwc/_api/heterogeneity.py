@@ -1,6 +1,8 @@
 """What a fit with random effects or latent classes does besides the usual steps."""
 
+from collections.abc import Collection
 from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from jwc._estimation.passes.chain_rule import predictors_of
 from jwc._estimation.problem import Point, Problem
 from jwc._estimation.search import Searched, search
 from jwc._families.model import Model
+from jwc._inference.partitions import same_partitions
 from jwc._prediction.classes import log_shares, weighted_by_class
 from jwc._prediction.random_effects import modes
 from jwc._results import heterogeneity
@@ -30,11 +33,22 @@ class Settled(NamedTuple):
     shares: list[float]
 
 
-def checked(model: Model, source: Source) -> Model:
+def _with_orthonormal_terms(model: Model, source: Source, fixed: Collection[str]) -> Model:
+    """A standard deviation that is held belongs to a term as it was written."""
+    places, matrix = source.designs["effects"].terms, next(source.batches())[1]["effects"]
+    effects = tuple(
+        own if own.names(0)[0] in fixed else own.made_orthonormal(matrix[:, [places[term][0] for term in own.terms]])
+        for own in model.effects
+    )
+    return replace(model, effects=effects)
+
+
+def checked(model: Model, source: Source, fixed: Collection[str]) -> Model:
     """Once the designs and the levels are known."""
     if model.effects:
         heterogeneity.require_numeric_terms(source.designs["effects"])
         heterogeneity.require_usable_levels(model, next(source.batches())[0].levels)
+        model = _with_orthonormal_terms(model, source, fixed)
     return heterogeneity.with_shared_columns(model, source.designs["rate"]) if model.classes > 1 else model
 
 
@@ -84,6 +98,19 @@ def settled(problem: Problem, limits: np.ndarray | None, fixed: list[str]) -> Se
     return _of_effects(problem) if model.effects else Settled(search(problem, limits), [], [], [])
 
 
+def _twins(model: Model, rows: Rows) -> list[str]:
+    """A warning for each two factors that group the rows alike, and have a term in common."""
+    notes = []
+    for one, other in combinations(model.effects, 2):
+        levels = [rows.columns[f"effect:{model.factors.index(own.factor)}"] for own in (one, other)]
+        if set(one.terms) & set(other.terms) and same_partitions(levels[:1], levels[1:]):
+            notes.append(
+                f"{one.label} and {other.label} group the rows in the same way, so the data tell only the sum of their "
+                "variances, and its split between them is arbitrary. Leave one of them out."
+            )
+    return list(dict.fromkeys(notes))
+
+
 def described(record: Record, rows: Rows, training: Training | None) -> tuple[Record, list[str], list[str]]:
     """With its random effects; and its notes and warnings. `rows` may be a sample."""
     model = record.recipe.model
@@ -94,4 +121,4 @@ def described(record: Record, rows: Rows, training: Training | None) -> tuple[Re
         return record, [], heterogeneity.class_warnings(by_class, rows.columns["weight"][rows.unit_starts()], shares)
     if model.effects and training is not None:
         record = replace(record, random_effects=modes(record, rows, training.levels))
-    return record, heterogeneity.singular_notes(record) if model.effects else [], []
+    return (record, heterogeneity.singular_notes(record), _twins(model, rows)) if model.effects else (record, [], [])

@@ -1,28 +1,31 @@
 """`Fit.posterior` and `Fit.forecast`: what a unit's own rows or events say of it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jwc._checks import normal_quantile, require_choice
+from jwc._checks import normal_quantile, require_choice, warn
 from jwc._data.columns import aligned, checked, codes, find_labels
 from jwc._data.event_log import Log, as_rows, read_log
 from jwc._data.inputs import window_columns
 from jwc._data.options import Roles
+from jwc._data.sequence import Windows, zone_of_starts
 from jwc._estimation.data.rows import Rows
+from jwc._formulas import column_names
 from jwc._likelihoods.events import SLOTS
 from jwc._prediction import units as of_units
 from jwc._prediction.asked import Asked, has_column, with_units
 from jwc._prediction.classes import class_chances
 from jwc._prediction.events import Futures
-from jwc._prediction.new_data import designs_of, new_rows, observed_rows, role_source
+from jwc._prediction.new_data import designs_of, new_frame, new_rows, observed_rows, role_source
 from jwc._prediction.predict import INTERVAL, count_points, quantile_levels
 from jwc._prediction.random_effects import given_history
 from jwc._prediction.sequences import after_history
-from jwc._results.record import AN_ARRAY, Record
+from jwc._results.record import AN_ARRAY, Recipe, Record
 from jwc._results.training import Fitted
 
 KINDS = "mean", "var", "rate", "prob", "cdf", "sf", "quantile", "count"
@@ -33,41 +36,55 @@ class History(NamedTuple):
     rows: Rows
     labels: pd.Index  # of the units
     levels: Any = ()  # of each factor that has random effects
+    time_zone: str | None = None  # on whose clock its windows were placed
 
 
 def _of_log(record: Record, log: Any, until: Any) -> History:
-    recipe = record.recipe
-    roles, until = Roles(offset=recipe.roles["offset"], unit=recipe.roles["unit"]), role_source(recipe, "until", until)
+    recipe, model = record.recipe, record.recipe.model
+    roles, end = Roles(offset=recipe.roles["offset"], unit=recipe.roles["unit"]), role_source(recipe, "until", until)
     if roles.offset is AN_ARRAY or roles.unit is AN_ARRAY:
         raise ValueError("a history is read by column names, so the fit must have had column names")
-    found = read_log(log, Log(recipe.response, tuple(recipe.variables), roles, until, recipe.model.time_unit))
-    selection = as_rows(recipe.model, found, SLOTS)
+    found = read_log(log, Log(recipe.response, tuple(recipe.variables), roles, end, model.time_unit, model.time_zone))
+    if found.late and until is None and end not in column_names(log):
+        warn(
+            f"this log goes on after {end}, where the fit's ended, and those {found.late:,} events are left out: "
+            "pass until= for the end of this record"
+        )
+    selection = as_rows(model, found, SLOTS)
     designs = tuple(None if x is None else x[selection.positions] for x in designs_of(record, found.units))
     return History(Rows(selection.columns, designs), pd.Index(selection.units))
 
 
+def _zone_in(recipe: Recipe, data: Any) -> str | None:
+    """That of the windows' starts, if the data have them."""
+    if not recipe.model.time_unit or not has_column(recipe, data, "window_start"):
+        return None
+    frame = new_frame(recipe, data, recipe.roles["window_start"])
+    return zone_of_starts(recipe.roles["window_start"], frame, frame.index)
+
+
 def history_of(fitted: Fitted, given: Any, purpose: str, until: Any = None) -> History:
     """The fit's own, unless one is `given`."""
-    recipe = fitted.record.recipe
+    recipe, zone = fitted.record.recipe, fitted.record.recipe.model.time_zone
     if not recipe.model.unit.has_posterior:
         raise ValueError(f"{purpose} needs a fit with groups=, classes= or random effects")
     if until is not None and (given is None or not recipe.model.events):
         raise ValueError("until= goes with a log of events that is given as the history")
     if given is None:
         own = fitted.rows(f"{purpose} without a history")
-        found = History(own.rows, own.index if own.units is None else own.units, own.levels)
+        found = History(own.rows, own.index if own.units is None else own.units, own.levels, zone)
     elif recipe.model.events:
         found = _of_log(fitted.record, given, until)
     else:
         rows, own_rows = observed_rows(fitted.record, given, "a history")
         labels = own_rows.whole_index[own_rows.positions] if own_rows.units is None else own_rows.units
-        found = History(rows, labels, own_rows.levels)
+        found = History(rows, labels, own_rows.levels, zone or _zone_in(recipe, given))
     name = recipe.roles["unit"]
     return found._replace(labels=found.labels.rename(name if isinstance(name, str) else found.labels.name))
 
 
 def posterior(record: Record, history: History) -> pd.DataFrame:
-    model, (rows, labels, _) = record.recipe.model, history
+    model, (rows, labels, *_) = record.recipe.model, history
     if model.effects:
         raise ValueError("the posterior of normal effects is in fit.random_effects")
     if model.events:
@@ -82,7 +99,7 @@ def _next_windows(fitted: Fitted, history: History, time: Any, offset: Any, age:
     past, labels = history.rows, history.labels
     if fitted.record.recipe.model.effects:
         raise ValueError("a forecast with random effects needs new rows, with their groups")
-    last = past[past.unit_starts() + past.unit_sizes() - 1]
+    last = past.last_of_units()
     given = {"log_time": time, "offset": offset, "age": age}
     columns = window_columns(Roles(time, offset=offset, age=age), None, labels)
     kept = {name: last.columns[name] for name in last.columns if name in ("log_time", "offset") or "level:" in name}
@@ -103,6 +120,9 @@ def _of_windows(fitted: Fitted, history: History, data: Any, given: dict[str, An
     if data is None:
         asked = _next_windows(fitted, history, given["time"], given["offset"], given["age"])
     elif model.sequence:
+        if history.time_zone is None and _zone_in(recipe, data) is not None:
+            warn("the new windows have a time zone and the history has none, so their local times are used")
+        fitted = replace(fitted, record=record.with_model(time_zone=history.time_zone))
         own = {role: recipe.roles[role] for role in ("age", "window_start") if has_column(recipe, data, role)}
         asked = with_units(fitted, data, **given | own | ({} if given["age"] is None else {"age": given["age"]}))
     else:
@@ -120,9 +140,9 @@ def _of_windows(fitted: Fitted, history: History, data: Any, given: dict[str, An
     if model.sequence:
         if given["age"] is not None and (known >= 0).any():
             raise ValueError("a unit's record already tells of its gap in progress: give age= only for new units")
-        last = past[past.unit_starts() + past.unit_sizes() - 1].columns
-        ends = np.append(last["start"] + np.exp(last["log_time"]), np.nan)[known]
-        rows = after_history(record, rows, ends, pd.Index(asked.units))
+        last = past.last_of_units().columns
+        windows = Windows(np.append(last["start"], np.nan), np.append(np.exp(last["log_time"]), np.nan))
+        rows = after_history(record, rows, windows.pick(known), pd.Index(asked.units))
     return partial(of_units.forecast, record, past, rows, known[rows.columns["unit"]]), asked.index
 
 
@@ -133,17 +153,24 @@ def _of_events(
     recipe, time = record.recipe, given["time"]
     if given["age"] is not None:
         raise ValueError("a log of events tells each unit's age, so a forecast from it takes no age=")
+    if data is None and history is None:
+        raise ValueError(
+            "predict is for new units, so on a log of events it needs data with their covariates. For the units that "
+            "were fitted, call forecast(time=...)"
+        )
     if time is None:
         raise ValueError("a model of events needs time=, the length of the future to predict")
     if data is None:
         assert history is not None
         if given["offset"] is not None or given["units"] is not None:
             raise ValueError("offset= and units= go with data")
-        rows, index, frame = history.rows, history.labels, None
+        futures, index, frame = Futures.of(record, history.rows), history.labels, None
     else:
         source = None if history is None else role_source(recipe, "unit", given["units"], "groups")
         new, frame = new_rows(record, data, 1.0, given["offset"], source, time)
-        zeros, index, unit = np.zeros(len(new)), frame.index, np.full(len(new), -1)
+        zeros, index = np.zeros(len(new)), frame.index
+        if not len(new):
+            return lambda which, points: zeros if which in ("mean", "var", "rate") else np.outer(zeros, points), index
         rows = new.with_columns(
             **dict.fromkeys(["count", "open", *(f"gap:{i}" for i in range(SLOTS))], zeros), first=zeros + 1
         )
@@ -151,8 +178,9 @@ def _of_events(
             numbers, labels = codes("groups", source, frame, index)
             unit = np.append(find_labels("group", history.labels, labels), -1)[numbers]
             rows = of_units.or_past(history.rows, unit, rows)
+        futures = Futures.of(record, rows, ahead=new)
     times = checked("time", time, aligned("time", time, frame, index), index)
-    return partial(Futures.of(record, rows).forecast, times), index
+    return partial(futures.forecast, times, index), index
 
 
 def forecast(

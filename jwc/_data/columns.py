@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jwc._checks import whole_if_close
+from jwc._formulas.frames import zoned_dates
 from jwc._formulas.levels import as_level, respeller
 from jwc._formulas.messages import row, shown
 
@@ -43,7 +44,8 @@ def aligned(role: str, source: Any, frame: pd.DataFrame | None, index: pd.Index)
         source = source.iloc[:, 0]
     if isinstance(source, np.ma.MaskedArray):
         source = np.where(source.mask, np.nan, source.data)
-    values = source if isinstance(source, pd.Series) else np.asarray(source)
+    values = source if isinstance(source, pd.Series) else zoned_dates(source)
+    values = np.asarray(source) if values is None else values
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if not values.ndim:
@@ -98,8 +100,23 @@ def refuse_first(bad: np.ndarray, rule: str, values: np.ndarray, index: pd.Index
         raise ValueError(f"{rule}, but {row(index, first)} is {repr(float(values[first])).removesuffix('.0')}{advice}")
 
 
+def _are_combinations(labels: pd.Index) -> bool:
+    return labels.dtype == object and len(labels) > 0 and all(isinstance(label, tuple) for label in labels)
+
+
+def _find_combinations(role: str, known: pd.Index, labels: pd.Index) -> np.ndarray:
+    mine, theirs = (pd.MultiIndex.from_tuples(list(own)) for own in (known, labels))
+    if mine.nlevels != theirs.nlevels:
+        return np.full(len(labels), -1)
+    parts = zip(mine.levels, theirs.levels, theirs.codes, strict=True)
+    places = [find_labels(role, known_parts, own_parts)[part] for known_parts, own_parts, part in parts]
+    return pd.MultiIndex.from_arrays(mine.codes).get_indexer(pd.MultiIndex.from_arrays(places))
+
+
 def find_labels(role: str, known: pd.Index, labels: pd.Index) -> np.ndarray:
     """Each label's place in `known`, or −1. As with a factor's levels, 1 and "1" are one label."""
+    if _are_combinations(known) and _are_combinations(labels):
+        return _find_combinations(role, known, labels)
     # pandas compares integers with floats as floats, in which long identifiers merge.
     rounds = any(x.dtype.kind == "f" and (abs(x) >= 2**53).any() for x in (known, labels))
     places = np.full(len(labels), -1) if rounds else known.get_indexer(labels)
@@ -129,15 +146,26 @@ def codes(role: str, source: Any, frame: pd.DataFrame | None, index: pd.Index) -
 
 
 def factor_codes(names: tuple[str, ...], frame: Any, index: pd.Index) -> tuple[np.ndarray, pd.Index]:
-    """`codes`, for the combinations of some columns. A combination's label joins theirs with colons."""
-    numbers, labels = codes("a random effect's group", names[0], frame, index)
-    for name in names[1:]:
-        own, known = codes("a random effect's group", name, frame, index)
-        whole, both = (numbers >= 0) & (own >= 0), numbers * len(known) + own
-        numbers = np.full(len(index), -1)
-        numbers[whole], pairs = pd.factorize(both[whole])
-        parts = zip(labels[pairs // len(known)], known[pairs % len(known)], strict=True)
-        labels = pd.Index([f"{as_level(outer)}:{as_level(inner)}" for outer, inner in parts])
-        if not labels.is_unique:
-            raise ValueError(f"two levels of {':'.join(names)} would both be called {labels[labels.duplicated()][0]}")
-    return numbers, labels
+    """`codes`, for the combinations of some columns. A combination's label is the tuple of theirs."""
+    parts = [codes("a random effect's group", name, frame, index) for name in names]
+    if len(parts) == 1:
+        return parts[0]
+    whole = np.all([own >= 0 for own, _ in parts], axis=0)
+    combined = np.zeros(whole.sum(), int)
+    for own, known in parts:
+        combined = pd.factorize(combined * len(known) + own[whole])[0]
+    numbers = np.full(len(index), -1)
+    numbers[whole] = combined
+    examples = np.flatnonzero(whole)[np.unique(combined, return_index=True)[1]]
+    labels = zip(*(known[own[examples]] for own, known in parts), strict=True)
+    return numbers, pd.Index(list(labels), object, tupleize_cols=False)
+
+
+def level_names(factor: tuple[str, ...], labels: pd.Index) -> pd.Index:
+    """As results show the labels of `factor_codes`. A combination's are joined with colons."""
+    if len(factor) == 1:
+        return labels
+    names = pd.Index([":".join(str(as_level(part)) for part in label) for label in labels])
+    if not names.is_unique:
+        raise ValueError(f"two levels of {':'.join(factor)} would both be called {names[names.duplicated()][0]}")
+    return names

@@ -1,5 +1,6 @@
 """From a log with a row for each event, to rows that hold each unit's gaps."""
 
+from datetime import timezone
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from jwc._formulas.messages import shown, unknown
 from .columns import aligned, codes, describe, is_scalar
 from .inputs import Selection, select
 from .options import Roles
-from .times import as_dates, as_numbers, in_units, require_time_unit
+from .times import Dates, elapsed, read_times, require_time_unit
 
 
 class Log(NamedTuple):
@@ -24,6 +25,7 @@ class Log(NamedTuple):
     roles: Roles
     until: Any
     time_unit: str | None
+    time_zone: str | None = None  # of dates that name none
 
 
 class Histories(NamedTuple):
@@ -34,46 +36,66 @@ class Histories(NamedTuple):
     roles: Roles  # with a value for each unit
     missing: int  # rows
     notes: list[str]
+    late: int  # events that were left out, since they are after until
+    until: Any  # as a model remembers it: a column's name, a number, a date as text, or None for an array
+    time_zone: str | None
 
 
-def _until(log: Log, frame: pd.DataFrame, zone: Any) -> tuple[Any, bool]:
-    """For each row, or for all; and whether it is dates. A date with no time zone is in that of the events."""
-    is_value = is_scalar(log.until) or not (np.ndim(log.until) or (isinstance(log.until, str) and log.until in frame))
-    values = pd.Series([log.until]) if is_value else aligned("until", log.until, frame, frame.index)
-    index, subject = values.index if is_value else frame.index, "until" if is_value else describe("until", log.until)
+class _Moments(NamedTuple):
+    """Gaps are in elapsed time, whatever the local clock and the calendar do."""
+
+    events: np.ndarray
+    ends: np.ndarray  # of each event's record, or one for all
+    until: Any  # as in `Histories`
+    time_zone: str | None
+
+
+def _is_one_end(until: Any, frame: pd.DataFrame) -> bool:
+    return is_scalar(until) or not (np.ndim(until) or (isinstance(until, str) and until in frame))
+
+
+def _ends(until: Any, frame: pd.DataFrame) -> Dates | np.ndarray:
+    """For each row, or one for all."""
+    if not _is_one_end(until, frame):
+        values, subject = aligned("until", until, frame, frame.index), describe("until", until)
+        if pd.isna(values).all() and len(frame):
+            raise ValueError(f"{subject} is missing in every row, so no unit's record has an end")
+        return read_times(subject, values, frame.index, period_ends=True)
+    one = pd.Series([until[()] if isinstance(until, np.ndarray) else until])
+    if one.isna().all() or one.isin([np.inf, -np.inf]).all():
+        raise ValueError(f"until is {shown(until)}, but it must be the date or the number at which the record ends")
     try:
-        dates = as_dates(subject, values, index)
+        return read_times("until", one, one.index, period_ends=True)
     except ValueError:
-        if not is_value:
-            raise
         raise ValueError(
-            f"until={log.until!r} is neither a column of the log, a number, nor a date such as 2024-01-31"
+            f"until={shown(until)} is neither a column of the log, a number, nor a date such as 2024-01-31"
         ) from None
-    if dates is None:
-        return as_numbers(subject, values, index), False
-    if dates.dt.tz is not None and zone is None:
-        raise ValueError("until has a time zone, and the events have none: give both one, or neither")
-    if dates.dt.tz is None and zone is not None:
-        dates = dates.dt.tz_localize(zone, ambiguous=False, nonexistent="shift_forward")
-    return dates, True
 
 
-def _moments(log: Log, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """Of each event, and of the end of its unit's record. Gaps are in elapsed time, whatever the local clock does."""
-    subject = describe("time", log.moments)
-    dates = as_dates(subject, frame[log.moments], frame.index)
-    require_time_unit(subject, dates is not None, log.time_unit)
-    until, is_date = _until(log, frame, None if dates is None else dates.dt.tz)
-    if is_date != (dates is not None):
+def _as_text(date: Dates) -> str:
+    local = pd.Timestamp(date.local[0])
+    return str(local if date.utc is None else local.tz_localize(timezone(local - pd.Timestamp(date.utc[0]))))
+
+
+def _moments(log: Log, frame: pd.DataFrame) -> _Moments:
+    """An end with no time zone is in that of the events."""
+    subject, name = describe("time", log.moments), log.until if isinstance(log.until, str) else None
+    events, ends = read_times(subject, frame[log.moments], frame.index), _ends(log.until, frame)
+    require_time_unit(subject, events, log.time_unit)
+    is_one = _is_one_end(log.until, frame)
+    if not isinstance(events, Dates) and not isinstance(ends, Dates):
+        return _Moments(events, ends, float(ends[0]) if is_one else name, None)
+    if not isinstance(events, Dates) or not isinstance(ends, Dates):
         raise ValueError(f"until and the {subject} must both be dates, or both be numbers")
-    if dates is None:
-        found = as_numbers(subject, frame[log.moments], frame.index), until
-    else:
-        found = (
-            in_units(dates, str(log.time_unit), by_the_clock=False),
-            in_units(until, str(log.time_unit), by_the_clock=False),
-        )
-    return found[0], np.broadcast_to(found[1], len(frame))
+    if events.zone is None and log.time_zone is not None:
+        events = events.in_zone(log.time_zone)
+    if ends.zone is not None and events.zone is None:
+        raise ValueError("until has a time zone, and the events have none: give both one, or neither")
+    if ends.zone is None and events.zone is not None:
+        ends = ends.among(events)
+    origin = ends.instants[np.isnat(ends.instants).argmin()]
+    numbers = (elapsed(own.instants, origin, str(log.time_unit)) for own in (events, ends))
+    return _Moments(next(numbers), next(numbers), _as_text(ends) if is_one else name, events.zone)
 
 
 def _of_units(name: str, values: Any, unit: np.ndarray, labels: pd.Index) -> Any:
@@ -107,7 +129,10 @@ def read_log(data: Any, log: Log) -> Histories:
     for name in (name for name in wanted if name not in names):
         raise unknown(name, names)
     frame = as_frame(data, list(dict.fromkeys(wanted)))
-    (unit, labels), (moment, until) = codes("groups", roles.unit, frame, frame.index), _moments(log, frame)
+    if not len(frame):
+        raise ValueError("the log has no rows")
+    (unit, labels), moments = codes("groups", roles.unit, frame, frame.index), _moments(log, frame)
+    moment, until = moments.events, moments.ends
     sources = {"weights": roles.weights, "offset": roles.offset} | {f"cluster:{k}": x for k, x in roles.cluster.items()}
     sources = {role: x for role, x in sources.items() if x is not None and not is_scalar(x)}
     table = {name: _of_units(f"the covariate {name!r}", frame[name], unit, labels) for name in log.variables}
@@ -117,9 +142,7 @@ def read_log(data: Any, log: Log) -> Histories:
         )
         for role, x in sources.items()
     }
-    ends = (
-        until[:1].repeat(len(labels)) if until.strides == (0,) else _of_units("until", until, unit, labels).to_numpy()
-    )
+    ends = until.repeat(len(labels)) if len(until) == 1 else _of_units("until", until, unit, labels).to_numpy()
     units = pd.DataFrame(table, labels)
     complete = (
         complete_rows(units, log.variables) & ~np.isnan(ends) & np.all([x.notna() for x in others.values()], axis=0)
@@ -151,7 +174,8 @@ def read_log(data: Any, log: Log) -> Histories:
     cluster = {name: own[f"cluster:{name}"] for name in roles.cluster}
     roles = Roles(weights=own.get("weights", roles.weights), offset=own.get("offset", roles.offset), cluster=cluster)
     sizes = np.bincount(unit[:-1][is_gap], minlength=len(labels))[present]
-    return Histories(units.iloc[present], steps[is_gap], sizes, ends[present] - moment[last], roles, lost, notes)
+    gaps = steps[is_gap], sizes, ends[present] - moment[last]
+    return Histories(units.iloc[present], *gaps, roles, lost, notes, int(late.sum()), moments.until, moments.time_zone)
 
 
 def as_rows(model: Any, found: Histories, slots: int) -> Selection:
@@ -159,6 +183,8 @@ def as_rows(model: Any, found: Histories, slots: int) -> Selection:
     index, sizes = found.units.index, found.sizes
     units = select(model.alone(aged=False), 0.0, found.roles, None, index, np.ones(len(index), bool))
     kept = np.arange(len(index))[units.positions]
+    if not len(kept):
+        raise ValueError("the weights of all the units are 0, so no events are left to fit")
     pieces = np.maximum(-(-sizes[kept] // slots), 1)
     own = np.arange(len(kept)).repeat(pieces)
     before = slots * (np.arange(len(own)) - (np.cumsum(pieces) - pieces)[own])
@@ -168,9 +194,9 @@ def as_rows(model: Any, found: Histories, slots: int) -> Selection:
         name: x[own] if x.strides != (0,) else np.broadcast_to(x[:1], len(own)) for name, x in units.columns.items()
     }
     columns |= {"count": 1.0 * count, "first": 1.0 * first, "open": np.where(first, found.open[kept][own], 0)}
-    elapsed, log_gaps = np.append(0, np.cumsum(gaps)), np.log(gaps)
+    so_far, log_gaps = np.append(0, np.cumsum(gaps)), np.log(gaps)
     # Starts take a row as a window.
-    time = elapsed[start + count] - elapsed[start] + columns["open"]
+    time = so_far[start + count] - so_far[start] + columns["open"]
     columns["log_time"] = np.log(np.maximum(time, 1e-3 * time.mean()))
     columns |= {f"gap:{slot}": np.where(count > slot, log_gaps[start + slot], 0) for slot in range(slots)}
     labels = {key: (numbers[own], known) for key, (numbers, known) in units.labels.items()}

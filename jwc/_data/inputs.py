@@ -13,7 +13,7 @@ from jwc._formulas.messages import row, shown
 
 from .columns import aligned, checked, codes, describe, factor_codes, is_scalar, refuse_first
 from .options import Roles
-from .times import in_sequence, window_starts
+from .sequence import in_sequence, window_starts
 
 if TYPE_CHECKING:
     from jwc._families.model import Model
@@ -49,7 +49,7 @@ def _constant(value: float, rows: int) -> np.ndarray:
 
 
 def window_columns(
-    roles: Roles, frame: pd.DataFrame | None, index: pd.Index, time_unit: str | None = None
+    roles: Roles, frame: pd.DataFrame | None, index: pd.Index, time_unit: str | None = None, zone: str | None = None
 ) -> dict[str, np.ndarray]:
     """The logarithm of the time, which is −inf for an empty window; the offset; and any age and start."""
     columns = {"log_time": _constant(0, len(index)), "offset": _constant(0, len(index))}
@@ -59,9 +59,8 @@ def window_columns(
     for role, source in (("offset", roles.offset), ("age", roles.age)):
         if source is not None:
             columns[role] = checked(role, source, aligned(role, source, frame, index), index)
-    if (source := roles.window_start) is not None:
-        values = aligned("window_start", source, frame, index)
-        columns["start"] = window_starts(describe("window_start", source), values, index, time_unit)
+    if roles.window_start is not None:
+        columns["start"] = window_starts(roles.window_start, frame, index, time_unit, zone)
     return columns
 
 
@@ -120,7 +119,8 @@ def select(
     model: "Model", response: Any, roles: Roles, frame: pd.DataFrame | None, index: pd.Index, complete: np.ndarray
 ) -> Selection:
     """Check every column, and leave out the rows that are incomplete, have no weight, or have an empty window."""
-    columns = _counts(model, response, roles, frame, index) | window_columns(roles, frame, index, model.time_unit)
+    columns = _counts(model, response, roles, frame, index)
+    columns |= window_columns(roles, frame, index, model.time_unit, model.time_zone)
     columns["weight"] = _constant(1, len(index))
     if roles.weights is not None:
         columns["weight"] = checked("weights", roles.weights, aligned("weights", roles.weights, frame, index), index)
@@ -149,7 +149,7 @@ def select(
         used = used & ~empty
     positions: Any
     if model.sequence:
-        positions, found = in_sequence(*labelled["unit"], columns, used, index)
+        positions, found = in_sequence(*labelled["unit"], columns, used, index, model.time_unit)
         columns, present = columns | found, present & ~(used & np.isnan(found["hole"]))
     elif "unit" in labelled:
         positions = _by_unit(model, *labelled["unit"], used.copy(), present)

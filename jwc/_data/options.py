@@ -84,6 +84,7 @@ class Options:
     progress: bool | None = None
     engine: str = "auto"
     debias: bool = False
+    small_sample: bool = False
 
     @property
     def factor_names(self) -> list[str]:

@@ -30,6 +30,7 @@ class Source:
     data: pd.DataFrame | None = None  # if it is in memory
     notes: list[str] = field(default_factory=list)  # for the summary
     roles: dict[str, Any] = field(default_factory=dict)  # that a model must remember besides the usual ones
+    findings: dict[str, Any] = field(default_factory=dict)  # fields of the fit's record that the data alone decide
 
 
 def require_lengths(roles: Roles, total: int) -> None:

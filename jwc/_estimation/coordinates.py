@@ -13,8 +13,8 @@ from jwc._families.links import IDENTITY, Link
 from jwc._families.model import Model
 from jwc._likelihoods.independent import coefficient_scale
 
-# A parameter with a floor has run away below the first of these. Below the second, the floor is tried in its place.
-_RUNAWAY, NEAR_FLOOR = 1e-6, 1e-4
+_RUNAWAY = 1e-6  # a parameter whose far limit is 0 has run away below this
+_NEAR = 1e-4  # to a far limit, which is then tried in the parameter's place
 _NO_EFFECT = 1e-3  # a standard deviation on the log-rate, at which a column of a Cholesky factor is on its boundary
 
 
@@ -24,6 +24,11 @@ class Block(NamedTuple):
     basis: Basis | None
     theta: slice
     reported: slice
+
+    def nears_far_limit(self, theta: np.ndarray) -> np.ndarray:
+        if self.link.far is None:
+            return np.zeros(theta.shape[:-1], bool)
+        return self.link.distance(theta[..., self.theta.start]) < _NEAR
 
 
 @dataclass(frozen=True)
@@ -58,18 +63,22 @@ class Coordinates:
             1.0 if self.pivot is None else coefficient_scale(self.pivot, shape.link.argument(theta[..., shape.theta]))
         )
 
-    def report(self, theta: np.ndarray) -> np.ndarray:
-        """Along the last axis. An aliased column's coefficient is 0."""
+    def factored(self, theta: np.ndarray) -> np.ndarray:
+        """As `report`, but with the Cholesky factors of any random effects."""
         with np.errstate(all="ignore"):
             parts = [
                 b.link.value(theta[..., b.theta]) if b.basis is None else theta[..., b.theta] @ b.basis.matrix.T
                 for b in self.blocks
             ]
-        return effects.reported(self.model.effects, np.concatenate([parts[0] * self.scale(theta), *parts[1:]], axis=-1))
+        return np.concatenate([parts[0] * self.scale(theta), *parts[1:]], axis=-1)
+
+    def report(self, theta: np.ndarray) -> np.ndarray:
+        """Along the last axis. An aliased column's coefficient is 0."""
+        return effects.reported(self.model.effects, self.factored(theta))
 
     def theta_of(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `report`."""
-        theta, values = np.empty(self.size), effects.cholesky_factors(self.model.effects, values)
+        """The inverse of `factored`."""
+        theta = np.empty(self.size)
         for b in reversed(self.blocks):
             own = values[b.reported] / (self.scale(theta) if b.name == "rate" else 1)
             if b.basis is None:
@@ -79,17 +88,18 @@ class Coordinates:
                 theta[b.theta] = np.linalg.lstsq(b.basis.matrix / lengths[:, None], own / lengths, rcond=0)[0]
         return self.snapped(self.holding(theta))
 
-    def jacobian(self, theta: np.ndarray) -> np.ndarray:
+    def jacobian(self, theta: np.ndarray, factored: bool = False) -> np.ndarray:
         """[reported, θ], by a complex step. The row of a parameter that is held or on its boundary is 0."""
-        slopes = self.report(theta + 1e-30j * np.eye(len(theta))).imag.T * 1e30
+        slopes = (self.factored if factored else self.report)(theta + 1e-30j * np.eye(len(theta))).imag.T * 1e30
+        at_limits = self.boundary(theta).keys() - {block.link.partner for block in self.blocks}
         for block in self.blocks:
-            if block.basis is None and (block.name in self.boundary(theta) or block.theta.start in self.held):
+            if block.basis is None and (block.name in at_limits or block.theta.start in self.held):
                 slopes[block.reported] = slopes[:, block.theta] = 0
-        slopes[list(self._effects_at_limits(theta))] = 0
+        slopes[[] if factored else list(self._effects_at_limits(theta))] = 0
         return slopes
 
     def _effects_at_limits(self, theta: np.ndarray) -> dict[int, tuple[str, str]]:
-        return effects.limits(self.model.effects, self.report(theta)) if self.model.effects else {}
+        return effects.limits(self.model.effects, self.factored(theta)) if self.model.effects else {}
 
     @property
     def scalars(self) -> list[Block]:
@@ -99,14 +109,18 @@ class Coordinates:
     def boundary(self, theta: np.ndarray) -> dict[str, str]:
         """Each parameter that is at a limit, and that limit."""
         found = {b.name: str(b.link.boundary) for b in self.scalars if b.link.boundary and theta[b.theta.start] == 0}
-        floored = (b for b in self.scalars if b.link.floor and b.link.value(theta[b.theta]) < 2 * b.link.floor)
-        return found | {block.name: "0" for block in floored} | dict(self._effects_at_limits(theta).values())
+        for far in (block for block in self.scalars if block.link.is_far(theta[block.theta.start])):
+            both = [block for block in self.scalars if block.name in (far.name, far.link.partner)]
+            # A partner that has not followed has run the other way, and that is no boundary.
+            if all(far.link.distance(theta[block.theta.start]) < _NEAR for block in both):
+                found |= {block.name: str(far.link.far_limit) for block in both}
+        return found | dict(self._effects_at_limits(theta).values())
 
     @property
     def bound(self) -> np.ndarray:
         bound = np.full(self.size, np.inf)
         for block in self.scalars:
-            if block.link.floor:
+            if block.link.far_limit == "0":
                 bound[block.theta] = block.link.inverse(np.float64(_RUNAWAY))
         return bound
 
@@ -119,10 +133,10 @@ class Coordinates:
         return edge
 
     def with_value(self, theta: np.ndarray, block: Block, value: float) -> np.ndarray:
-        """θ with a parameter that has a floor moved to `value`, and the rate moved in proportion."""
-        theta, rate = theta.copy(), self.blocks[0]
-        assert rate.basis is not None
-        theta[..., rate.theta] += rate.basis.constant * np.log(value / block.link.value(theta[..., block.theta]))
+        """θ with a parameter that has a far limit moved to `value`, and its partner moved in proportion."""
+        theta, partner = theta.copy(), next(other for other in self.blocks if other.name == block.link.partner)
+        constant = 1.0 if partner.basis is None else partner.basis.constant
+        theta[..., partner.theta] += constant * np.log(value / block.link.value(theta[..., block.theta]))
         theta[..., block.theta] = block.link.inverse(np.float64(value))
         return self.holding(theta)
 
@@ -140,8 +154,8 @@ class Coordinates:
         for block in self.scalars:
             if block.link.boundary and abs(theta[block.theta.start]) < distance / 4:
                 theta[block.theta] = distance
-            if block.link.floor and block.link.value(theta[block.theta]) < NEAR_FLOOR:
-                theta = self.with_value(theta, block, distance / 10)
+            if block.nears_far_limit(theta) and distance:
+                theta = self.with_value(theta, block, distance / 10 if block.link.far_limit == "0" else 10 / distance)
         return theta
 
     def holding(self, theta: np.ndarray) -> np.ndarray:

@@ -36,6 +36,8 @@ def nodes_from_sample(problem: Problem, sample: Problem, point: Point) -> Proble
 def with_enough_nodes(problem: Problem, point: Point) -> tuple[Problem, Point, float]:
     """The problem and its optimum, and the difference that the last check found."""
     difference, form = np.nan, problem.coordinates.model.likelihood()
+    if form.with_more_nodes() is None:  # the finest rule is checked against a coarser one
+        difference = abs(_loss(_with(problem, form.with_fewer_nodes()), point) - point.optimum.loss)
     while (finer := form.with_more_nodes()) is not None and finer is not form:
         other = _with(problem, finer)
         difference = abs(_loss(other, point) - point.optimum.loss)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jwc._programs.host import one_blas_thread
 
-from .coordinates import NEAR_FLOOR, Coordinates
+from .coordinates import Coordinates
 from .data.processes import Gather, alone
 from .data.rows import Batches, Rows
 from .data.survey import SAMPLE, Survey
@@ -81,7 +81,6 @@ class Problem:
     engine: str = "auto"
     replicates: int = 0  # that will share its passes
     batch: int | None = None  # of those, in one call
-    tilt: np.ndarray | float = 0.0  # with a ridge, the loss holds tilt · θ as well
     starts: int = 0  # if there are many
     pull: Callable[[np.ndarray], Evaluation] | None = None  # what else the loss holds, for [lane, θ]
 
@@ -120,7 +119,8 @@ class Problem:
 
     def penalty(self, theta: np.ndarray) -> Any:
         """What the loss holds besides minus the log-likelihood."""
-        return 0.0 if self.ridge is None else ((theta @ self.ridge / 2 + self.tilt) * theta).sum(axis=-1)
+        of_ridge = 0.0 if self.ridge is None else ((theta @ self.ridge) * theta).sum(axis=-1) / 2
+        return of_ridge + (0.0 if self.pull is None else self.pull(np.atleast_2d(theta)).loss.reshape(theta.shape[:-1]))
 
     def sample(self) -> "Problem":
         rows = self.survey.sample
@@ -150,11 +150,8 @@ class Problem:
                 found = Evaluation(*map(np.add, found, self.pull(theta)))
             if self.ridge is None:
                 return found
-            return Evaluation(
-                found.loss + self.penalty(theta),
-                found.gradient + theta @ self.ridge + self.tilt,
-                found.hessian + self.ridge,
-            )
+            slope = theta @ self.ridge
+            return Evaluation(*map(np.add, found, ((slope * theta).sum(axis=-1) / 2, slope, self.ridge)))
 
         limits = {"edge": self.coordinates.edge, "noise": objective.likelihood.noise}
         settings = Settings(start.free, self.survey.weight, precision, self.coordinates.bound, **limits)
@@ -180,16 +177,16 @@ class Problem:
     def solve(self, start: Start, precision: float = PRECISION, objective: Objective | None = None) -> Found:
         """Each lane's optimum. An `objective` may give each lane its own weights or counts."""
         objective = objective or self.objective
-        return self._on_floors(self._solve(start, precision, objective), start, precision, objective)
+        return self._at_far_limits(self._solve(start, precision, objective), start, precision, objective)
 
-    def _on_floors(self, found: Found, start: Start, precision: float, objective: Objective) -> Found:
-        """Lanes that were heading for a parameter's floor are put on it, if the likelihood is no lower there."""
-        for block in (block for block in self.coordinates.scalars if block.link.floor):
+    def _at_far_limits(self, found: Found, start: Start, precision: float, objective: Objective) -> Found:
+        """Lanes that were heading for a parameter's far limit are put on it, if the likelihood is no lower there."""
+        for block in (block for block in self.coordinates.scalars if block.link.far):
             theta, loss, place = found.optimum.theta, found.optimum.loss, block.theta.start
-            lanes = np.flatnonzero((block.link.value(theta[:, place]) < NEAR_FLOOR) & start.free[:, place].any(axis=1))
+            lanes = np.flatnonzero(block.nears_far_limit(theta) & start.free[:, place].any(axis=1))
             if len(lanes):
                 held, free = self.coordinates.free([block.name]), start.free[lanes]
-                moved = self.coordinates.with_value(theta[lanes], block, block.link.floor or 0)
+                moved = self.coordinates.with_value(theta[lanes], block, block.link.far or 0)
                 # Along whatever else is held, the point stays where it was.
                 moved = theta[lanes] + (free @ (moved - theta[lanes])[..., None])[..., 0]
                 again = start_at(moved, held @ free @ held, effects=[found.effects[i] for i in lanes])

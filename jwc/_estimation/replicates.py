@@ -33,11 +33,9 @@ class Replicates(NamedTuple):
 
 def _start(problem: Problem, full: Point, lanes: int) -> Start:
     coordinates, theta = problem.coordinates, full.optimum.theta
-    floored = any(
-        block.link.floor and coordinates.boundary(theta).get(block.name) == "0" for block in coordinates.scalars
-    )
+    is_far = any(block.link.is_far(theta[block.theta.start]) for block in coordinates.scalars)
     theta = np.tile(coordinates.off_boundary(theta, _OFF_BOUNDARY), (lanes, 1))
-    return start_at(theta, coordinates.free(), 0.0 if floored else full.optimum.whitener, full.effects)
+    return start_at(theta, coordinates.free(), 0.0 if is_far else full.optimum.whitener, full.effects)
 
 
 def _in_step(problem: Problem, full: Point) -> int:

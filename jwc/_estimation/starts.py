@@ -133,13 +133,20 @@ def beginnings(problem: Problem, limits: np.ndarray | None) -> list[Beginning]:
             )
         theta, effects = coordinates.holding(theta), None
         if limits is None:
-            theta[rate] = regress(designs[0], target, weight * mean, held[rate]) / coordinates.scale(theta)
+            scale = coordinates.scale(theta)
+            if coordinates.pivot is not None and coordinates.held:  # a shape near 0, whose counts are geometric
+                target = np.log(mean / (1 + mean)) * scale / coordinates.pivot - offset
+            theta[rate] = regress(designs[0], target, weight * mean, held[rate] * scale) / scale
         else:
             # The family's log-rate is close to a line in the Poisson's, and the effects take its constant.
             both = np.column_stack([designs[0], shift, np.ones(len(rows))])
             *theta[rate], factor, constant = regress(both, target, weight * mean, np.append(held[rate], [np.nan] * 2))
             values = factor * ratios + constant / len(rows.labels("level"))
             effects = Effects(theta, values, np.zeros((len(limits), len(theta))), limits)
+        for block in coordinates.blocks:
+            if block.theta.start in coordinates.held and block.nears_far_limit(theta):
+                value, theta[block.theta] = block.link.value(theta[block.theta.start]), block.link.inverse(np.ones(1))
+                theta = coordinates.with_value(theta, block, value)
         result.append(Beginning(theta, start.held, start.spare, start.scout, effects))
     if coordinates.model.zeros == "inflated" and limits is None:
         place = [block.name for block in coordinates.blocks].index("zero")

@@ -52,6 +52,11 @@ class Family:
     # The law by the paper's series.
     series: Law | None = None
 
+    @property
+    def gap_parameters(self) -> tuple[Parameter, ...]:
+        """All but a frailty's."""
+        return self.parameters[:-1] if self.conditional else self.parameters
+
 
 FRAILTY = Parameter("r", SPREAD, LOG_SPREAD)
 

@@ -11,6 +11,21 @@ class Effect(NamedTuple):
 
     factor: tuple[str, ...]  # the columns whose combinations are its levels
     terms: tuple[str, ...]
+    # The rows of a matrix that makes the terms orthonormal in the fitted rows, or none for the identity. The Cholesky
+    # factor is that of those new terms, so a term's unit and origin do not matter to the optimiser.
+    mixing_rows: tuple[tuple[float, ...], ...] = ()
+
+    @property
+    def mixing(self) -> np.ndarray:
+        return np.array(self.mixing_rows) if self.mixing_rows else np.eye(len(self.terms))
+
+    def made_orthonormal(self, columns: np.ndarray) -> "Effect":
+        """From [row, term]. Terms that are collinear stay as they are, to be refused by their names."""
+        triangle = np.asarray(np.linalg.qr(columns, mode="r"))
+        if len(triangle) < len(self.terms) or (abs(triangle.diagonal()) <= 1e-11 * np.hypot.reduce(columns)).any():
+            return self
+        mixing = np.linalg.inv(triangle) * np.sign(triangle.diagonal()) * len(columns) ** 0.5
+        return self._replace(mixing_rows=tuple(map(tuple, mixing.tolist())))
 
     @property
     def label(self) -> str:
@@ -36,8 +51,8 @@ def _places(effects: Sequence[Effect]) -> Iterator[np.ndarray]:
 def reported(effects: Sequence[Effect], values: np.ndarray) -> np.ndarray:
     """`values`, real or complex, end with the Cholesky factors. A term that does not vary has correlations of NaN."""
     values = values.copy()
-    for places in _places(effects):
-        root = np.tril(values[..., places])
+    for effect, places in zip(effects, _places(effects), strict=True):
+        root = effect.mixing @ np.tril(values[..., places])
         covariance = root @ root.swapaxes(-1, -2)
         deviation = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -49,7 +64,7 @@ def reported(effects: Sequence[Effect], values: np.ndarray) -> np.ndarray:
 
 
 def cholesky_factors(effects: Sequence[Effect], values: np.ndarray) -> np.ndarray:
-    """The inverse of `reported`, for one set of values. A covariance may be singular."""
+    """The inverse of `reported`, for effects with no mixing. A covariance may be singular."""
     values = values.copy()
     for places in _places(effects):
         shown = np.nan_to_num(np.tril(values[places]))
@@ -62,10 +77,12 @@ def cholesky_factors(effects: Sequence[Effect], values: np.ndarray) -> np.ndarra
     return values
 
 
-def limits(effects: Sequence[Effect], values: np.ndarray) -> dict[int, tuple[str, str]]:
-    """Of the reported `values` that are on a boundary: the place of each, its name, and its limit."""
-    found = {}
+def limits(effects: Sequence[Effect], factored: np.ndarray) -> dict[int, tuple[str, str]]:
+    """Of the reported values that are on a boundary: the place of each, its name, and its limit."""
+    found, values = {}, reported(effects, factored)
     for effect, places in zip(effects, _places(effects), strict=True):
+        if abs(factored[places.diagonal()]).min() > 1e-6:  # a distant origin alone takes a correlation to ±1
+            continue
         for column in range(len(places)):
             for place, name in zip(places[column:, column].tolist(), effect.names(column), strict=True):
                 if np.isnan(values[place]) or abs(values[place]) == name.startswith("cor:"):

@@ -5,9 +5,12 @@ across it, and an optimum on the boundary is an ordinary one: no bounds, and no 
 Links take NumPy or JAX arrays, real or complex, and jets.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from jwc._programs.jets import Jet, compose, value_of
 
@@ -24,8 +27,27 @@ class Link:
     positive: bool = True
     # An optimum this near to 0 is on the boundary. The likelihood can be quartic there, and is then neared slowly.
     snap: float = 0.0
-    # A value towards which the likelihood can rise for ever while the rate falls in proportion. It stands for 0.
-    floor: float | None = None
+    # A value that stands for 0 or infinity. The likelihood can rise for ever towards it, while the `partner` moves in
+    # proportion to the parameter.
+    far: float | None = None
+    partner: str = "rate"
+
+    @property
+    def far_limit(self) -> str | None:
+        return None if self.far is None else "0" if self.far < 1 else "inf"
+
+    def meant(self, value: float) -> float:
+        """The limit for which a parameter's value stands, or else that value."""
+        if self.far is not None and math.isclose(value, self.far):
+            return float(str(self.far_limit))
+        return 0.0 if self.boundary == "0" and value == self.value(np.float64(0)) else value
+
+    def distance(self, x: Any) -> Any:
+        """From the far limit: the parameter, or its inverse."""
+        return self.value(x) if self.far_limit == "0" else 1 / self.value(x)
+
+    def is_far(self, x: Any) -> Any:
+        return self.far is not None and self.distance(x) < 2 * min(self.far, 1 / self.far)
 
 
 def _exp(x: Any) -> Any:
@@ -68,6 +90,8 @@ GAMMA_SHAPE = Link(_catenary, _catenary, _inverse_catenary, "0", snap=4e-3)
 SPREAD = Link(_same, lambda x: 1 / (x * x), lambda r: r**-0.5, "inf", snap=1e-4)
 # For counts truncated from below. It is logarithmic for small r, so that the valley towards r = 0 is straight.
 TRUNCATED_SPREAD = Link(
-    _sinh, lambda x: _sinh(x) ** -2, lambda r: r.__array_namespace__().asinh(r**-0.5), "inf", snap=1e-4, floor=1e-10
+    _sinh, lambda x: _sinh(x) ** -2, lambda r: r.__array_namespace__().asinh(r**-0.5), "inf", snap=1e-4, far=1e-10
 )
+# The beta law's b. At infinity all units have one chance of leaving.
+DROPOUT_B = Link(_exp, _exp, _log, far=1e10, partner="dropout:a")
 LOG_SPREAD = Link(lambda x: _exp(-x / 2), _exp, _log)

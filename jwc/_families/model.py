@@ -1,7 +1,7 @@
 """A family with its options, put together as a law and a likelihood."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -27,7 +27,7 @@ from .base import FRAILTY, Family, Parameter, Start
 from .combinations import obstacles
 from .effects import Effect
 from .gap_laws import GapLaw
-from .links import IDENTITY, LOG, TRUNCATED_SPREAD, Link
+from .links import DROPOUT_B, IDENTITY, LOG, TRUNCATED_SPREAD, Link
 
 DROPOUT = "dropout:a", "dropout:b"
 _ZERO = Parameter("zero", IDENTITY, IDENTITY)
@@ -51,6 +51,7 @@ class Model:
     events: bool = False  # whether a group's rows hold its gaps
     dropout: Dropout | None = None
     time_unit: str | None = None  # in which dates are counted
+    time_zone: str | None = None  # of the dates that were fitted, as in `Dates.zone`
     effects: tuple[Effect, ...] = ()
     nodes: int | None = None  # along each axis of the effects' quadrature; 1 is Laplace's approximation
     classes: int = 1
@@ -142,7 +143,7 @@ class Model:
         return (
             *own,
             *(Parameter(name, IDENTITY) for name in self.unit.own_parameters),
-            *(Parameter(name, LOG) for name in (DROPOUT if self.dropout else ())),
+            *(map(Parameter, DROPOUT, (LOG, DROPOUT_B)) if self.dropout else ()),
             *(Parameter(name, IDENTITY, design="effects") for name in self.loadings),
         )
 
@@ -170,11 +171,17 @@ class Model:
     def columns_of(self, name: str, design: Any) -> list[int] | None:
         """The columns that a parameter takes from a design, unless it takes them all."""
         if name in self.loadings:
-            effect, column = self.loadings[name]
-            return [design.terms[term][0] for term in effect.terms[column:]]
+            return [design.terms[term][0] for term in self.loadings[name][0].terms]
         if self.classes > 1 and name.rstrip("0123456789") in ("rate", "class"):
             return [j for j, column in enumerate(design.columns) if (column in self.shared) == (name == "rate")]
         return None
+
+    def mixing_of(self, name: str) -> np.ndarray | None:
+        """What multiplies those columns, if anything does."""
+        if name not in self.loadings:
+            return None
+        effect, column = self.loadings[name]
+        return effect.mixing[:, column:]
 
     def _links(self, parameters: tuple[Parameter, ...]) -> tuple[Link, ...]:
         return tuple((p.regression_link if p.name in self.regressed else None) or p.link for p in parameters)
@@ -191,6 +198,11 @@ class Model:
     @property
     def pivot(self) -> float | None:
         return self.base.pivot if self.is_plain and "shape" not in self.regressed else None
+
+    def log_mean_gap(self, extras: Sequence[Any]) -> Any:
+        """On the host, at the speed 1 and given any frailty. It is NaN if the gaps have no mean."""
+        stationary = find_family(self.family).stationary
+        return 0.0 if stationary is None else stationary.law.loaded((), None, float).log_clock(np.zeros(()), *extras)
 
     def starts(self, mean: np.ndarray, log_time: np.ndarray, dispersion: float, zero_share: float) -> list[Start]:
         share = np.clip(zero_share if self.zeros == "hurdle" else zero_share / 3, 0.01, 0.99)

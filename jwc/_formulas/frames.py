@@ -68,6 +68,17 @@ def _is(data: object, package: str, *classes: str) -> bool:
     return module is not None and isinstance(data, tuple(getattr(module, name) for name in classes))
 
 
+def zoned_dates(values: Any) -> Any:
+    """A lone column of dates with a time zone, which NumPy would drop, as pandas' array. None for any other."""
+    if isinstance(values, pd.DatetimeIndex | pd.arrays.DatetimeArray) and values.tz is not None:
+        return pd.array(values)
+    if _is(values, "polars", "Series"):
+        zone = getattr(values.dtype, "time_zone", None)
+    else:
+        zone = getattr(values.type, "tz", None) if _is(values, "pyarrow", "Array", "ChunkedArray") else None
+    return None if zone is None else pd.DatetimeIndex(np.asarray(values), tz="UTC").tz_convert(zone).array
+
+
 def _from_polars(data: Any, wanted: list[str]) -> pd.DataFrame:
     """Convert through NumPy, since polars' own `to_pandas` needs pyarrow."""
     pl = sys.modules["polars"]
@@ -83,6 +94,8 @@ def _from_polars(data: Any, wanted: list[str]) -> pd.DataFrame:
         if series.dtype == pl.Enum or series.dtype == pl.Categorical:
             order = series.dtype.categories.to_list() if series.dtype == pl.Enum else None
             arrays[name] = pd.Categorical(series.cast(pl.String).to_numpy(), categories=order)
+        elif (dates := zoned_dates(series)) is not None:
+            arrays[name] = dates
         else:
             arrays[name] = (series.cast(pl.Float64) if series.dtype.is_decimal() else series).to_numpy()
             if not series.dtype.is_float() and _may_be_rounded(arrays[name]):
@@ -109,6 +122,8 @@ def _from_arrays(arrays: Mapping[str, Any]) -> pd.DataFrame:
 def _vector(name: str, values: Any) -> Any:
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return values
+    if (dates := zoned_dates(values)) is not None:
+        return dates
     # NumPy would turn a list of numbers with one word in it into text.
     listed = isinstance(values, list | tuple)
     array = np.array(values, dtype=object) if listed else np.asanyarray(values)

@@ -1,5 +1,6 @@
 """The wording that errors about data share."""
 
+import datetime
 import difflib
 from collections.abc import Iterable
 
@@ -9,7 +10,10 @@ import pandas as pd
 
 def shown(value: object) -> str:
     """A value as its owner would type it, cut short if it is long."""
-    text = repr(value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value)
+    if isinstance(value, tuple):
+        return ":".join(map(shown, value))
+    is_date = isinstance(value, datetime.date | np.datetime64 | pd.Period)
+    text = str(value) if is_date else repr(value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value)
     return text if len(text) <= 80 else text[:77] + "..."
 
 

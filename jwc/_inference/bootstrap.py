@@ -226,14 +226,15 @@ class Bootstrap:
 
     @hosted
     def weights(self, replicate: int) -> pd.Series:
-        """The weight that one replicate gave to each row of the fit."""
+        """The weight that one replicate gave to each row of the fit, or to each unit of a log of events."""
         if self.method == "parametric":
             raise ValueError("a parametric bootstrap draws counts, not weights")
         if require_whole("replicate", replicate, 0) >= len(self.params):
             raise ValueError(f"there are only {len(self.params)} replicates, numbered from 0")
         training, of_rows = self._fitted.rows("weights"), _variation(self._fitted, self._scheme)[2]
         assert of_rows is not None
-        return pd.Series(of_rows(replicate)[training.order], training.index[training.order], name="weight")
+        order = training.rows.unit_starts() if self._record.recipe.model.events else training.order
+        return pd.Series(of_rows(replicate)[order], training.index[order], name="weight")
 
     @cached_property
     def _acceleration(self) -> np.ndarray:

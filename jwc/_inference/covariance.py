@@ -21,6 +21,9 @@ from .clustering import Clustering, clustering_of, counted_rows
 
 _MOST_LEVELS = 4000  # for a dense covariance of absorbed effects
 _MERGED_FROM = 2**22  # values in the clusters' sums, beyond which a pass adds up what it has
+_STEP = 1e-3  # standard errors, for differences of the clusters' scores
+_MOST_LEVERAGE = 0.9  # of a cluster. Without one that holds all the information in some direction, there is no fit.
+_MOST_BENDS = 2**26  # values in the clusters' Hessians
 BLIND = (
     "Some estimates rest on one cluster each, as when the clusters have dummies, or there are fewer clusters than "
     "parameters. Clustered errors miss their uncertainty, so theirs and those of predictions are too small. With "
@@ -110,18 +113,54 @@ def influence_matrix(problem: Problem, point: Point) -> np.ndarray:
     return whitener @ (problem.coordinates.jacobian(point.optimum.theta) @ whitener).T
 
 
-def covariance_of(problem: Problem, point: Point, sandwich: Sandwich) -> tuple[np.ndarray, list[str]]:
-    """Of the parameters as reported, and a note if the clusters cannot measure it all."""
-    whitener = point.optimum.whitener
-    root = problem.coordinates.jacobian(point.optimum.theta) @ whitener
-    if sandwich.cov_type == "nonrobust":
-        return root @ root.T, []
-    filling = sandwich.filling(problem, ((chunk, scores @ whitener) for chunk, scores in problem.scores(point)))
-    spreads = abs(np.linalg.eigvalsh(filling))
-    blind = sandwich.cov_type == "cluster" and (spreads > 1e-9 * spreads.max()).sum() < np.linalg.matrix_rank(
-        root / np.maximum(np.linalg.norm(root, axis=1), 1e-300)[:, None]
-    )
-    return root @ filling @ root.T, [BLIND] * bool(blind)
+def _jackknife(problem: Problem, point: Point, set_aside: np.ndarray | None) -> np.ndarray:
+    """As `Sandwich.filling` of whitened scores, from one Newton step towards the fit without each cluster.
+
+    That step is (I − H)⁻¹ s, where s is the cluster's score and H its share of the Hessian.
+    """
+    best, whitener = point.optimum, point.optimum.whitener
+
+    def sums_at(theta: np.ndarray) -> list[np.ndarray]:
+        moved = Point(best._replace(theta=theta), point.effects and point.effects.at(theta))
+        return cluster_sums(problem, ((chunk, own @ whitener) for chunk, own in problem.scores(moved)), set_aside)
+
+    sums = sums_at(best.theta)
+    if max(own.size for own in sums[:2]) * len(whitener) > _MOST_BENDS:
+        raise ValueError("there are too many clusters for small_sample=True, and with so many it changes nothing")
+    # A standard error is measured in rows here, whatever their weights.
+    step = _STEP * max(problem.survey.weight / problem.survey.rows, 1e-300) ** 0.5
+    columns = []
+    for move in step * whitener.T:
+        behind, ahead = sums_at(best.theta - move), sums_at(best.theta + move)
+        columns.append([(one - other) / (2 * step) for one, other in zip(behind[:2], ahead[:2], strict=True)])
+    parts = []
+    for way, scores in enumerate(sums[:2]):
+        shares = np.stack([column[way] for column in columns], axis=-1)
+        leverages, axes = np.linalg.eigh((shares + shares.swapaxes(1, 2)) / 2)
+        along = np.einsum("gij,gi->gj", axes, scores) / (1 - np.minimum(leverages, _MOST_LEVERAGE))
+        parts.append((1 - 1 / len(scores)) * _square(np.einsum("gij,gj->gi", axes, along)))
+    # The cells of two ways are so many that they need no such step.
+    return np.asarray(sum(parts) - sum(map(_square, sums[2:])))
+
+
+def with_covariance(record: Record, problem: Problem, point: Point, sandwich: Sandwich) -> tuple[Record, list[str]]:
+    """And a note if the clusters cannot measure it all."""
+    theta, whitener = point.optimum.theta, point.optimum.whitener
+    root, filling, blind = problem.coordinates.jacobian(theta) @ whitener, None, False
+    if record.small_sample:
+        filling = _jackknife(problem, point, sandwich.set_aside)
+    elif sandwich.cov_type != "nonrobust":
+        filling = sandwich.filling(problem, ((chunk, scores @ whitener) for chunk, scores in problem.scores(point)))
+    if filling is not None and sandwich.cov_type == "cluster":
+        spreads, lengths = abs(np.linalg.eigvalsh(filling)), np.maximum(np.linalg.norm(root, axis=1), 1e-300)
+        blind = (spreads > 1e-9 * spreads.max()).sum() < np.linalg.matrix_rank(root / lengths[:, None])
+
+    def covariance(root: np.ndarray) -> np.ndarray:
+        return root @ root.T if filling is None else root @ filling @ root.T
+
+    if record.factored is not None:
+        record = replace(record, factored_covariance=covariance(problem.coordinates.jacobian(theta, True) @ whitener))
+    return replace(record, covariance=covariance(root)), [BLIND] * bool(blind)
 
 
 def covariance_with_effects(record: Record, problem: Problem, point: Point) -> tuple[np.ndarray, bool]:

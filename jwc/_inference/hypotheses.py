@@ -48,6 +48,14 @@ def _chi_square_tail(df: int, statistic: float) -> float:
     return float(chdtrc(df, statistic)) if df else 0.0
 
 
+def _hotelling_tail(df: int, of_covariance: int, statistic: float) -> float:
+    """For a Wald statistic whose covariance has so many degrees of freedom."""
+    from scipy.special import fdtrc
+
+    left = of_covariance - df + 1
+    return float(fdtrc(df, left, statistic * left / (of_covariance * df)))
+
+
 def wald_test(record: Record, hypothesis: Any) -> Test:
     matrix, value = constraints(record, hypothesis)
     used, errors = matrix.any(axis=0), record.bse.to_numpy()
@@ -72,7 +80,9 @@ def wald_test(record: Record, hypothesis: Any) -> Test:
     if np.linalg.eigvalsh(variance)[0] < 1e-13:
         raise ValueError("the covariance is singular or negative in the directions tested, as with too few clusters")
     statistic = float(distance @ np.linalg.solve(variance, distance))
-    return Test(statistic, len(distance), _chi_square_tail(len(distance), statistic))
+    if record.degrees_of_freedom is None:
+        return Test(statistic, len(distance), _chi_square_tail(len(distance), statistic))
+    return Test(statistic, len(distance), _hotelling_tail(len(distance), record.degrees_of_freedom, statistic))
 
 
 def _at_supremum(record: Record) -> bool:
@@ -92,7 +102,9 @@ def _from_arrays(record: Record) -> bool:
 
 def _limits(values: dict[str, float]) -> list[str]:
     return [
-        name for name, value in values.items() if math.isinf(value) or (value == 0 and re.search("^sd:|shape$", name))
+        name
+        for name, value in values.items()
+        if math.isinf(value) or (value == 0 and re.search("^sd:|shape$|^r$", name))
     ]
 
 

@@ -77,7 +77,10 @@ def _parts(record: Record) -> dict[str, Part]:
 
 
 def _held(record: Record) -> dict[str, float]:
-    return {name: float(record.values[record.recipe.names.index(name)]) for name in record.fixed}
+    """A number that stands for a limit is given as that limit."""
+    links = {part.name: part.link for part in record.recipe.parts() if part.design is None}
+    values = {name: float(record.values[record.recipe.names.index(name)]) for name in record.fixed}
+    return {name: links[name].meant(value) if name in links else value for name, value in values.items()}
 
 
 def _held_parameters(small: Record, large: Record) -> dict[str, float]:

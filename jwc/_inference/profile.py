@@ -11,6 +11,8 @@ from jwc._checks import warn
 from jwc._estimation.coordinates import Block
 from jwc._estimation.optimiser import Evaluation, Status
 from jwc._estimation.problem import Problem, start_at
+from jwc._families.links import DROPOUT_B
+from jwc._families.model import DROPOUT
 from jwc._results.record import Record
 from jwc._results.training import Solved
 
@@ -84,7 +86,7 @@ class Profiler:
             nearest = solved[min(solved, key=lambda other: abs(other - value))]
             start = nearest + trend * (value - normal @ nearest)
             for block in problem.coordinates.scalars:
-                if block.link.floor and normal[block.theta].any() and value > 1:
+                if block.link.far and normal[block.theta].any() and value > 1:
                     # The rate keeps in proportion to the parameter only while that is small.
                     start = nearest.copy()
                     start[block.theta] = np.maximum(abs(start[block.theta]), 1)
@@ -101,9 +103,15 @@ class Profiler:
 
         return [_crossing(excess, centre, sign * z * error, floor, ceiling) for sign in sides]
 
+    def _of_dropout(self, theta: np.ndarray, normal: np.ndarray, error: float, z: float) -> list[float]:
+        """For a logarithm that can rise for ever."""
+        top = max(float(normal @ theta), float(np.log(DROPOUT_B.far or 0)))
+        ends = self._interval(self.problem, theta, normal, error, z, -np.inf, top)
+        return [np.inf if end == top else float(np.exp(end)) for end in ends]
+
     def _with_floor(self, block: Block, theta: np.ndarray, normal: np.ndarray, error: float, z: float) -> list[float]:
         """For a parameter that falls from infinity to its floor as its coordinate grows."""
-        top = float(block.link.inverse(np.float64(block.link.floor)))
+        top = float(block.link.inverse(np.float64(block.link.far)))
         upper, lower = self._interval(self.problem, theta, normal, error, z, 0, top)
         return [
             0.0 if lower == top else float(block.link.value(np.float64(lower))),
@@ -183,7 +191,7 @@ class Profiler:
             if found.status > Status.UNBOUNDED:
                 return np.nan
             reached[value] = found.theta + 1e-3 * (theta - found.theta), coordinates.report(found.theta)[place]
-            return np.sqrt(max(2 * (found.loss - pull(value, found.theta[None]).loss[0] - self.best.loss), 0)) - z
+            return np.sqrt(max(2 * (found.loss - problem.penalty(found.theta) - self.best.loss), 0)) - z
 
         limits = (0.0, np.inf) if is_deviation else (-1.0, 1.0)
         if np.isnan(centre):  # nothing is known of a correlation with a term that does not vary
@@ -197,8 +205,8 @@ class Profiler:
             ends = self.of_effects(name, block.reported.start + column, error, z)
         elif block.basis is not None:
             normal[block.theta] = block.basis.matrix[column]
-            if self.coordinates.pivot is None:
-                ends = self._interval(self.problem, theta, normal, error, z, -np.inf)
+            if self.coordinates.pivot is None or self.coordinates.held:  # the scale is then a constant
+                ends = self._interval(self.problem, theta, normal * self.coordinates.scale(theta), error, z, -np.inf)
             else:
                 ends = self._with_pivot(normal, error, z)
         else:
@@ -206,7 +214,9 @@ class Profiler:
             sign = -1 if block.link.boundary and theta[block.theta.start] < 0 else 1
             normal[block.theta] = sign
             error = min(float(np.linalg.norm(normal @ self.best.whitener)), 0.5) or 0.5
-            if block.link.floor:
+            if name in DROPOUT:
+                ends = self._of_dropout(theta, normal, error, z)
+            elif block.link.far:
                 ends = self._with_floor(block, theta, normal, error, z)
             else:
                 found = self._interval(self.problem, theta, normal, error, z, 0 if block.link.boundary else -np.inf)

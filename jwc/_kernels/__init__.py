@@ -1,1 +1,1 @@
-"""Numerical kernels: pure JAX functions that know nothing of data or fits."""
+"""Numerical kernels, in JAX, NumPy or SciPy, that know nothing of data or fits."""

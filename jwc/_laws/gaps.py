@@ -23,6 +23,8 @@ class Gaps:
     """A `GapFunction` that takes the host's arrays and jets too."""
 
     function: GapFunction = field(metadata={"static": True})
+    # log(t h(t)), for a law whose survival can be so small that the ratio of f to S has no digits left.
+    log_hazard: Callable[..., Array] | None = field(default=None, metadata={"static": True})
 
     def __call__(self, log_t: Values, *parameters: Values) -> tuple[Values, Values]:
         return _OF_GAPS(self, log_t, *parameters)
@@ -42,6 +44,10 @@ def exponential(log_t: Array) -> tuple[Array, Array]:
 def weibull(log_t: Array, shape: Array) -> tuple[Array, Array]:
     hazard = jnp.exp(shape * log_t)
     return -hazard, log(shape) + shape * log_t - hazard
+
+
+def weibull_hazard(log_t: Array, shape: Array) -> Array:
+    return log(shape) + shape * log_t
 
 
 def gamma(log_t: Array, shape: Array) -> tuple[Array, Array]:

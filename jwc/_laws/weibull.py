@@ -69,7 +69,7 @@ class WeibullLaw(Law):
         return unless(~(extras[0] <= MAX_SHAPE), plus(log_rate, extras[0] * log_time))
 
     def gap_law(self) -> gaps.Gaps:
-        return gaps.Gaps(gaps.weibull)
+        return gaps.Gaps(gaps.weibull, gaps.weibull_hazard)
 
     def log_clock(self, location: Values, *extras: Values) -> Values:
         return location / extras[0]

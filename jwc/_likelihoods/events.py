@@ -24,7 +24,7 @@ from jax import Array
 from jwc._kernels.special import log1p_over
 from jwc._laws.base import STATIC, Job, pytree
 from jwc._laws.gaps import Gaps
-from jwc._programs.arrays import Values, broadcast, joined, leading, log_sigmoid, namespace, on_host, plus, still
+from jwc._programs.arrays import Values, broadcast, joined, leading, log_add, namespace, on_host, plus, still
 from jwc._programs.derivatives import by_parts, differentiated, from_parts
 from jwc._programs.elementary import inverse, log, log1p
 from jwc._programs.jets import linear
@@ -42,8 +42,10 @@ def _hazards(gaps: Gaps, *arguments: Array) -> tuple[Array, Array, Array]:
     count, open_, *log_gaps, log_speed = jnp.broadcast_arrays(*arguments[: SLOTS + 3])
     used = jnp.concatenate([leading(np.arange(SLOTS), count) < count[None], open_[None] > 0])
     log_gap = jnp.stack([*log_gaps, jnp.log(open_)])
-    log_survival, log_density = gaps.function(jnp.where(used, log_gap + log_speed[None], 0), *arguments[SLOTS + 3 :])
-    log_hazard, whole = jnp.where(used, log_density - log_survival - log_gap, 0), jnp.where(used, -log_survival, 0)
+    on_clock = jnp.where(used, log_gap + log_speed[None], 0), *arguments[SLOTS + 3 :]
+    log_survival, log_density = gaps.function(*on_clock)
+    log_hazard = log_density - log_survival if gaps.log_hazard is None else gaps.log_hazard(*on_clock)
+    log_hazard, whole = jnp.where(used, log_hazard - log_gap, 0), jnp.where(used, -log_survival, 0)
     return log_hazard[:-1].sum(axis=0), whole[:-1].sum(axis=0), whole[-1]
 
 
@@ -126,5 +128,5 @@ class Events(Grouped):
     def terms(self, columns: Columns, *predictors: Values) -> Values:
         xp, own = namespace(*predictors), self.extras(predictors[1:])[self.counts_extras :]
         alive, gone = self.alive_or_gone(self.totals(columns, predictors), own)
-        value = alive - log_sigmoid(xp.minimum(alive - gone, 1e3)) if self.dropout else alive
+        value = log_add(alive, gone) if self.dropout else alive
         return xp.where((columns["first"] > 0) | xp.isnan(value), value, 0)

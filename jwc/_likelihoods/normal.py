@@ -135,6 +135,9 @@ class Quadrature(NormalEffects, Tied):
         more = [nodes for nodes in LADDERS[self.own_extras - 1] if nodes > 1.25 * self.nodes]
         return replace(self, nodes=more[0]) if more else None
 
+    def with_fewer_nodes(self) -> Self:
+        return replace(self, nodes=2 * self.nodes // 3)
+
     def span(self, columns: Columns, predictors: Sequence[Values]) -> tuple[Values, Values]:
         location = self.arguments(columns, predictors)[0]
         farthest = np.linalg.norm(_grid(self.nodes, self.own_extras)[0], axis=0).max()

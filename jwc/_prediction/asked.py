@@ -8,7 +8,7 @@ import pandas as pd
 
 from jwc._data.columns import codes, factor_codes
 from jwc._data.inputs import require_whole_units
-from jwc._data.times import in_sequence
+from jwc._data.sequence import in_sequence
 from jwc._estimation.data.rows import Rows
 from jwc._formulas import column_names
 from jwc._formulas.messages import row
@@ -76,5 +76,6 @@ def in_process(fitted: Fitted, data: Any, time: Any, offset: Any, units: Any = N
     asked = with_units(fitted, data, time, offset, units, age=age, window_start=recipe.roles["window_start"])
     columns = asked.rows.columns
     values = columns["offset"] + columns["log_time"] + sum(x.sum(axis=1) for x in asked.rows.designs if x is not None)
-    found = in_sequence(columns["unit"], pd.Index(asked.units), columns, np.isfinite(values), asked.index)[1]
+    used, time_unit = np.isfinite(values), recipe.model.time_unit
+    found = in_sequence(columns["unit"], pd.Index(asked.units), columns, used, asked.index, time_unit)[1]
     return asked._replace(rows=asked.rows.with_columns(**found))

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jwc._checks import normal_quantile, warn
+from jwc._checks import warn
 from jwc._data.array_design import ArrayDesign
 from jwc._estimation.data.rows import Rows
-from jwc._results.record import Record, two_sided
+from jwc._results.record import Record
 from jwc._results.training import Training
 
 from .margins import Margins, delta_errors
@@ -64,7 +64,7 @@ def marginal_effects(
     record: Record, training: Training, covariance: np.ndarray, dummy: bool, alpha: float
 ) -> pd.DataFrame:
     """`covariance` is as in `Margins`. If it leaves out absorbed effects, there are no errors."""
-    z, frame, columns = normal_quantile(alpha), variables_of(record, training), training.rows.columns
+    z, frame, columns = record.critical_value(alpha), variables_of(record, training), training.rows.columns
     share, roles = columns["weight"] / columns["weight"].sum(), record.recipe.roles
     levels = {name: values for design in record.recipe.designs.values() for name, values in design.levels.items()}
 
@@ -124,5 +124,5 @@ def marginal_effects(
         )
     table = table.mask(unknown, axis=0).replace({"se": {0: np.nan}})
     table["z"] = table["effect"] / table["se"]
-    table["pvalue"] = list(map(two_sided, table["z"]))
+    table["pvalue"] = list(map(record.pvalue, table["z"]))
     return table.assign(lower=table["effect"] - z * table["se"], upper=table["effect"] + z * table["se"])

@@ -6,67 +6,69 @@ A living unit reaches its n-th further event if that falls in the window, and if
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import methodcaller
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jwc._checks import warn
 from jwc._estimation.data.rows import Rows
+from jwc._families.model import Model
+from jwc._formulas.messages import shown
 from jwc._kernels.frailty import bracket, log_average
 from jwc._laws.aged import aged
 from jwc._laws.base import Law
 from jwc._laws.weibull import WeibullLaw
 from jwc._laws.weibull_gamma import WeibullGammaLaw
-from jwc._likelihoods.events import Totals, log_staying
-from jwc._programs.host import refined
+from jwc._likelihoods.events import Totals
 from jwc._programs.interpolation import curves_through
 from jwc._results.record import Record
 
+from .fresh_window import Moment, log_stays
 from .margins import predictors_of
 from .units import from_reach
 
 _BLOCK = 4096  # units
-_MOST_EVENTS = 3000  # expected in a window. Beyond that only a frailty's far tail is followed, as a power.
+_MANY_EVENTS = 3000  # expected in a window. Beyond that the count's probabilities are not added up.
 _NO_SECOND_EVENT = 1e-13  # a mean count
+_GONE = 1e-15  # a chance of being alive
 _SLACK = 50.0  # on the limits for curves, which are then right to about 1e-8
+_NARROWINGS = 7  # of their cells, since the counts of regular gaps rise in steps
 
 
-def _curve(values: Callable[[np.ndarray, np.ndarray], np.ndarray], lo: float, hi: np.ndarray) -> Callable:
-    """A function of a kind and a location. It goes straight on below `lo`, and above each kind's `hi`."""
-    curves = curves_through(lambda kind, at: values(kind[:, None], at)[None], lo + 0 * hi, hi, 1, np.inf, _SLACK)
-    assert curves is not None
+def _curve(values: Callable[[np.ndarray, np.ndarray], np.ndarray], lo: float, hi: np.ndarray, seam: float) -> Callable:
+    """A function of a kind and a location, which may jump a little at the `seam`.
+
+    It goes straight on below `lo`, and above each kind's `hi`.
+    """
+    shift = seam % 1  # so that a cell ends there
+
+    def sample(kind: np.ndarray, at: np.ndarray) -> np.ndarray:
+        return values(kind[:, None], at + shift)[None]
+
+    curves = curves_through(sample, lo - shift + 0 * hi, hi - shift, 1, np.inf, _SLACK, _NARROWINGS)
+
+    def inside(kind: np.ndarray, location: np.ndarray) -> Any:
+        assert curves is not None
+        return curves.read(kind, location - shift)[0]
+
     kinds = np.arange(len(hi))
-    low, high = (
-        (curves.read(kinds, end)[0] - curves.read(kinds, end - 1e-3)[0]) / 1e-3 for end in (lo + 1e-3 + 0 * hi, hi)
-    )
+    low, high = ((inside(kinds, end) - inside(kinds, end - 1e-3)) / 1e-3 for end in (lo + 1e-3 + 0 * hi, hi))
 
     def read(kind: np.ndarray, location: np.ndarray) -> np.ndarray:
         kind, location = np.broadcast_arrays(kind, location)
-        beyond = location - (inside := np.clip(location, lo, hi[kind]))
-        return curves.read(kind, inside)[0] + beyond * np.where(beyond < 0, low[kind], high[kind])  # type: ignore[return-value]
+        beyond = location - (nearest := np.clip(location, lo, hi[kind]))
+        return inside(kind, nearest) + beyond * np.select([beyond < 0, beyond > 0], [low[kind], high[kind]])
 
     return read
 
 
-def _loses_weight(log_mass: np.ndarray) -> Any:
-    """Whether some count that is not far in the tail has no value, in [location, count]."""
-    return np.isnan(log_mass[:, 0]).any() or (np.isnan(log_mass[:, 1:]) & (log_mass[:, :-1] > -25)).any()
+def _frailty_power(means: np.ndarray, variance: Any, power: float) -> np.ndarray:
+    """E[u^power] for gamma laws with these means, and with that variance over the squared mean."""
+    from scipy.special import poch
 
-
-def _log_expected(law: Law, extras: list, weights: Callable, kind: np.ndarray, location: np.ndarray) -> np.ndarray:
-    """log Σ P(N = j) · weights[kind, j], for a window that starts a fresh gap."""
-    places, place = np.unique(location, return_inverse=True)
-    sums, going, counts = np.zeros((len(places), kind.max() + 1)), np.arange(len(places)), np.arange(32.0)
-    total = np.zeros(len(places))
-    while len(going) and len(counts):
-        log_mass = refined(law, methodcaller("log_mass", counts, places[going, None], *extras), _loses_weight)
-        mass = np.exp(np.nan_to_num(log_mass, nan=-np.inf))  # the total shows whether what is lost has any weight
-        sums[going] += mass @ weights(counts)[: sums.shape[1]].T
-        total[going] += mass.sum(axis=1)
-        going = going[(total[going] < 0.5) | (mass[:, -1] * counts[-1] ** 3 > 1e-11)]
-        counts = np.arange(counts[-1] + 1, min(2 * counts[-1] + 2, law.max_count + 1))
-    return np.log(sums / np.where(abs(total - 1) < 1e-6, total, np.nan)[:, None])[place.reshape(location.shape), kind]
+    variance = np.maximum(variance, 1e-15)
+    return poch(1 / variance, power) * (means * variance) ** power
 
 
 @dataclass(frozen=True)
@@ -81,56 +83,66 @@ class Futures:
     age: np.ndarray
     gaps: np.ndarray
     leaving: tuple[float, float] | None  # the beta law's parameters, for a unit that has had no whole gap
+    model: Model
     table: dict[str, np.ndarray]  # the posterior's columns
+    speed: np.ndarray  # the posterior mean of the speed of the unit's clock
 
     @classmethod
-    def of(cls, record: Record, rows: Rows) -> "Futures":
+    def of(cls, record: Record, rows: Rows, ahead: Rows | None = None) -> "Futures":
+        """`ahead` has each unit's covariates and offset from now on. Where one is missing, the unit keeps its own."""
         model, predictors = record.recipe.model, list(predictors_of(record, rows).values())
         likelihood, heads = model.likelihood(), rows.unit_starts()
         of_rows, extras = likelihood.totals(rows.columns, predictors), likelihood.extras(predictors[1:])
-        totals, own = Totals(*(x[heads] for x in of_rows)), extras[likelihood.counts_extras :]
+        totals = Totals(*(x[heads] for x in of_rows))
+        shape, own = extras[: likelihood.counts_extras], extras[likelihood.counts_extras :]
         here, gone = likelihood.alive_or_gone(totals, own)
-        alive, log_rate = np.exp(here - np.logaddexp(here, gone)), (predictors[0] + rows.columns["offset"])[heads]
+        alive, age = np.exp(here - np.logaddexp(here, gone)), rows.columns["open"][heads]
+        log_rate = (predictors[0] + rows.columns["offset"])[heads]
+        log_speed = likelihood.law.log_clock(log_rate, *shape)
+        if ahead is not None:
+            new = predictors_of(record, ahead)["rate"] + ahead.columns["offset"]
+            log_rate = np.where(np.isnan(new), log_rate, new)
+            # The open gap has run as far as before, which at the new speed takes another time.
+            old, log_speed = log_speed, likelihood.law.log_clock(log_rate, *shape)
+            age = np.where(age > 0, age * np.exp(old - log_speed), 0)
+
         variance = own[0] ** 2 if model.shares_frailty else 0.0
         events = 1 + totals.gaps * variance
-        means = events / (1 + variance * np.array([totals.whole + totals.open, totals.whole]))
-        mean, square = (alive * x[0] + (1 - alive) * x[1] for x in (means, means**2 * (1 + variance / events)))
+        means = events / (1 + variance * np.array([totals.whole + totals.open, totals.whole]))  # if alive, and if gone
+
+        def posterior_mean(given: np.ndarray) -> np.ndarray:
+            return alive * given[0] + (1 - alive) * given[1]
+
+        mean, square = posterior_mean(means), posterior_mean(means**2 * (1 + variance / events))
         table = {"frailty": mean, "frailty_sd": np.sqrt(np.maximum(square - mean**2, 0))}
         table |= {"rate": mean * np.exp(log_rate), "alive": alive}
-        law, shape = model.base.law.loaded((), None, float), extras[: likelihood.counts_extras]
+        power = float(likelihood.law.log_clock(np.ones(()), *shape))  # of the frailty, in the clock's speed
+        speed = np.exp(log_speed) * (posterior_mean(_frailty_power(means, variance / events, power)) if variance else 1)
+        law = model.base.law.loaded((), None, float)
         if not model.base.stationary:  # exponential gaps
             law, shape = WeibullGammaLaw() if model.shares_frailty else WeibullLaw(), [np.ones(())]
         spread = np.sqrt(variance / events) if model.shares_frailty else None
         leaving = (float(extras[-2]), float(extras[-1]) + (model.dropout == "mbg")) if model.dropout else None
-        age = rows.columns["open"][heads]
-        return cls(law, shape, alive, log_rate + np.log(means[1]), spread, age, np.asarray(totals.gaps), leaving, table)
+        log_rate, gaps = log_rate + np.log(means[1]), np.asarray(totals.gaps)
+        return cls(law, shape, alive, log_rate, spread, age, gaps, leaving, model, table, speed)
 
     def __getitem__(self, units: np.ndarray) -> "Futures":
         own = {name: getattr(self, name) for name in ("alive", "log_rate", "spread", "age", "gaps")}
         return replace(self, **{name: values[units] for name, values in own.items() if values is not None})
-
-    def _log_staying(self, gaps: Any, chances: Any) -> Any:
-        """That a living unit with so many whole gaps passes so many further chances to leave."""
-        if self.leaving is None:
-            return np.zeros(np.broadcast_shapes(np.shape(gaps), np.shape(chances)))
-        a, b = np.array(self.leaving)
-        return log_staying(gaps + chances, a, b) - log_staying(gaps, a, b)
 
     def _in_blocks(self, function: Callable[..., np.ndarray], time: np.ndarray, given: Any) -> np.ndarray:
         """`function(given, location, extras)` for the units' aged windows. Units with like gaps go together."""
         time, given = np.broadcast_arrays(time, given, self.age)[:2]
         found = np.where(np.isnan(time + self.log_rate), np.nan, -np.inf)
         order = np.argsort(self.gaps, kind="stable")
-        order = order[(time[order] > 0) & np.isfinite(self.log_rate[order])]
+        order = order[((time > 0) & np.isfinite(self.log_rate) & (self.alive > 0))[order]]
         for own in np.split(order, np.arange(_BLOCK, len(order), _BLOCK)) if len(order) else ():
             extras = *self.shape, *([] if self.spread is None else [self.spread[own]])
             location = self.law.location(self.log_rate[own], np.log(time[own]), *extras)
             found[own] = function(given[own], location, *extras, self.age[own] / time[own])
-            if np.isnan(found[own]).any():
-                raise ValueError(f"the forecast of some units cannot be computed accurately: {self.law.refusal}")
-        return self.alive * np.exp(found)
+        return np.where(np.isnan(found) & (self.alive < _GONE) & (time > 0), 0, self.alive * np.exp(found))
 
-    def _after_first_event(self, time: np.ndarray, log_f: Callable[..., np.ndarray], power: float) -> np.ndarray:
+    def _after_first_event(self, time: np.ndarray, log_f: Callable, power: float, seam: float = 0.0) -> np.ndarray:
         """E[f; alive and N > 0], from curves of f over what is left of the window after its first event.
 
         `log_f` takes the place of a unit's number of gaps among the distinct ones, and a location given the frailty.
@@ -139,13 +151,11 @@ class Futures:
         _, first, kind = np.unique(self.gaps, return_index=True, return_inverse=True)
         location = self._fresh.location(self.log_rate, np.log(time), *self.shape)
         highest, growth = np.full(len(first), -np.inf), 0.0 * first if self.spread is None else self.spread[first] ** 2
-        np.maximum.at(highest, kind, np.nan_to_num(location, nan=-np.inf))
-        lo, hi = self._locations(highest.max(initial=-np.inf))
+        np.maximum.at(highest, kind, np.where((self.alive > 0) & np.isfinite(location), location, -np.inf))
+        lo = self._shortest()
         highest = np.maximum(highest + np.log1p(growth), lo + 1)
         # The frailty can lie far above its mean, and a curve's last cell ends up to 1 beyond its range.
-        after = given = _curve(
-            log_f, lo, np.minimum(highest + 1 + np.log1p(9 * growth**0.5 + (30 + 2 * power) * growth), hi)
-        )
+        after = given = _curve(log_f, lo, highest + 1 + np.log1p(9 * growth**0.5 + (30 + 2 * power) * growth), seam)
 
         def averaged(kind: np.ndarray, at: np.ndarray) -> np.ndarray:
             return log_average(  # type: ignore[return-value]
@@ -156,7 +166,7 @@ class Futures:
             )
 
         if self.spread is not None:
-            after = _curve(averaged, lo, highest)
+            after = _curve(averaged, lo, highest, seam)
         law: Any = aged(self.law)
         return self._in_blocks(lambda own, *rest: law.log_after_event(lambda at, *_: after(own, at), *rest), time, kind)
 
@@ -172,47 +182,43 @@ class Futures:
 
         if count < 1:
             return 1 + 0 * (time + self.log_rate)
-        return self._after_first_event(time, log_others, count) * np.exp(
-            self._log_staying(self.gaps, np.asarray(count - 1))
-        )
+        if count - 1 > self.law.max_count:
+            return np.where((self.alive < _GONE) | (time == 0), 0, np.nan)
+        stays = np.exp(log_stays(self.leaving, self.gaps, np.asarray(count - 1)))
+        return self._after_first_event(time, log_others, count) * stays
 
     def quantiles(self, time: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """Count by count, for the units that have not reached the highest level."""
-        found, going = np.zeros((len(self.age), len(levels))), np.flatnonzero(np.isfinite(time + self.log_rate))
-        found[~np.isfinite(time + self.log_rate)], count = np.nan, 1.0
-        while len(going):
-            beyond = self[going]._reach_of_all(time[going], count)[:, None] > 1 - levels + 1e-9
-            found[going] += beyond
-            going, count = going[beyond.any(axis=1)], count + 1
-        return found
+        """By doubling and then halving. All units try the same counts, so each count's curves are made once."""
+        reached = np.zeros((len(self.age), len(levels))) + 0 * (time + self.log_rate)[:, None]
+        missed = np.full(reached.shape, np.inf)
+        while (is_open := missed - reached > 1).any():
+            doubled = np.maximum(np.minimum(2 * reached + 1, self.law.max_count), reached + 1)
+            probes = np.where(np.isinf(missed), doubled, (reached + missed) // 2)
+            for count in np.unique(probes[is_open]):
+                asks = is_open & (probes == count)
+                units, chance = asks.any(axis=1), np.zeros((len(asks), 1))
+                chance[units, 0] = self[units]._reach_of_all(time[units], count)
+                is_reached = chance > 1 - levels + 1e-9
+                reached[asks & is_reached], missed[asks & ~is_reached] = count, count
+                reached[asks & np.isnan(chance)] = np.nan
+        return reached
 
     def moment(self, time: np.ndarray, order: int) -> np.ndarray:
         """The first or the second."""
-
-        def weights(others: np.ndarray) -> np.ndarray:
-            chances = np.arange(others[-1] + 1)
-            steps = np.exp(self._log_staying(np.unique(self.gaps)[:, None], chances)) * (2 * chances + 1) ** (order - 1)
-            return steps.cumsum(axis=1)[:, -len(others) :]
-
+        log_mean_gap = self.model.log_mean_gap(self.shape)
+        log_long = np.log(min(_MANY_EVENTS, self.law.max_count / 3)) + np.nan_to_num(log_mean_gap, nan=np.inf)
+        long = float(self._fresh.location(np.zeros(()), np.minimum(log_long, 600), *self.shape))
+        given = Moment(self._fresh, self.shape, self.leaving, np.unique(self.gaps), order, long)
         power = order / min(float(self.shape[0]), 1) if self.spread is not None else order
-        return self._after_first_event(time, partial(_log_expected, self._fresh, self.shape, weights), power)
+        return self._after_first_event(time, given.log_at, power, seam=long)
 
-    def _locations(self, highest: float) -> tuple[float, float]:
-        """Between which a fresh window has some chance of an event, and not too many."""
+    def _shortest(self) -> float:
+        """The location below which a fresh window has all but no chance of an event."""
         log_t = np.arange(-300.0, 20)
         some = -self.law.gap_law()(log_t, *self.shape)[0] > _NO_SECOND_EVENT
-        lo, hi = (
-            float(self._fresh.location(np.zeros(()), x, *self.shape))
-            for x in (log_t[some.argmax()] - 1, np.log(_MOST_EVENTS))
-        )
-        if highest > hi:
-            raise ValueError(
-                f"some units would have thousands of events in that time, and a forecast takes {_MOST_EVENTS:,}"
-            )
-        return lo, hi
+        return float(self._fresh.location(np.zeros(()), log_t[some.argmax()] - 1, *self.shape))
 
-    def forecast(self, time: np.ndarray, which: str, points: np.ndarray) -> np.ndarray:
-        """As `units.forecast`."""
+    def _forecast(self, time: np.ndarray, which: str, points: np.ndarray) -> np.ndarray:
         if which == "rate":
             return self.table["rate"]
         if which in ("mean", "var"):
@@ -225,5 +231,19 @@ class Futures:
         reach = {count: self._reach_of_all(time, count) for count in np.union1d(points, points + 1)}
         return np.maximum(np.column_stack([reach[count] - reach[count + 1] for count in points]), 0)
 
+    def forecast(self, time: np.ndarray, labels: pd.Index, which: str, points: np.ndarray) -> np.ndarray:
+        """As `units.forecast`. A unit whose forecast cannot be computed gets NaN, and does not stop the others."""
+        found = self._forecast(time, which, points)
+        lost = np.isnan(found).reshape(len(labels), -1).any(axis=1)
+        lost &= ~np.isnan(time + self.log_rate)
+        if lost.any():
+            warn(
+                f"{lost.sum():,} of the forecasts cannot be computed accurately, and are NaN. The first is that of "
+                f"{shown(labels[lost.argmax()])}. This family has probabilities for counts to {self.law.max_count:,}: "
+                "try a shorter time"
+            )
+        return found
+
     def posterior(self, labels: pd.Index) -> pd.DataFrame:
-        return pd.DataFrame(self.table, labels)
+        events_per_time = self.speed * np.exp(-self.model.log_mean_gap(self.shape))
+        return pd.DataFrame(self.table | {"events_per_time": events_per_time}, labels)

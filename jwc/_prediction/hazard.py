@@ -21,7 +21,7 @@ def _classes(record: Record, rows: Rows) -> Iterator[tuple[np.ndarray, list[Link
     """For each class: [row, the log-rate and then the predictors of the gaps' own parameters], and those links."""
     model, links = record.recipe.model, [part.link for part in record.recipe.parts()]
     predictors, names = list(predictors_of(record, rows).values()), [own.name for own in model.row_parameters]
-    wanted = [names.index(own.name) for own in model.base.parameters[: -1 if model.base.conditional else None]]
+    wanted = [names.index(own.name) for own in model.base.gap_parameters]
     for rate, *extras in model.class_places if model.classes > 1 else [range(len(predictors))]:
         log_rate = predictors[0] + (predictors[rate] if rate else 0) + rows.columns["offset"]
         places = [extras[place] for place in wanted]

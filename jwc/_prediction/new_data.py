@@ -121,7 +121,7 @@ def new_rows(
     frame = new_frame(recipe, data, *roles.names(), *others)
     table = None if isinstance(recipe.designs["rate"], ArrayDesign) else frame
     columns = (
-        window_columns(roles, table, frame.index, recipe.model.time_unit)
+        window_columns(roles, table, frame.index, recipe.model.time_unit, recipe.model.time_zone)
         | {"weight": np.ones(len(frame))}
         | _level_columns(record, frame)
     )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jwc._checks import normal_quantile, require_choice, whole_if_close
+from jwc._checks import require_choice, whole_if_close
 
 from .margins import Margins
 
@@ -125,7 +125,7 @@ def _count_interval(margins: Margins, z: float) -> np.ndarray:
 
 def predict_interval(margins: Margins, index: pd.Index, which: str, counts: Any, q: Any, alpha: float) -> pd.DataFrame:
     _check(margins, which, counts, q, (*KINDS, "count"))
-    z, columns = normal_quantile(alpha), INTERVAL
+    z, columns = margins.record.critical_value(alpha), INTERVAL
     if which == "count":
         return pd.DataFrame(_count_interval(margins, z), index, columns)
     if which not in _OVER_POINTS:

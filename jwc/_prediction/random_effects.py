@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jwc._data.columns import find_labels
+from jwc._data.columns import find_labels, level_names
 from jwc._estimation.data.rows import Rows, concatenate
 from jwc._results.record import Record
 
@@ -27,22 +27,25 @@ def _shifts(record: Record, past: Rows, asked: Rows) -> tuple[np.ndarray, np.nda
 
 
 def modes(record: Record, rows: Rows, levels: Sequence[pd.Index]) -> dict[str, pd.DataFrame]:
-    """Each is the shift of a row that has one level, and a 1 in one term."""
+    """Each is the shift of a row that has one level, and a 1 in one term. That row is scaled to the fitted ones."""
     model, recipe = record.recipe.model, record.recipe
     wanted = [(effect, term) for effect in model.effects for term in effect.terms]
-    parts = []
+    parts, scales = [], []
     for effect, term in wanted:
+        mixed = effect.mixing[effect.terms.index(term)]
+        scales.append(np.linalg.norm(mixed))
         place = model.factors.index(effect.factor)
         part = rows[np.unique(rows.columns[f"effect:{place}"], return_index=True)[1]]
         designs = dict(zip(recipe.sources, part.designs, strict=True))
         for name, (own, column) in model.loadings.items():
-            designs[name] = np.tile([own == effect and term == other for other in own.terms[column:]], (len(part), 1))
+            row = mixed / scales[-1] if own == effect else np.zeros(len(own.terms))
+            designs[name] = np.tile(row[column:], (len(part), 1))
         parts.append(Rows(part.columns, tuple(designs.values())))
     found = np.split(np.transpose(_shifts(record, rows, concatenate(parts))), np.cumsum(list(map(len, parts)))[:-1])
     tables: dict[str, pd.DataFrame] = {}
-    for (effect, term), values in zip(wanted, found, strict=True):
-        index = levels[model.factors.index(effect.factor)].rename(effect.label)
-        tables.setdefault(effect.label, pd.DataFrame(index=index))[[term, f"sd:{term}"]] = values
+    for (effect, term), values, scale in zip(wanted, found, scales, strict=True):
+        index = level_names(effect.factor, levels[model.factors.index(effect.factor)]).rename(effect.label)
+        tables.setdefault(effect.label, pd.DataFrame(index=index))[[term, f"sd:{term}"]] = values * scale
     return {name: _sorted(table) for name, table in tables.items()}
 
 

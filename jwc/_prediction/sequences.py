@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jwc._data.times import holes_before
+from jwc._data.sequence import Windows, holes_before
 from jwc._estimation.data.rows import Rows
+from jwc._formulas.messages import shown
 from jwc._results.record import Record
 
 from .margins import Margins, predictors_of
-from .units import Predictive, in_blocks
+from .units import Predictive, in_blocks, require_few_events
 
 _SMALL = 1e-3  # a cdf below this is added up, since it has few digits left as a complement
 
@@ -33,22 +34,24 @@ def with_delays(record: Record, rows: Rows) -> Rows:
     return rows.with_columns(**found, **({"age": so_far(columns["age"])} if "age" in columns else {}))
 
 
-def after_history(record: Record, rows: Rows, ends: np.ndarray, labels: pd.Index) -> Rows:
-    """New rows, each with the whole time since its unit's record as its hole. `ends` is NaN for a unit with none.
+def after_history(record: Record, rows: Rows, last: Windows, labels: pd.Index) -> Rows:
+    """New rows, each with the whole time since its unit's `last` window as its hole. That is NaN for a unit with none.
 
     Windows that follow each other pass at their own speeds. If a unit's overlap, each is taken by itself.
     """
-    columns, unit = rows.columns, rows.columns["unit"]
-    time, start = np.exp(columns["log_time"]), columns.get("start", np.nan_to_num(ends)[unit])
-    order = np.lexsort((start, unit))
+    columns, unit, time_unit = rows.columns, rows.columns["unit"], record.recipe.model.time_unit
+    ends = last.start + last.time
+    start = columns.get("start", np.nan_to_num(ends)[unit])
+    windows, order = Windows(start, np.exp(columns["log_time"])), np.lexsort((start, unit))
     heads = order[np.diff(unit[order], prepend=-1) != 0]
-    origin, hole = np.where(np.isnan(ends), start[heads], ends), np.empty(len(rows))
-    alone = holes_before(np.arange(len(rows)), start, time, origin[unit])
+    last = Windows(np.where(np.isnan(ends), start[heads], last.start), np.nan_to_num(last.time))
+    alone = holes_before(np.arange(len(rows)), windows, last.pick(unit), time_unit)
     if (alone < 0).any():
-        raise ValueError(f"a new window of {labels[unit[np.argmax(alone < 0)]]!r} starts before its record ends")
-    hole[order] = holes_before(unit[order], start[order], time[order], origin)
+        raise ValueError(f"a new window of {shown(labels[unit[np.argmax(alone < 0)]])} starts before its record ends")
+    hole = np.empty(len(rows))
+    hole[order] = holes_before(unit[order], windows.pick(order), last, time_unit)
     apart = np.isin(unit, unit[~(hole >= 0) | np.isnan(predictors_of(record, rows)["rate"] + columns["offset"])])
-    age = np.where(np.isnan(ends), columns.get("age", 0 * time)[heads], 0)[unit]
+    age = np.where(np.isnan(ends), columns.get("age", np.zeros(len(rows)))[heads], 0)[unit]
     own = {"unit": np.where(apart, len(ends) + np.arange(len(rows)), unit), "hole": np.where(apart, alone, hole)}
     first = apart | np.isin(np.arange(len(rows)), heads)
     found = with_delays(record, rows.with_columns(**own, start=start, age=np.where(first, age, 0))).columns
@@ -63,6 +66,7 @@ class ProcessMargins(Margins):
         own, ones = self.without_designs()[block], np.ones(len(block))
         columns = {"hole": own.rows.columns["delay"], "count": count * ones, "censored": censored * ones}
         rows = own.rows.with_columns(**columns, first=ones, query=ones)
+        require_few_events(self.record.recipe.model, rows.columns, list(own.predictors.values()))
         likelihood = replace(self.record.recipe.model.likelihood(), query=query)
         return np.exp(in_blocks(likelihood, rows, list(own.predictors.values())))
 

@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jwc._checks import warn
 from jwc._data.inputs import first_change
 from jwc._estimation.data.rows import Rows, concatenate
 from jwc._estimation.nodes import ENOUGH
+from jwc._families.model import Model
 from jwc._laws.base import Law
-from jwc._likelihoods.independent import Independent, Query
+from jwc._likelihoods.independent import Columns, Independent, Query
 from jwc._programs.host import refined
 from jwc._results.record import Record
 
 from .margins import Margins, predictors_of, require_within_limit
 
 _BLOCK = 2**17  # rows times nodes
+_MOST_EVENTS = 3000
 _EACH = 1e-6  # between two rules' log-likelihoods of a unit
 
 
@@ -31,6 +34,25 @@ def in_blocks(likelihood: Independent, rows: Rows, predictors: Sequence[np.ndarr
         if np.isnan(values[place]).any():
             reason = likelihood.refusal or likelihood.law.refusal
             raise ValueError(f"the likelihood of some rows cannot be computed accurately: {reason}")
+    return values
+
+
+def _with_enough_nodes(form: Any, rows: Rows, predictors: Sequence[np.ndarray], each: bool) -> np.ndarray:
+    if form.with_more_nodes() is form:
+        return in_blocks(form, rows, predictors)
+    finer = form.with_more_nodes() or form
+    values = in_blocks(form.with_fewer_nodes() if finer is form else form, rows, predictors)
+    while finer is not None:
+        better = in_blocks(finer, rows, predictors)
+        change = abs(better - values).max(initial=0) if each else abs((better - values) @ rows.columns["weight"])
+        if change < (_EACH if each else ENOUGH):
+            return better if each or finer is form else values
+        values, finer = better, finer.with_more_nodes()
+    if change >= ENOUGH:
+        warn(
+            f"The quadrature over the random effects has not settled: its last two rules differ by {change:.2g} in a "
+            "log-likelihood, which may be off by as much."
+        )
     return values
 
 
@@ -47,15 +69,8 @@ def log_likelihoods(record: Record, rows: Rows, query: Query | None = None, each
         rows.with_columns(certain=certain) if certain.any() else rows,
         [np.where(certain, 0, rate), *others],
     )
-    form = replace(replace(model, aged="age" in rows.columns).likelihood(), query=query)
-    values = in_blocks(form, rows, predictors)
-    while (finer := form.with_more_nodes()) is not None and finer is not form:
-        better = in_blocks(finer, rows, predictors)
-        if not each and abs((better - values) @ rows.columns["weight"]) < ENOUGH:
-            break
-        form, values, change = finer, better, abs(better - values).max(initial=0)
-        if each and change < _EACH:
-            break
+    form = replace(replace(model, aged="age" in rows.columns and not model.stationary).likelihood(), query=query)
+    values = _with_enough_nodes(form, rows, predictors, each)
     return np.where(impossible, -np.inf, values)
 
 
@@ -120,6 +135,21 @@ class Predictive(Law):
         return np.log1p(-above), np.log(above)
 
 
+def require_few_events(model: Model, columns: Columns, predictors: Sequence[np.ndarray]) -> None:
+    """In each of a sequence's windows and the hole before it, which the filter's nodes must span."""
+    if model.base.stationary is None and not model.stationary:  # exponential gaps need no filter
+        return
+    likelihood = model.likelihood()
+    log_mean_gap = model.log_mean_gap(likelihood.extras(predictors[1:])[: likelihood.counts_extras])
+    speed = np.exp(likelihood.log_speed(columns, predictors) - log_mean_gap)
+    events = speed * (np.exp(columns["log_time"]) + columns["hole"])
+    if (events > _MOST_EVENTS).any():
+        raise ValueError(
+            f"about {np.nanmax(events):,.0f} events would pass by the end of that window, and a sequence is followed "
+            f"for up to {_MOST_EVENTS:,}. Ask for a shorter time, or an earlier window"
+        )
+
+
 def forecast(record: Record, past: Rows, rows: Rows, unit: np.ndarray, which: str, points: np.ndarray) -> np.ndarray:
     """[row] for a mean, a variance or a rate, and [row, point] for the others. `unit` is as in `_expectations`."""
     model, predictors, columns = record.recipe.model, predictors_of(record, rows), rows.columns
@@ -128,6 +158,8 @@ def forecast(record: Record, past: Rows, rows: Rows, unit: np.ndarray, which: st
     window = np.maximum(log_time, 0) + columns.get("age", 0) + columns.get("hole", 0)
     usable = np.isfinite(sum(others) + np.maximum(rate, 0) + columns["offset"] + window)
     rows, asked = rows.with_columns(log_time=np.where(empty | (which == "rate"), 0, log_time)), usable & ~empty
+    if model.sequence and which != "rate":
+        require_few_events(model, rows.columns, list(predictors.values()))
     if "age" in columns and not model.sequence:
         past, unit = _with_waits(past, unit, rows, asked)
 

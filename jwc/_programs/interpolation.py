@@ -140,13 +140,14 @@ def curves_through(
     parts: int,
     most_cells: float,
     slack: float = 1.0,
+    narrowings: int = _NARROWINGS,
 ) -> Curves | None:
     """On the host, curves over each kind's range. None if they would need too many cells.
 
     `sample` takes `Grid.nodes` to [..., column, cell, node]. A kind that fails the check gets narrower cells.
     """
     density, curves = np.ones(len(lo)), None
-    for _ in range(_NARROWINGS):
+    for _ in range(narrowings):
         grid = Grid.over(lo, hi, density.copy())
         if not 0 < grid.stop[-1] <= most_cells:
             break

@@ -1,5 +1,6 @@
 """Data that admit no estimate, fits that found none, and limits of a model: what they mean, and what to try next."""
 
+import re
 from collections.abc import Collection
 
 import numpy as np
@@ -10,13 +11,13 @@ from jwc._estimation.data.survey import Survey
 from jwc._estimation.optimiser import Optimum, Status
 from jwc._estimation.problem import Problem
 from jwc._estimation.search import flat_parameters
-from jwc._families.model import Model
+from jwc._families.model import DROPOUT, Model
 
 from . import heterogeneity
 from .record import Recipe, Record
 from .setup import Setup
 
-FEW_CLUSTERS = 10
+FEW_CLUSTERS, _MANY_CLUSTERS = 10, 100
 _MANY_DUMMIES = 200
 _ROWS_PER_EFFECT = 50  # with fewer, the shape's bias passes about 1.5%: see docs/scale.md
 _NOTABLE_BIAS = 0.7  # standard errors, by a rule of thumb
@@ -42,7 +43,7 @@ def refuse_hopeless(recipe: Recipe, survey: Survey, fixed: Collection[str], pena
         raise ValueError(f"all counts in {recipe.response!r} are max_count, so the rate has no finite estimate")
     if model.zeros and survey.least_count > 0:
         raise ValueError(f"no count in {recipe.response!r} is zero, so the zero part has no estimate: try min_count=1")
-    gap_parameters = [p for p in model.base.parameters[: -1 if model.base.conditional else None] if p.name not in fixed]
+    gap_parameters = [p for p in model.base.gap_parameters if p.name not in fixed]
     if survey.least_count == survey.max_count and gap_parameters and "censored" not in columns and not model.events:
         raise ValueError(
             f"all counts in {recipe.response!r} are equal, so the {model.base.name} family's gaps would have to be "
@@ -58,6 +59,19 @@ def refuse_hopeless(recipe: Recipe, survey: Survey, fixed: Collection[str], pena
             )
 
 
+def _spline_cure(column: str, combined: Collection[str]) -> str:
+    """The columns of some splines add up to 1."""
+    found = re.search(r"\b(cr|cs|cc|bs)\((.*)\)\[\d+\]$", column)
+    if found is None or all(found[0].rpartition("[")[0] in other for other in combined):
+        return ""
+    if found[1] == "bs":
+        return " The spline holds a constant of its own: leave out include_intercept=True." * ("intercept" in found[2])
+    return (
+        " The spline holds a constant of its own. The fit is right without that column, and "
+        f'{found[1]}({found[2]}, constraints="center") has none.'
+    ) * ("constraints" not in found[2])
+
+
 def find_aliases(recipe: Recipe, setup: Setup) -> tuple[dict[str, dict[str, float]], list[str]]:
     aliases = {}
     for block in setup.problem.coordinates.blocks:
@@ -68,15 +82,28 @@ def find_aliases(recipe: Recipe, setup: Setup) -> tuple[dict[str, dict[str, floa
         f"{name} (collinear with {listed(list(shares))})" if shares else f"{name} (0 in every row, as in an empty cell)"
         for name, shares in aliases.items()
     ]
+    cure = next(filter(None, (_spline_cure(name, shares) for name, shares in aliases.items())), "")
     causes += [f"{recipe.names[j]} (absorbed by the effects)" for j in setup.absorbed]
     aliases |= {recipe.names[j]: {} for j in setup.absorbed}
-    return aliases, [f"Aliased columns have no estimate and are left out: {listed(causes)}."] if aliases else []
+    return aliases, [f"Aliased columns have no estimate and are left out: {listed(causes)}.{cure}"] if aliases else []
 
 
 def few_clusters(sizes: list[int]) -> list[str]:
     if min(sizes, default=FEW_CLUSTERS) >= FEW_CLUSTERS:
         return []
-    return [f"There are only {min(sizes)} clusters. Errors from so few are unreliable, and usually far too small."]
+    return [
+        f"There are only {min(sizes)} clusters. Errors from so few are unreliable, and usually far too small. A fit "
+        "with small_sample=True has tests that allow for their number."
+    ]
+
+
+def some_clusters(record: Record) -> list[str]:
+    if not FEW_CLUSTERS <= min(record.n_clusters, default=0) < _MANY_CLUSTERS or record.small_sample:
+        return []
+    return [
+        f"With fewer than {_MANY_CLUSTERS} clusters, these tests can reject twice as often as they should. "
+        "small_sample=True allows for their number."
+    ]
 
 
 def negative_variances(record: Record) -> list[str]:
@@ -172,11 +199,24 @@ def _other_families(model: Model) -> str:
     )
 
 
+def _one_chance_line(record: Record) -> str:
+    a, b = record.params[list(DROPOUT)]
+    place, chance = record.recipe.names.index("dropout:a"), a / (a + b)
+    error = chance * (1 - chance) * record.covariance[place, place] ** 0.5 / a
+    return (
+        "The optimum is on the boundary dropout:b = inf, where all units have one chance of leaving after an event: "
+        f"{chance:.4g}, with a standard error of {error:.2g}. params holds a and b at b = {b:g}."
+    )
+
+
 def boundary_lines(record: Record) -> list[str]:
     model, lines = record.recipe.model, []
     for name, limit in record.boundary.items():
         if name.startswith(("sd:", "cor:", "class")):
             lines += heterogeneity.boundary_line(name, limit)
+            continue
+        if name.startswith("dropout:"):
+            lines += [_one_chance_line(record)] * (name == "dropout:b")
             continue
         nested = [other for other, values in model.base.nests.items() if values.get(name) == float(limit)]
         start = f"The optimum is on the boundary {name} = {limit}, where the model becomes"
@@ -266,8 +306,8 @@ def explain(recipe: Recipe, problem: Problem, found: Optimum, rows: Rows) -> tup
         cause = heterogeneity.LOST_CLASS
     elif any(name.startswith("dropout:") for name in names):
         cause = (
-            "Either no unit seems to leave, or all have one chance of leaving, and the beta law has no finite "
-            'parameters there. Leave out dropout=, or hold one, as with fixed={"dropout:b": 1000}'
+            "Either no unit seems to leave, or each leaves at its first chance or never, and the beta law has no "
+            'finite parameters there. Leave out dropout=, or hold one, as with fixed={"dropout:b": 10}'
         )
     elif moved.any() and (rows.columns["count"][moved] <= model.least_of_law).all():
         cause = (

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jwc._families.model import Model
 from jwc._formulas.factors import Categorical
-from jwc._formulas.messages import unknown
+from jwc._formulas.messages import shown, unknown
 from jwc._likelihoods.laplace import MOST_EFFECTS
 
 from .record import Record
@@ -54,7 +54,7 @@ def require_usable_levels(model: Model, levels: list[pd.Index]) -> None:
         sizes[place] += len(own) * len(effect.terms)
         if len(own) < 2:
             raise ValueError(
-                f"the group {effect.label} has only one level, {own[0]!r}, so it has no variance to estimate"
+                f"the group {effect.label} has only one level, {shown(own[0])}, so it has no variance to estimate"
             )
     if (rest := sum(sizes) - max(sizes, default=0)) > MOST_EFFECTS:
         raise ValueError(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
@@ -47,6 +47,8 @@ class Recipe:
     # For each of `ROLES`: a column name, a number, AN_ARRAY, or None.
     roles: dict[str, Any]
     absorb: dict[str, Any] = field(default_factory=dict)  # each factor's column name, or AN_ARRAY
+    # How the fit's file wrote things, as the command line's `Habits` showed it.
+    notation: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "roles", dict.fromkeys(ROLES) | self.roles)
@@ -61,7 +63,7 @@ class Recipe:
         for (name, source), link in zip(self.sources.items(), (IDENTITY, *self.model.links), strict=True):
             design: Any = self.designs.get(source)
             if design is not None and (places := self.model.columns_of(name, design)) is not None:
-                design = SomeColumns(design, places)
+                design = SomeColumns(design, places, self.model.mixing_of(name))
             size = 1 if design is None else len(design.columns)
             yield Part(name, link, design, slice(start, start + size))
             start += size
@@ -69,8 +71,8 @@ class Recipe:
     def by_part(self, matrices: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """From a matrix for each design, to one for each part that has one."""
         found = {name: matrices[source] for name, source in self.sources.items() if source in matrices}
-        some = {part.name: part.design.places for part in self.parts() if isinstance(part.design, SomeColumns)}
-        return found | {name: found[name][:, places] for name, places in some.items()}
+        some = {part.name: part.design for part in self.parts() if isinstance(part.design, SomeColumns)}
+        return found | {name: design.of(found[name]) for name, design in some.items()}
 
     @cached_property
     def names(self) -> list[str]:
@@ -122,6 +124,40 @@ class Record:
     # For each factor, by level: each term's mode, and then its standard deviation.
     random_effects: dict[str, pd.DataFrame] = field(default_factory=dict)
     shares: list[float] = field(default_factory=list)  # of the classes, averaged over the units
+    small_sample: bool = False  # whether clustered errors are the jackknife's, with tests by t and F
+    trend_statistic: float | None = None  # of a log of events: a z that is positive if they come ever faster
+    time_step: float | None = None  # of the grid on which a log's times lie, if it is coarse
+    # `values` and `covariance` with any random effects' Cholesky factors, whose digits a correlation near ±1 loses.
+    factored: np.ndarray | None = None
+    factored_covariance: np.ndarray | None = None
+
+    @property
+    def with_factors(self) -> np.ndarray:
+        return self.values if self.factored is None else self.factored
+
+    @property
+    def degrees_of_freedom(self) -> int | None:
+        """Of Student's law, if tests and intervals use that in place of the normal."""
+        return min(self.n_clusters) - 1 if self.small_sample else None
+
+    def critical_value(self, alpha: float) -> float:
+        z = normal_quantile(alpha)
+        if self.degrees_of_freedom is None:
+            return z
+        from scipy.special import stdtrit
+
+        return -float(stdtrit(self.degrees_of_freedom, alpha / 2))
+
+    def pvalue(self, z: float) -> float:
+        """Of an estimate over its standard error."""
+        if self.degrees_of_freedom is None:
+            return two_sided(z)
+        from scipy.special import stdtr
+
+        return 2 * float(stdtr(self.degrees_of_freedom, -abs(z)))
+
+    def with_model(self, **changes: Any) -> "Record":
+        return replace(self, recipe=replace(self.recipe, model=replace(self.recipe.model, **changes)))
 
     def mask(self, *groups: Any) -> np.ndarray:
         chosen = set().union(*groups)
@@ -194,7 +230,7 @@ class Record:
 
     def wald_intervals(self, alpha: float) -> pd.DataFrame:
         """Positive parameters are taken in logarithms, and correlations on Fisher's scale."""
-        z = normal_quantile(alpha)
+        z = self.critical_value(alpha)
         value, reach = self.params.to_numpy()[:, None], np.outer(self.bse, [-z, z])
         with np.errstate(all="ignore"):
             ends = np.where(self.positive()[:, None], value * np.exp(reach / value), value + reach)
@@ -203,7 +239,7 @@ class Record:
 
     def link_scale(self) -> tuple[np.ndarray, np.ndarray]:
         """The estimates with each constant parameter on its link's scale, and the reported ones' slopes in those."""
-        values, slopes = effects.cholesky_factors(self.recipe.model.effects, self.values), np.ones(len(self.values))
+        values, slopes = self.with_factors.copy(), np.ones(len(self.values))
         for part in self.recipe.parts():
             if part.design is None:
                 values[part.place] = part.link.inverse(values[part.place])
@@ -213,15 +249,9 @@ class Record:
 
     def raw_covariance(self) -> np.ndarray:
         """On the scale of the links."""
-        values, slopes = self.link_scale()
-        covariance = self.covariance / np.outer(slopes, slopes)
-        if not self.recipe.model.effects:
-            return covariance
-        jacobian = effects.reported(self.recipe.model.effects, values + 1e-30j * np.eye(len(values))).imag.T * 1e30
-        jacobian[self.mask(self.boundary, self.fixed)] = 0
-        sizes = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-12)
-        back = np.linalg.pinv(jacobian / sizes, rcond=1e-9) / sizes[:, None]
-        return back @ covariance @ back.T
+        slopes = self.link_scale()[1]
+        covariance = self.covariance if self.factored_covariance is None else self.factored_covariance
+        return covariance / np.outer(slopes, slopes)
 
 
 def two_sided(z: float) -> float:

@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import pandas as pd
 
 from jwc._data.array_design import ArrayDesign
 from jwc._estimation.optimiser import Status
-from jwc._families.effects import Effect
+from jwc._families.effects import Effect, cholesky_factors, reported
 from jwc._families.gap_laws import GapLaw
 from jwc._families.model import Model
 from jwc._files import write_atomically
@@ -23,7 +23,7 @@ from jwc._formulas.levels import as_level
 from .record import Absorbed, Recipe, Record
 
 FORMAT = "jwc model"
-VERSION = 4
+VERSION = 5
 # The fields that JSON holds as they are, and their types.
 _PLAIN: dict[str, Any] = {
     "cov_type": str,
@@ -38,7 +38,11 @@ _PLAIN: dict[str, Any] = {
     "weight_type": str,
     "n_clusters": list,
     "digest": int | None,
+    "small_sample": bool,
+    "trend_statistic": float | None,
+    "time_step": float | None,
 }
+_FACTORED = "factored", "factored_covariance"
 # What version 2 added, as a model of version 1 had it. The model's own new fields have defaults.
 _SINCE_VERSION_1: dict[str, Any] = {
     "fixed": [],
@@ -49,6 +53,7 @@ _SINCE_VERSION_1: dict[str, Any] = {
     "absorbed": None,
 }
 _SINCE_VERSION_3: dict[str, Any] = {"random_effects": [], "shares": []}
+_SINCE_VERSION_4: dict[str, Any] = {"notation": {}, "small_sample": False, "trend_statistic": None, "time_step": None}
 
 
 def _checksum(content: dict[str, Any]) -> str:
@@ -89,6 +94,7 @@ def state_of(record: Record, for_json: bool) -> dict[str, Any]:
         "formulas": recipe.formulas,
         "roles": recipe.roles,
         "absorb": recipe.absorb,
+        "notation": recipe.notation,
         "designs": {
             name: x.state() if isinstance(x, Design) and not for_json else x.to_dict()
             for name, x in recipe.designs.items()
@@ -96,6 +102,7 @@ def state_of(record: Record, for_json: bool) -> dict[str, Any]:
         "names": recipe.names,
         "status": record.status.name,
         **{name: _numbers(getattr(record, name)) for name in ("values", "covariance", "llf", "nobs")},
+        **{name: _numbers(getattr(record, name)) for name in _FACTORED if getattr(record, name) is not None},
         **{name: getattr(record, name) for name in _PLAIN},
         "absorbed": record.absorbed and _absorbed_state(record.absorbed, for_json),
         "random_effects": [
@@ -135,6 +142,22 @@ def _absorbed(saved: dict[str, Any]) -> Absorbed:
     return Absorbed(levels, _typed(saved["rank"], int), _typed(saved["constants"], list), debiased)
 
 
+def _effect(factor: list[str], terms: list[str], mixing_rows: Any = ()) -> Effect:
+    return Effect(tuple(factor), tuple(terms), tuple(tuple(map(float, row)) for row in mixing_rows))
+
+
+def _with_factors(record: Record) -> Record:
+    """Before version 5, only the standard deviations and correlations of random effects were kept."""
+    effects = record.recipe.model.effects
+    values = cholesky_factors(effects, record.values)
+    finite = np.where(np.isfinite(values), values, 0)
+    jacobian = reported(effects, finite + 1e-30j * np.eye(len(values))).imag.T * 1e30
+    jacobian[record.mask(record.boundary, record.fixed)] = 0
+    sizes = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-12)
+    back = np.linalg.pinv(jacobian / sizes, rcond=1e-9) / sizes[:, None]
+    return replace(record, factored=values, factored_covariance=back @ record.covariance @ back.T)
+
+
 def record_of(content: dict[str, Any], family: str | GapLaw, read_design: Callable[[Any], Design]) -> Record:
     def design(saved: dict[str, Any]) -> Design | ArrayDesign:
         if "matrix" in saved:
@@ -142,9 +165,9 @@ def record_of(content: dict[str, Any], family: str | GapLaw, read_design: Callab
         return read_design(saved)
 
     content = deepcopy(_SINCE_VERSION_1) | content if content["version"] == 1 else content
-    content = _SINCE_VERSION_3 | content
+    content = _SINCE_VERSION_3 | _SINCE_VERSION_4 | content
     lists = {name: tuple(content["model"].get(name, ())) for name in ("regressed", "shared")}
-    effects = tuple(Effect(*map(tuple, effect)) for effect in content["model"].get("effects", ()))
+    effects = tuple(_effect(*effect) for effect in content["model"].get("effects", ()))
     model = Model(**content["model"] | lists | {"family": family, "effects": effects})
     needed = ["rate", *model.regressed, *(parameter.design for parameter in model.parameters if parameter.design)]
     designs = {name: design(content["designs"][name]) for name in dict.fromkeys(needed)}
@@ -155,12 +178,13 @@ def record_of(content: dict[str, Any], family: str | GapLaw, read_design: Callab
         for role in ("time", "offset", "censored", "unit", *content["roles"])
     }
     formulas = {name: _typed(text, str) for name, text in content["formulas"].items()}
-    recipe = Recipe(model, _typed(content["response"], str), formulas, designs, roles, absorb)
+    notation = dict(_typed(content["notation"], dict))
+    recipe = Recipe(model, _typed(content["response"], str), formulas, designs, roles, absorb, notation)
     values, covariance = (np.array(content[name], dtype=float) for name in ("values", "covariance"))
     if content["names"] != recipe.names or values.shape != (len(recipe.names),) or covariance.shape != values.shape * 2:
         raise ValueError("its estimates do not match its design")
     plain = {name: _typed(content[name], kind) for name, kind in _PLAIN.items()}
-    return Record(
+    record = Record(
         recipe,
         values,
         covariance,
@@ -175,6 +199,10 @@ def record_of(content: dict[str, Any], family: str | GapLaw, read_design: Callab
         shares=list(map(float, content["shares"])),
         **plain,
     )
+    if effects and content["version"] < 5:
+        return _with_factors(record)
+    factored: dict[str, Any] = {name: np.array(content[name], float) for name in _FACTORED if name in content}
+    return replace(record, **factored)
 
 
 def read(path: str | os.PathLike[str], gap_law: GapLaw | None) -> Record:

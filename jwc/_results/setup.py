@@ -45,6 +45,8 @@ def corrected(recipe: Recipe, setup: Setup, point: Point, debias: bool) -> tuple
 
 
 def _held_value(part: Part, value: float) -> float:
+    if part.link.far_limit is not None and value == float(part.link.far_limit):
+        return float(part.link.inverse(np.float64(part.link.far)))
     on_boundary = part.link.boundary is not None and value == float(part.link.boundary)
     if not (on_boundary or (np.isfinite(value) and (value > 0 or not part.link.positive))):
         words = "positive and finite" if part.link.positive else "finite"
@@ -91,8 +93,13 @@ def _coordinates(recipe: Recipe, survey: Survey, fixed: Mapping[str, float], rid
         start += basis.matrix.shape[1]
         held |= {start - 1: 1.0} if basis.matrix.shape[1] > len(basis.kept) else {}
     # The pivot scales all of the rate's coefficients, which suits only those that are free to grow.
-    plain = held or recipe.absorb or ridge is not None
-    return Coordinates(recipe.model, tuple(bases), None if plain else recipe.model.pivot, held)
+    pivot = None if recipe.absorb or ridge is not None else recipe.model.pivot
+    if pivot is None or (held and fixed.get("shape", pivot) >= pivot):
+        return Coordinates(recipe.model, tuple(bases), None, held)
+    # With the shape held the scale is a constant, which held coefficients are spared.
+    found = Coordinates(recipe.model, tuple(bases), pivot, held)
+    scale = np.ravel(found.scale(found.holding(np.ones(found.size))))[0]
+    return replace(found, held={j: x / scale if j < found.blocks[0].theta.stop else x for j, x in held.items()})
 
 
 def set_up(recipe: Recipe, survey: Survey, rows: Rows | Batches, options: Options, sizes: list[int]) -> Setup:

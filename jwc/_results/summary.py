@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from jwc._families.links import GAMMA_SHAPE
 from jwc._families.model import Model
 
 from .advice import boundary_lines
@@ -27,7 +28,8 @@ def model_name(model: Model) -> str:
 
 def _limit_scale(record: Record) -> float:
     """What makes the rate's coefficients those of the limiting model, where they grow as 1/shape."""
-    return record.params["shape"] if record.recipe.model.base.pivot and "shape" in record.boundary else 1.0
+    has_limit = record.recipe.model.base.pivot and "shape" in record.index
+    return record.params["shape"] if has_limit and GAMMA_SHAPE.meant(record.params["shape"]) == 0 else 1.0
 
 
 def ratios(record: Record, alpha: float) -> pd.DataFrame:
@@ -89,9 +91,29 @@ def _facts(record: Record) -> str:
     clusters = f", with {' and '.join(f'{size:,}' for size in record.n_clusters)} clusters" if record.n_clusters else ""
     facts += [
         f"Converged: {'yes' if record.converged else 'NO'}",
-        f"Errors from {_COVARIANCES[record.cov_type]}{clusters}",
+        f"Errors from {'the cluster jackknife' if record.small_sample else _COVARIANCES[record.cov_type]}{clusters}",
     ]
     return ". ".join(facts) + "."
+
+
+def _letter(record: Record) -> str:
+    return "t" if record.small_sample else "z"
+
+
+def _has_trend(record: Record, alpha: float) -> bool:
+    return record.trend_statistic is not None and two_sided(record.trend_statistic) < alpha
+
+
+def _trend_lines(record: Record, alpha: float) -> list[str]:
+    if (z := record.trend_statistic) is None:
+        return []
+    meaning = "There is no clear sign that a unit's events come ever faster or slower."
+    if _has_trend(record, alpha):
+        meaning = (
+            f"A unit's events come ever {'faster' if z > 0 else 'slower'}. The model has no trend, so its gaps take "
+            "that up, and its forecasts do not carry it on."
+        )
+    return [f"Lewis–Robinson test of trend: z = {z:.2f}, {p_equals(two_sided(z))}. {meaning}"]
 
 
 def _shape_lines(record: Record, alpha: float) -> list[str]:
@@ -99,6 +121,9 @@ def _shape_lines(record: Record, alpha: float) -> list[str]:
     tested = any(values.get("shape") == 1 for values in model.base.nests.values()) and "shape" not in record.fixed
     if "shape" not in record.index or not tested or not record.converged:
         return []
+    if _has_trend(record, alpha) or record.time_step is not None:
+        cause = "the trend" if _has_trend(record, alpha) else "the rounding of the times"
+        return [f"There is no test of shape = 1, since {cause} biases the shape."]
     shape, error = record.params["shape"], record.bse["shape"]
     given = " at a given frailty" if model.base.conditional else ""
     meaning = (
@@ -112,14 +137,15 @@ def _shape_lines(record: Record, alpha: float) -> list[str]:
     if record.spread_bias > MOST_BIAS and not record.debiased:
         return ["There is no test of shape = 1, since the absorbed effects bias the shape. Fit with debias=True."]
     z = math.log(shape) * shape / error
-    if two_sided(z) >= alpha:
+    if record.pvalue(z) >= alpha:
         meaning = f"The shape is consistent with 1: a constant hazard, and counts{given} as dispersed as the Poisson's."
     elif shape > 1:
         meaning = (
             f"The shape is above 1: the hazard rises with the time since the last event, so counts{given} are "
             "underdispersed."
         )
-    return [f"Wald test of shape = 1, on the log scale: z = {z:.2f}, {p_equals(two_sided(z))}. {meaning}"]
+    result = f"{_letter(record)} = {z:.2f}, {p_equals(record.pvalue(z))}"
+    return [f"Wald test of shape = 1, on the log scale: {result}. {meaning}"]
 
 
 def summarise(record: Record, alpha: float) -> Report:
@@ -136,8 +162,8 @@ def summarise(record: Record, alpha: float) -> Report:
             record.params["r"]
         )
     table, z = numbers.map(number), (numbers["estimate"] / numbers["std err"]).mask(record.positive())
-    table.insert(2, "z", z.map(lambda z: "-" if np.isnan(z) else f"{z:.2f}"))
-    table.insert(3, "P>|z|", z.map(two_sided).map(p_value))
+    table.insert(2, _letter(record), z.map(lambda z: "-" if np.isnan(z) else f"{z:.2f}"))
+    table.insert(3, f"P>|{_letter(record)}|", z.map(record.pvalue).map(p_value))
     ratio = ratios(record, alpha).iloc[:, 0]
     if len(ratio):
         table[ratio.name] = ratio.map(number).reindex(table.index, fill_value="")
@@ -146,5 +172,11 @@ def summarise(record: Record, alpha: float) -> Report:
         f"Coefficients named {name}: are for {zero if name == 'zero' else f'log({name})'}." for name in model.regressed
     ]
     scales += ["Coefficients named share are for the log-odds of that class against class 1."] * (model.classes > 1)
-    notes = [*scales, *_shape_lines(record, alpha), *boundary_lines(record), *record.notes]
+    notes = [
+        *scales,
+        *_trend_lines(record, alpha),
+        *_shape_lines(record, alpha),
+        *boundary_lines(record),
+        *record.notes,
+    ]
     return Report(title[0].upper() + title[1:], (_facts(record), *([table] if len(table) else []), *notes))

@@ -2,20 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jwc._data.columns import factor_codes
 from jwc._data.inputs import window_columns
 from jwc._data.options import Options, Roles
+from jwc._data.sequence import zone_of_starts
 from jwc._estimation.data.collapse import collapse
 from jwc._estimation.data.processes import summed
 from jwc._estimation.data.rows import Rows
 from jwc._estimation.data.survey import survey
 from jwc._estimation.effects.profiled import Effects
 from jwc._estimation.problem import Point, Problem, start_at
-from jwc._formulas import Design
+from jwc._formulas import Design, as_frame
 from jwc._formulas.messages import unknown
 
 from .diagnostics import Diagnostics
@@ -119,7 +122,7 @@ def _solved_again(record: Record, rows: Rows, engine: str) -> Solved:
         list(map(len, tables)),
     )
     coordinates, effects = setup.problem.coordinates, None
-    theta = coordinates.theta_of(record.values)
+    theta = coordinates.theta_of(record.with_factors)
     if setup.limits is not None:
         values = np.nan_to_num(np.concatenate([table["effect"] for table in tables]), posinf=0, neginf=0)
         values[: len(tables[0])] -= coordinates.report(theta)[list(setup.constants)].sum()
@@ -130,6 +133,18 @@ def _solved_again(record: Record, rows: Rows, engine: str) -> Solved:
         replace(problem),
         found._replace(optimum=found.optimum._replace(theta=coordinates.snapped(found.optimum.theta))),
     )
+
+
+def _with_zone_and_levels(record: Record, training: Training) -> tuple[Record, Training]:
+    """Pickles before version 4 hold no time zone, and name nested levels as text. Their data tell both."""
+    assert training.data is not None
+    model, starts = record.recipe.model, record.recipe.roles["window_start"]
+    has_dates = model.time_unit is not None and isinstance(starts, str)
+    frame = as_frame(training.data, chain([starts] * has_dates, *model.factors)).iloc[training.positions]
+    if has_dates:
+        record = record.with_model(time_zone=zone_of_starts(starts, frame, frame.index))
+    levels = [factor_codes(names, frame, frame.index)[1] for names in model.factors]
+    return record, replace(training, levels=levels, units=levels[0] if len(levels) == 1 else training.units)
 
 
 @dataclass
@@ -180,4 +195,6 @@ class Fitted:
     def from_state(cls, state: dict[str, Any]) -> "Fitted":
         record = record_of(state["record"], state["record"]["model"]["family"], Design.from_state)
         training = state["rows"] and Training(Rows(**state["rows"]), **state["place"])
+        if training and training.data is not None and state["record"]["version"] < 5:
+            record, training = _with_zone_and_levels(record, training)
         return cls(record, training, diagnostics=state.get("diagnostics"), engine=state.get("engine", "auto"))

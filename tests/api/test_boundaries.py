@@ -123,10 +123,6 @@ CASES = {
     ),
 }
 QUICK = {"negbin", "negbin groups", "negbin truncated", "weibull", "gamma"}
-NOT_HELD = {
-    "gamma": "with the shape held, the coefficients are not scaled by it, and the fit runs out of steps",
-    "negbin truncated": "fixed= refuses r = 0",
-}
 
 
 def slopes(function, at, step=1e-3):
@@ -142,7 +138,7 @@ class Limit:
     """A fit on a boundary, and what its limiting model gives. `theta` holds that model's parameters."""
 
     def __init__(self, name, held):
-        case, self.can_hold = CASES[name], name not in NOT_HELD
+        case = CASES[name]
         self.case, self.held, self.grouped = case, held, "groups" in case.options
         self.y = case.draw(np.random.default_rng(case.seed))
         self.data = pd.DataFrame({"y": self.y, "x": X, "t": TIME, "id": GROUP})
@@ -266,7 +262,7 @@ def profile(limit):
     table, held = fit.conf_int(method="profile", params=["x", name]), limit.case.limits if limit.held else {}
     assert table.loc["x", 0] < fit.params["x"] < table.loc["x", 1]
     ends = [{"x": end} for end in table.loc["x"]]
-    if limit.case.law is continuation:
+    if limit.case.law is continuation and not limit.held:
         assert ends.pop() == {"x": np.inf}  # it grows as 1/shape
     if limit.held:
         assert table.loc[name].isna().all()
@@ -280,11 +276,11 @@ def profile(limit):
 
 @covers("lr_test")
 def likelihood_ratio(limit):
-    smaller = limit.refit(limit.case.limits if limit.can_hold else {}, "y ~ 1")
+    smaller = limit.refit(limit.case.limits, "y ~ 1")
     theta = limit.own(smaller.params)
     assert abs(np.delete(limit.score(theta), 1)).max() < 1e-3
     gain = 2 * (limit.log_likelihoods(limit.theta) - limit.log_likelihoods(theta)).sum()
-    df = [1, 2] if limit.can_hold and not limit.held else [1]
+    df = [1, 2] if not limit.held else [1]
     assert_allclose(limit.fit.lr_test(smaller), [gain, df[-1], stats.chi2.sf(gain, df).mean()], rtol=1e-5)
     if len(df) == 2:
         assert_allclose(limit.fit.lr_test(limit.refit(limit.case.limits)), [0, 1, 1], atol=1e-6)
@@ -442,7 +438,7 @@ def copies(limit):
 
 def _crossings():
     for name in CASES:
-        for held in (False,) if name in NOT_HELD else (False, True):
+        for held in (False, True):
             for check in CHECKS:
                 # Draws and replicates compile a large program for each model.
                 quick = name in QUICK and check is not bootstrap and (check is not draws or name == "negbin")
@@ -453,18 +449,6 @@ def _crossings():
 @pytest.mark.parametrize(("name", "held", "check"), list(_crossings()))
 def test_a_fit_on_a_boundary_is_the_limiting_model(name, held, check):
     check(limit_of(name, held))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=pytest.mark.xfail(reason=reason, raises=(ValueError, jwc.FitWarning), strict=True))
-        for name, reason in NOT_HELD.items()
-    ],
-)
-def test_every_boundary_can_be_held(name):
-    estimates(limit_of(name, True))
 
 
 @pytest.mark.slow

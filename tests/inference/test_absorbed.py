@@ -43,6 +43,12 @@ def test_debiasing_finds_the_truth_at_ten_rows_a_level(family, truth, options):
     assert "debias=True" in " ".join(str(plain.summary()).split()) and "corrected" in str(fit.summary())
 
 
+@pytest.mark.parametrize(("periods", "r"), [(2, 8.0), (3, 0.5), (4, 2.0)])
+def test_a_debiased_negative_binomial_with_very_few_rows_a_level(periods, r):
+    fit = jwc.fit("y ~ x", panel(1200 // periods, periods, 1, level=2.0, r=r), "negbin", absorb="u", debias=True)
+    assert fit.converged and abs((fit.params - [0.3, r]) / fit.bse).max() < 2.5
+
+
 def test_a_debiased_fit_is_kept_whole_and_refuses_what_needs_a_maximum(tmp_path):
     data = panel(100, 10, shape=1.5)
     plain, fit = (jwc.fit("y ~ x", data, absorb="u", debias=debias) for debias in (False, True))

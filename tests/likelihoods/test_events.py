@@ -94,7 +94,7 @@ def test_a_forecast_matches_simulated_futures():
         fit.forecast(time=10, which=which, counts=range(3) if which == "prob" else None)
         for which in ("mean", "var", "prob")
     )
-    ends = fit.forecast(pd.DataFrame({"id": range(4), "x": 0.0}), "quantile", time=10, q=[0.6, 0.9])
+    ends = fit.forecast(pd.DataFrame({"id": range(4), "x": np.nan}), "quantile", time=10, q=[0.6, 0.9])
     for unit, (x, gaps, open_) in enumerate(histories()[:4]):
         rate = np.exp(constant + slope * x)
         rate = rate * rng.gamma(r + len(gaps), 1 / (r + rate * ((gaps**shape).sum() + open_**shape)), size)
@@ -140,7 +140,7 @@ def test_a_saved_model_forecasts_from_a_log(tmp_path):
     fit = fitted()
     fit.save(tmp_path / "model.json")
     loaded = jwc.load(tmp_path / "model.json")
-    pd.testing.assert_frame_equal(loaded.posterior(log()), fit.posterior())
+    pd.testing.assert_frame_equal(loaded.posterior(log().query("at <= 30")), fit.posterior())
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).posterior(), fit.posterior())
     assert (loaded.posterior(log(), until=40)["alive"] != fit.posterior()["alive"]).all()
 
@@ -181,7 +181,8 @@ def test_the_published_fits(shared):
     assert fit.llf == pytest.approx(-9582.43, abs=0.005)
     np.testing.assert_allclose(fit.params[["r", "dropout:a", "dropout:b"]], [0.243, 0.793, 2.426], atol=5e-4)
     grocery = pd.read_csv(shared / "data" / "grocery.csv")
-    fit = jwc.fit_events("date ~ 1", grocery, until="2006-12-31", dropout="mbg", **settings)
+    with pytest.warns(jwc.FitWarning, match="grid with a step of 0.143 W"):
+        fit = jwc.fit_events("date ~ 1", grocery, until="2006-12-31", dropout="mbg", **settings)
     forecast, actual = (
         fit.forecast(time=52),
         grocery[grocery["date"] > "2006-12-31"].drop_duplicates()["customer"].value_counts(),

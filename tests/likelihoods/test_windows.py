@@ -254,3 +254,23 @@ def test_gaps_that_need_the_convolution(stationary):
     seen = log_likelihoods("lognormal", [[1, k, 2] for k in range(14)], 0.5, 3.0, (0.7,), stationary=stationary)
     holed = log_likelihoods("lognormal", [[1, 2]], 0.5, 3.0, (0.7,), np.array([0, 0.5]), stationary=stationary)
     assert holed == pytest.approx(np.logaddexp.reduce(seen), abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "mean", "count"), [(4.0, 8.0, 1), (3.0, 2.0, 30), (5.0, 12.0, 5)])
+def test_a_count_that_is_all_but_impossible_has_its_likelihood(shape, mean, count):
+    data, held = pd.DataFrame({"id": [0, 1], "s": 0, "y": [count, 9]}), {"Intercept": shape * np.log(mean)}
+    fit = jwc.fit("y ~ 1", data, groups="id", window_start="s", fixed=held | {"shape": shape})
+    expected = float(jwc.WeibullCount(mean**shape, shape).logpmf(count))
+    assert expected < -60
+    assert fit.loglikeobs()[0] == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_forecast_of_very_many_events_is_refused_at_once():
+    with pytest.raises(ValueError, match="followed for up to 3,000"):
+        erlang_fit().forecast(time=1e4)
+
+
+def test_a_sequence_with_no_rows():
+    with pytest.raises(ValueError, match="no rows"):
+        jwc.fit("y ~ x", erlang_data()[:0], "gamma", **SETTINGS)

@@ -81,6 +81,21 @@ def test_pickles_of_version_3():
     assert float(kept["aged"].pmf(0)) == pytest.approx(np.exp(-2 * (1.5**2 - 0.5**2)))
 
 
+@pytest.mark.parametrize(("name", "model"), [("version-3-nested", "version-4-slope"), ("version-4", "version-5")])
+def test_slopes_nested_levels_and_time_zones_are_kept(name, model):
+    """The expected values are those that the version gave when it made the files."""
+    kept = pickle.loads(gzip.decompress((SAVED / f"{name}.pickle.gz").read_bytes()))
+    new = pd.DataFrame(kept["new"]).astype(float)
+    for fit in (kept["nested"], jwc.load(SAVED / f"{model}.json"), pickle.loads(pickle.dumps(kept["nested"]))):
+        np.testing.assert_allclose(fit.predict_interval(new), kept["intervals"], rtol=1e-8)
+    np.testing.assert_allclose(kept["nested"].forecast(new), kept["forecast"], rtol=1e-8)
+    assert kept["nested"].bootstrap(2).converged.all()
+    next_day = pd.DataFrame({"id": [0, 1], "day": pd.Timestamp("2024-04-02 22:00Z")})
+    np.testing.assert_allclose(kept["zoned"].forecast(next_day), kept["next day"], rtol=1e-8)
+    if "small sample" in kept:
+        np.testing.assert_allclose(kept["small sample"].pvalues, kept["pvalues"])
+
+
 def test_a_newer_pickle_is_refused():
     with pytest.raises(ValueError, match="upgrade"):
         jwc._restore("Fit", 99, {})

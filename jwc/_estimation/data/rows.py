@@ -50,6 +50,9 @@ class Rows:
     def unit_sizes(self) -> np.ndarray:
         return np.diff(self.unit_starts(), append=len(self))
 
+    def last_of_units(self) -> "Rows":
+        return self[self.unit_starts() + self.unit_sizes() - 1]
+
     def slices(self, most: int) -> Iterator[slice]:
         """Slices of at most `most` rows that split no unit. A larger unit is a slice of its own."""
         edges = np.append(self.unit_starts(), len(self)) if "first" in self.columns else None

@@ -9,13 +9,13 @@ that the effects take up. The correction solves the score equation with that mea
 1990). In a normal model it gives the variance's divisor n − 1 exactly.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from jwc._estimation.data.processes import summed
-from jwc._estimation.optimiser import Status
+from jwc._estimation.optimiser import Evaluation, Status
 from jwc._estimation.passes.chain_rule import LevelEffects, predictors_of
 from jwc._estimation.passes.chunks import Chunk
 from jwc._estimation.problem import Point, Problem, scores_of, start_at
@@ -32,6 +32,7 @@ _COUNTS_AT_ONCE, _LEFT_OUT = 16, 1e-7  # of the probability, where a sum over th
 _SLACK = 1e5  # a correction needs few digits
 _ROUNDS, _SETTLED = 12, 0.15  # standard errors; the next round would move about a tenth as far
 _OFF_BOUNDARY = 0.2
+_FURTHER = 1.5  # times a spread: where the mean score is read again, to see how it levels off
 
 
 def _expectations(likelihood: Independent, cap: float, _: Values, *arguments: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -111,17 +112,57 @@ def _mean_score(problem: Problem, point: Point, rank: int, cap: float) -> np.nda
     return -leverage @ (by_level[:, size:] - skew.product()(response)) / 2
 
 
+@dataclass(frozen=True)
+class _Correction:
+    """What the loss holds besides, so that its slope at `theta` is the `mean` score.
+
+    Where a link is `even` about a boundary, so is the correction, and the estimate can leave or reach that boundary.
+    With u = θ / theta, the slope there is mean · u (1 + k) / (1 + k u²). It levels off as the mean score itself does,
+    by `k`, since a parabola would outrun the likelihood.
+    """
+
+    theta: np.ndarray
+    mean: np.ndarray
+    even: np.ndarray
+    k: np.ndarray
+
+    def __call__(self, theta: np.ndarray) -> Evaluation:
+        origin = np.where(self.even, self.theta, 1)
+        u, size = theta / origin, self.mean * (1 + self.k)
+        grown = self.k * u * u
+        loss = np.where(self.even, size * origin * np.log1p(grown) / (2 * self.k), self.mean * theta)
+        slope = np.where(self.even, size * u / (1 + grown), self.mean)
+        bend = np.where(self.even, size / origin * (1 - grown) / (1 + grown) ** 2, 0)
+        return Evaluation(loss.sum(axis=-1), slope, bend[..., None] * np.eye(len(origin)))
+
+
+def _correction(problem: Problem, point: Point, rank: int, cap: float) -> _Correction:
+    coordinates, theta = problem.coordinates, point.optimum.theta
+
+    def mean_at(theta: np.ndarray) -> np.ndarray:
+        moved = point._replace(optimum=point.optimum._replace(theta=theta))
+        return coordinates.free() @ _mean_score(problem, moved, rank, cap)
+
+    mean, even, k = mean_at(theta), np.zeros(len(theta), bool), np.full(len(theta), 1e-12)
+    for block in (block for block in coordinates.scalars if block.link.boundary):
+        place = block.theta.start
+        even[place] = True
+        if block.link.boundary == "inf":
+            further = mean_at(np.where(np.arange(len(theta)) == place, _FURTHER * theta, theta))
+            # The ratio is (1 + k) / (1 + k u²), which lies between 1 / u² and 1.
+            ratio = np.clip(np.nan_to_num(further[place] / mean[place] / _FURTHER), 1.05 / _FURTHER**2, 1 - 1e-12)
+            k[place] = (1 - ratio) / (ratio * _FURTHER**2 - 1)
+    return _Correction(theta, mean, even, k)
+
+
 def debiased(problem: Problem, point: Point, rank: int, cap: float) -> tuple[Problem, Point]:
     """From the plain optimum: the problem with its correction, and that problem's optimum."""
     coordinates, objective = problem.coordinates, problem.objective
-    # Where a link is even about a boundary, so is the correction. The estimate can then leave or reach it.
-    even = np.isin(np.arange(coordinates.size), [b.theta.start for b in coordinates.scalars if b.link.boundary])
     for _ in range(_ROUNDS):
         assert point.effects is not None
         theta = coordinates.off_boundary(point.optimum.theta, _OFF_BOUNDARY)
         start = Point(point.optimum._replace(theta=theta), point.effects.at(theta))
-        mean = coordinates.free() @ _mean_score(problem, start, rank, cap)
-        corrected = replace(problem, ridge=np.diag(np.where(even, mean / theta, 0)), tilt=np.where(even, 0, mean))
+        corrected = replace(problem, pull=_correction(problem, start, rank, cap))
         before = point.optimum
         point = corrected.solve(start_at(theta, coordinates.free(), effects=start.effects), objective=objective).lane(0)
         theta = coordinates.snapped(point.optimum.theta)
