@@ -71,7 +71,7 @@ def _model_options(command: argparse.ArgumentParser, several: bool = False) -> N
     group.add_argument("--pairs", metavar="COL", help="joins two rows each by a Frank copula")
     group.add_argument("--batch-rows", type=_whole(1), metavar="N", help="read Parquet data N rows at a time")
     group.add_argument("--debias", action="store_true", help="correct the bias that --absorb gives to the shape")
-    group.add_argument("--engine", choices=("auto", "jax"), default="auto", help="jax compiles the whole fit")
+    group.add_argument("--engine", choices=("auto", "jax"), default="auto", help="jax compiles all that it can")
     process = command.add_argument_group("one process over time")
     process.add_argument("--age", metavar="A|COL", help="the time since the last event when a window opens")
     process.add_argument("--window-start", metavar="COL", help="makes a group's rows windows of one process")
@@ -92,6 +92,7 @@ def _model_options(command: argparse.ArgumentParser, several: bool = False) -> N
     errors = command.add_argument_group("standard errors")
     errors.add_argument("--robust", action="store_true", help="from the sandwich")
     errors.add_argument("--cluster", action="append", metavar="COL", help="cluster-robust; give it twice for two ways")
+    errors.add_argument("--small-sample", action="store_true", help="with --cluster: the jackknife, and t tests")
 
 
 def parser() -> argparse.ArgumentParser:

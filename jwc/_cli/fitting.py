@@ -5,6 +5,7 @@ import math
 import os
 import re
 from argparse import Namespace
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,10 @@ from jwc._formulas.random_terms import split_effects
 from jwc._formulas.terms import split
 from jwc._progress import progress_bar
 from jwc._results.report import Report, number
+from jwc._results.saving import save
 
 from . import readings
-from .files import Reading, Use
+from .files import Habits, Reading, Use
 from .tables import end_of_log, names_among, number_or_name, read_columns
 
 _FORMULAS = ("shape", "r", "inflation", "hurdle", "membership")
@@ -41,8 +43,9 @@ _OTHERS = (
     "engine",
     "debias",
     "nodes",
+    "small_sample",
 )
-_OF_LOGS = ("groups", "time_unit", "weights", "offset", "fixed", "cov_type", "cluster", "engine")
+_OF_LOGS = ("groups", "time_unit", "weights", "offset", "fixed", "cov_type", "cluster", "engine", "small_sample")
 _NOT_OF_LOGS = {
     "its events have their own times, so it has no windows": ("time", "window_start"),
     "each unit's process starts at its first event": ("age", "stationary"),
@@ -78,7 +81,7 @@ def _settings(options: Namespace) -> dict[str, Any]:
     return settings | {"fixed": dict(options.fixed or ()), "cov_type": cov_type}
 
 
-def _table(options: Namespace, settings: dict[str, Any], until: Any = None) -> pd.DataFrame:
+def _table(options: Namespace, settings: dict[str, Any], habits: Habits, until: Any = None) -> pd.DataFrame:
     """The columns that the model uses. With `until`, the response is the time of an event."""
     rate, effects, slopes = split_effects(options.formula)
     formulas = [formula for formula in (rate, slopes, *(settings[key] for key in _FORMULAS)) if formula is not None]
@@ -91,19 +94,21 @@ def _table(options: Namespace, settings: dict[str, Any], until: Any = None) -> p
     uses = dict.fromkeys(moments, Reading(Use.MOMENT)) | uses
     names = [*(name for formula in formulas for name in required_names(formula)), *numbers, *labels, *moments]
     everything = any(map(_EVERY_COLUMN.search, formulas))
-    return read_columns(options.file, options, names, uses, factors=factors, everything=everything, numbers=numbers)
+    return read_columns(
+        options.file, options, names, uses, factors=factors, everything=everything, numbers=numbers, habits=habits
+    )
 
 
-def _data_and_settings(options: Namespace) -> tuple[Any, dict[str, Any]]:
+def _data_and_settings(options: Namespace, habits: Habits) -> tuple[Any, dict[str, Any]]:
     settings = _settings(options)
     if options.batch_rows or _is_large_parquet(Path(options.file)):
         if options.factor:
             raise ValueError("--factor does not apply to data read in batches: write C(column) in the formula")
         return options.file, settings
-    return _table(options, settings), settings
+    return _table(options, settings, habits), settings
 
 
-def _log_and_settings(options: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
+def _log_and_settings(options: Namespace, habits: Habits) -> tuple[pd.DataFrame, dict[str, Any]]:
     """For `jwc.fit_events`."""
     for reason, keys in _NOT_OF_LOGS.items():
         for key in keys:
@@ -113,7 +118,7 @@ def _log_and_settings(options: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]
         raise ValueError("--until makes the file a log of events, which needs --groups for the unit of each event")
     settings, until = _settings(options), end_of_log(options.until)
     own = {key: settings[key] for key in _OF_LOGS} | {"until": until, "dropout": options.dropout}
-    return _table(options, settings, until), own
+    return _table(options, settings, habits, until), own
 
 
 def _plain(value: Any) -> Any:
@@ -148,14 +153,15 @@ def fit(options: Namespace) -> bool:
             raise ValueError(f"cannot save to {target}: it must be a file in a folder that exists")
         if target.exists() and os.path.exists(options.file) and target.samefile(options.file):
             raise ValueError(f"cannot save to {target}: that is the data file")
-    is_log = options.until is not None
-    data, settings = _log_and_settings(options) if is_log else _data_and_settings(options)
+    is_log, habits = options.until is not None, Habits()
+    data, settings = (_log_and_settings if is_log else _data_and_settings)(options, habits)
     with progress_bar("Fitting", None):
         result = (jwc.fit_events if is_log else jwc.fit)(options.formula, data, options.family, **settings)
     described, reports = _described(result), list[Any]([result.summary()])
     try:
         if options.save:
-            result.save(options.save)
+            record = result._record
+            save(replace(record, recipe=replace(record.recipe, notation=habits.shown)), options.save)
         if options.ratios:
             described["ratios"] = result.ratios().to_dict()
             reports.append(Report("Ratios, with 95% intervals", (result.ratios().map(number),)))
@@ -190,7 +196,7 @@ def fit(options: Namespace) -> bool:
 
 
 def compare(options: Namespace) -> bool:
-    data, settings = _data_and_settings(options)
+    data, settings = _data_and_settings(options, Habits())
     table = jwc.compare(options.formula, data, options.family, **settings)
     described = {"families": [_described(table.fits[name]) for name in table.index]}
     described |= {"tests": table.tests.to_dict("records"), "verdict": table.verdict}  # type: ignore[dict-item]

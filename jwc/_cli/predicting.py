@@ -16,7 +16,7 @@ from jwc._progress import progress_bar
 from jwc._results.record import ROLES, Recipe, Record
 
 from . import readings
-from .files import Reading, Use, write_csv
+from .files import Habits, Reading, Use, write_csv
 from .tables import end_of_log, names_among, number_or_name, read_columns
 
 
@@ -31,9 +31,7 @@ def _refuse_clashes(options: Namespace, recipe: Recipe) -> None:
         "--which loglike reads the fit's own columns, and takes no --time, --offset or --history": (
             which == "loglike" and (options.time or options.offset or history)
         ),
-        "--which loglike reads the fit's own columns, and takes no --age or --until": (
-            which == "loglike" and (options.age or options.until)
-        ),
+        "--which loglike reads the fit's own columns, and takes no --age": which == "loglike" and options.age,
         "--which joint prints one grid for each pair, and takes neither --keep nor --history": (
             which == "joint" and (options.keep or history)
         ),
@@ -67,11 +65,11 @@ class _Files:
     def __init__(self, options: Namespace, record: Record, given: dict[str, Any]) -> None:
         self.options, self.recipe, self.given = options, (recipe := record.recipe), given
         roles, is_log = recipe.roles, recipe.model.events
-        self.until = end_of_log(options.until or roles.get("until"))
+        self.until, self.end = end_of_log(options.until), end_of_log(options.until or roles.get("until"))
         self.labels = names_among([roles["unit"], *chain(*recipe.model.factors)])
         self.numbers = [*given.values(), *(roles[role] for role in ("time", "offset", "censored", "age"))]
         self.numbers += [] if is_log else [recipe.response]
-        moments = names_among([recipe.response, self.until] if is_log else [roles["window_start"]])
+        moments = names_among([recipe.response, self.end] if is_log else [roles["window_start"]])
         self.uses = dict.fromkeys(moments, Reading(Use.MOMENT)) | readings.for_model(record)
         # The labels that the model does not hold in some other part.
         self.free = [name for name in self.labels if name not in (*self.uses, *recipe.variables, *self.numbers)]
@@ -91,11 +89,12 @@ class _Files:
             optional=names_among(optional),
             numbers=self.numbers,
             content=self.content if path == self.options.file else None,
+            habits=Habits(self.recipe.notation),
         )
 
     def observed(self, path: str, use: Use = Use.COPY) -> pd.DataFrame:
         """Rows with their counts, or events."""
-        names = [self.recipe.response, *(self.recipe.roles[role] for role in ROLES), *self.labels, self.until]
+        names = [self.recipe.response, *(self.recipe.roles[role] for role in ROLES), *self.labels, self.end]
         return self._read(path, names, dict.fromkeys(self.free, Reading(use)))
 
     def new(self, history: pd.DataFrame | None) -> pd.DataFrame:
@@ -168,7 +167,7 @@ def _of_units(model: "jwc.Fit", files: _Files) -> tuple[pd.DataFrame, pd.DataFra
         if options.which == "posterior":
             table = model.posterior(history, until=files.until)
         elif options.which == "loglike":
-            table = pd.DataFrame(model.loglikeobs(history))
+            table = pd.DataFrame(model.loglikeobs(history, until=files.until))
         else:
             asked = {"history": history, "until": files.until, "counts": _counts(options), "q": options.q}
             table = pd.DataFrame(model.forecast(None, options.which, time=files.given["time"], **asked))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jwc._formulas.messages import unknown
 
-from .files import Reading, match_name, read_table
+from .files import Habits, Reading, match_name, read_table
 from .files.dates import is_date, parse_dates, with_zone
 from .files.errors import CellError
 
@@ -25,6 +25,7 @@ def read_columns(
     everything: bool = False,
     numbers: Iterable[Any] = (),
     content: bytes | None = None,
+    habits: Habits | None = None,
 ) -> pd.DataFrame:
     """The columns that `names` match, spelt as in `names`. Those among `numbers` keep their codes, not their labels.
 
@@ -49,6 +50,7 @@ def read_columns(
             columns=columns,
             factors=[*options.factor, *factors],
             numbers=[x for x in numbers if isinstance(x, str)],
+            habits=habits,
             **settings,
         )
     except ValueError as error:
@@ -72,7 +74,7 @@ def end_of_log(until: Any) -> Any:
         return until
     if is_date(until):
         try:
-            return with_zone(parse_dates([until]), [until])[0]
+            return with_zone(parse_dates([until], Habits()), [until])[0]
         except CellError as error:
             raise ValueError(f"--until {until} {error.problem.partition(', or keep')[0].removesuffix('.')}.") from None
     # Python takes shorter forms too, such as 2024-01.

@@ -68,7 +68,7 @@ def _factorize(cells: Sequence[str] | np.ndarray) -> tuple[np.ndarray, list[str]
 def _typed(values: list[str], counts: np.ndarray, column: Column, notation: Notation, is_text: bool) -> Any:
     use = column.reading.use
     if use is Use.SAVED_TEXT:
-        return _saved_levels(values, list(map(str, column.reading.levels)))
+        return _saved_levels(values, list(map(str, column.reading.levels)), notation)
     if column.is_factor or use is Use.COPY:
         return _levels(values, is_factor=True)
     try:
@@ -127,7 +127,7 @@ def _parse(values: list[str], counts: np.ndarray, notation: Notation) -> np.ndar
         raise _stray(values[marks.index("")], "number")
     dates = [is_date(value) for value in values]
     if all(dates):
-        return parse_dates(values)
+        return parse_dates(values, notation.habits)
     if _mostly(dates, counts):
         raise _stray(values[dates.index(False)], "date")
     return None
@@ -163,7 +163,7 @@ def _levels(values: list[str], is_factor: bool) -> Any:
     return pd.Categorical([value if value in levels else None for value in values], sorted(levels, key=_level_order))
 
 
-def _saved_levels(values: list[str], levels: list[str]) -> pd.Categorical:
+def _saved_levels(values: list[str], levels: list[str], notation: Notation) -> pd.Categorical:
     """Return the values as a model spells them. Its levels, and not these rows, decide what stands for missing."""
     spelling = {tidy(level): level for level in levels if tidy(level)} | {level: level for level in levels if level}
     present = set(values) - MISSING
@@ -171,7 +171,7 @@ def _saved_levels(values: list[str], levels: list[str]) -> pd.Categorical:
         present.add("NA")
     if all(decimal_marks(level) or is_date(level) or level.casefold() in _TRUTHS for level in levels):
         present = {value for value in present if not is_gap(value)}
-    spelling = {value: value for value in present} | respellings(sorted(present), levels) | spelling
+    spelling = {value: value for value in present} | respellings(sorted(present), levels, notation.habits) | spelling
     return pd.Categorical([spelling.get(value) for value in values])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jwc._cli.files.dates import is_date, parse_dates
 from jwc._cli.files.errors import CellError
+from jwc._cli.files.habits import Habits
 from jwc._formulas.levels import as_level, plain_number
 
 _LEADING = re.compile(r"[+-]?0\d|\+")
@@ -45,7 +46,7 @@ def are_codes(values: Sequence[str], typed: np.ndarray) -> bool:
     return len(widths) > 1 and any(map(is_padded, values))
 
 
-def respellings(values: Sequence[str], levels: Sequence[str]) -> dict[str, str]:
+def respellings(values: Sequence[str], levels: Sequence[str], habits: Habits) -> dict[str, str]:
     """Return the level for each value that is one in another notation: 1.0 for 1, or 1 Feb 2024 for 2024-02-01."""
     known = set(levels)
     unknown = [value for value in values if value not in known]
@@ -58,7 +59,7 @@ def respellings(values: Sequence[str], levels: Sequence[str]) -> dict[str, str]:
     elif all(map(is_date, unknown)):
         # A date that cannot be read stays as it is, and is reported as an unseen level.
         with suppress(CellError):
-            dates = (str(as_level(date)) for date in parse_dates(unknown))
+            dates = (str(as_level(date)) for date in parse_dates(unknown, habits))
             found = {value: date for value, date in zip(unknown, dates, strict=True) if date in known}
     # A file that has both spellings means two labels.
     written = set(values)

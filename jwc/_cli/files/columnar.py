@@ -30,7 +30,7 @@ def read_parquet(source: Path | bytes, request: Request) -> pd.DataFrame:
         raise ValueError("The Parquet table has no rows.")
     index = pd.RangeIndex(1, count + 1, name="row")
     typed = {
-        column.name: _type(dataset, name, values, column, index, Notation(request.decimal))
+        column.name: _type(dataset, name, values, column, index, Notation(request.decimal, habits=request.habits))
         for column, (name, values) in zip(columns, stored.items(), strict=True)
     }
     return pd.DataFrame(typed, index=index)

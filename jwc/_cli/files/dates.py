@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jwc._cli.files.errors import CellError
+from jwc._cli.files.habits import Habits
 from jwc._files.messages import quote
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -24,7 +25,7 @@ def is_date(text: str) -> bool:
     return _DATE.fullmatch(text) is not None
 
 
-def parse_dates(values: Sequence[str]) -> np.ndarray:
+def parse_dates(values: Sequence[str], habits: Habits) -> np.ndarray:
     """Convert a column's distinct values, all of which pass `is_date`. Times with an offset become UTC."""
     matches = [match for value in values if (match := _DATE.fullmatch(value))]
     for match in matches:
@@ -32,7 +33,7 @@ def parse_dates(values: Sequence[str]) -> np.ndarray:
             raise CellError(match[0], f"is a date with a year of two digits, which is ambiguous. {_FIX}")
         if bool(match["zone"]) != bool(matches[0]["zone"]):
             raise CellError(match[0], f"and {quote(values[0])} must both have a time zone, or neither.")
-    day, month = _order([match for match in matches if match["year"]])
+    day, month = _order([match for match in matches if match["year"]], habits)
     texts = [
         f"{match['year']}-{match[month]}-{match[day]}{match[0][match.end('year') :]}" if match["year"] else match[0]
         for match in matches
@@ -44,22 +45,36 @@ def parse_dates(values: Sequence[str]) -> np.ndarray:
     return result
 
 
-def with_zone(dates: np.ndarray, values: Sequence[str]) -> pd.DatetimeIndex:
-    """Give parsed dates the offset that their `values` share. If those have several, they stay in UTC."""
-    written = {match["zone"].strip().upper() for value in values if (match := _DATE.fullmatch(value)) and match["zone"]}
-    zones = {pd.Timestamp(f"2000-01-01T00:00{zone.replace('UTC', 'Z')}").tzinfo for zone in written}
+def with_zone(dates: np.ndarray, values: Sequence[str]) -> pd.Index:
+    """Give parsed dates the offsets of their `values`. No zone has several, so those are kept as text in ISO order."""
+    written = [match["zone"] if (match := _DATE.fullmatch(value)) else None for value in values]
+    zones = {
+        zone: pd.Timestamp(f"2000-01-01T00:00{zone.strip().upper().replace('UTC', 'Z')}").tzinfo
+        for zone in set(written)
+        if zone
+    }
     if not zones:
         return pd.DatetimeIndex(dates)
-    return pd.DatetimeIndex(dates, tz="UTC").tz_convert(zones.pop() if len(zones) == 1 else "UTC")
+    instants = pd.DatetimeIndex(dates, tz="UTC")
+    if len(set(zones.values())) == 1:
+        return instants.tz_convert(zones.popitem()[1])
+    texts = [
+        own.tz_convert(zones[zone]).isoformat() if zone else None for own, zone in zip(instants, written, strict=True)
+    ]
+    return pd.Index(texts, object)
 
 
-def _order(matches: list[re.Match[str]]) -> tuple[str, str]:
+def _order(matches: list[re.Match[str]], habits: Habits) -> tuple[str, str]:
     """Return which groups hold the day and the month, as the days after the 12th show."""
     day_first = next((match[0] for match in matches if int(match["first"]) > 12), None)
     month_first = next((match[0] for match in matches if int(match["second"]) > 12), None)
     if day_first and month_first:
         raise CellError(month_first, f"has the month first, but {quote(day_first)} has the day first. {_FIX}")
-    if matches and not (day_first or month_first):
+    if day_first or month_first:
+        habits.note("day_first", bool(day_first))
+    elif "day_first" in habits.remembered:
+        day_first = habits.remembered["day_first"]
+    elif matches:
         raise CellError(matches[0][0], f"is an ambiguous date: the day or the month could come first. {_FIX}")
     return ("first", "second") if day_first else ("second", "first")
 

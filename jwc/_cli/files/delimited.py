@@ -43,7 +43,8 @@ def read_delimited(text: str, delimiter: str | None, request: Request) -> pd.Dat
     columns = request.select(header.cells, f"line {header.line}")
     require_rows(len(first), header)
     cells = (tidy(cell) for row in first for cell in row.cells)
-    notation = Notation.observe(cells, request.decimal, usual="," if delimiter == ";" else ".")
+    request.habits.note("delimiter", delimiter)
+    notation = Notation.observe(cells, request.decimal, request.habits, delimiter if len(header.cells) > 1 else None)
 
     body = None
     if columns and len(sample) == SAMPLE_ROWS:

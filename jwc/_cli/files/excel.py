@@ -42,7 +42,7 @@ def read_excel(data: bytes, sheet: str | int | None, request: Request) -> pd.Dat
 
     index = pd.Index([row.line for row in body], name="line")
     written = (tidy(value) for row in body[:SAMPLE_ROWS] for value in values[row.line] if isinstance(value, str))
-    notation = Notation.observe(written, request.decimal)
+    notation = Notation.observe(written, request.decimal, request.habits)
     typed = {
         column.name: _type([values[row.line][column.position] for row in body], column, index, notation)
         for column in columns
@@ -132,7 +132,7 @@ def _type(values: list[Any], column: Column, index: pd.Index, notation: Notation
         return numbers.astype(np.int64) if kinds == {int} and not has_long else numbers
     if column.reading.keeps_text:
         cells = [_spell(value) for value in values]
-        own = Notation(".") if float in kinds else notation
+        own = Notation(".", habits=notation.habits) if float in kinds else notation
         return type_column(cells, column, index, own, is_text=kinds.isdisjoint({int, float}))
     # Among cells of text, a true number is spelled so that its decimal mark cannot pass for a thousands separator.
     mark = notation.given or "."

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from jwc._cli.files.decoding import as_western, encoding_advice, is_undecoded
+from jwc._cli.files.habits import Habits
 from jwc._cli.files.uses import Reading, Use
 from jwc._files.messages import listing, quote
 
@@ -62,6 +63,7 @@ class Request:
     numbers: tuple[str, ...]
     readings: Mapping[str, Reading]
     decimal: str | None
+    habits: Habits
     guessed_encoding: str | None = None
 
     def select(self, header: Sequence[str], where: str) -> list[Column]:

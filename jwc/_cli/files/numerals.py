@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from jwc._cli.files.errors import CellError
+from jwc._cli.files.habits import Habits
 from jwc._files.messages import quote
 
 _OTHER = {".": ",", ",": "."}
@@ -41,16 +42,25 @@ def decimal_marks(text: str) -> str:
 
 @dataclass(frozen=True)
 class Notation:
-    """What is known about a file's decimal mark."""
+    """What is known about a file's decimal mark, and its other habits."""
 
     given: str | None
     usual: str = "."
     seen: frozenset[str] = frozenset()
+    habits: Habits = field(default_factory=Habits)
+    is_like_fitted: bool = False  # whether it is laid out as the file that a model was fitted to
 
     @classmethod
-    def observe(cls, cells: Iterable[str], given: str | None, usual: str = ".") -> "Notation":
+    def observe(
+        cls, cells: Iterable[str], given: str | None, habits: Habits, delimiter: str | None = None
+    ) -> "Notation":
+        """A table of one column has no `delimiter`."""
         marks = (decimal_marks(cell) for cell in set(cells) if "." in cell or "," in cell)
-        return cls(given, usual, frozenset(mark for mark in marks if len(mark) == 1))
+        seen = frozenset(mark for mark in marks if len(mark) == 1)
+        for mark in given or seen:
+            habits.note("decimal", mark)
+        is_like_fitted = delimiter in (None, habits.remembered.get("delimiter"))
+        return cls(given, "," if delimiter == ";" else ".", seen, habits, is_like_fitted)
 
     def resolve(self, separator: str) -> str | None:
         """Return the decimal mark of a column whose values, like 1.234, all read either way, if the file settles it."""
@@ -58,7 +68,12 @@ class Notation:
             return self.given
         if self.seen == {self.usual} or self.seen == {separator}:
             return next(iter(self.seen))
-        return "." if separator == self.usual == "." and not self.seen else None
+        if self.seen:
+            return None
+        remembered = self.habits.remembered.get("decimal")
+        if separator == self.usual == "." and not (remembered and self.is_like_fitted):
+            return "."
+        return remembered
 
 
 def parse_plain(values: Sequence[str], notation: Notation) -> np.ndarray | None:
@@ -97,11 +112,12 @@ def _choose_mark(values: Sequence[str], marks: Sequence[str], notation: Notation
         first, second = sorted(witnesses.values(), key=values.index)
         raise CellError(second, f"has another decimal mark than {quote(first)}. Write the column with one mark.")
     if witnesses:
-        return next(iter(witnesses))
+        notation.habits.note("decimal", mark := next(iter(witnesses)))
+        return mark
     doubtful = {mark: value for value in reversed(values) for mark in _OTHER if mark in value}
     for separator, value in doubtful.items():
-        if len(doubtful) == 1 and (mark := notation.resolve(separator)):
-            return mark
+        if len(doubtful) == 1 and (settled := notation.resolve(separator)):
+            return settled
         raise CellError(
             value,
             f"is ambiguous: give --decimal '{separator}' if that is a decimal mark, "

@@ -9,6 +9,7 @@ import pandas as pd
 from jwc._cli.files.archives import ZIP_SIGNATURES, unpack
 from jwc._cli.files.columnar import read_parquet
 from jwc._cli.files.excel import read_excel
+from jwc._cli.files.habits import Habits
 from jwc._cli.files.names import Request
 from jwc._cli.files.statistical import is_statistical, read_statistical
 from jwc._cli.files.text import read_text
@@ -38,6 +39,7 @@ def read_table(
     factors: Iterable[str] = (),
     numbers: Iterable[str] = (),
     readings: Mapping[str, Reading] | None = None,
+    habits: Habits | None = None,
 ) -> pd.DataFrame:
     """Read CSV, TSV, Excel, Parquet, Stata or SPSS, plain or in gzip or zip.
 
@@ -47,14 +49,15 @@ def read_table(
     twice. Columns in `factors` become categoricals of text. Those in `numbers`, if present, keep their codes in spite
     of Stata's or SPSS's value labels. `readings` says what other columns are for; a saved model's reading overrides
     `factors` and `numbers`. `sheet` is a name, or a number from 1. The index, named "line", is each row's line in the
-    file; for Parquet, Stata and SPSS it is named "row" and counts from 1.
+    file; for Parquet, Stata and SPSS it is named "row" and counts from 1. `habits` settles the
+    decimal mark and the order of day and month where the file does not, and notes them where it does.
 
     A file that is ambiguous or malformed raises `ValueError`, one that cannot be opened `OSError`, and a format whose
     optional package is absent `ImportError`. A guess, such as that of an encoding, gives a `UserWarning`.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be '.' or ',', not {quote(str(decimal))}.")
-    request = Request(columns, _names(factors), _names(numbers), readings or {}, decimal)
+    request = Request(columns, _names(factors), _names(numbers), readings or {}, decimal, habits or Habits())
     content = _load(source)
     if isinstance(content, bytes) and content.startswith(ZIP_SIGNATURES):
         return read_excel(content, sheet, request)

@@ -58,7 +58,7 @@ def read_statistical(data: bytes, encoding: str | None, request: Request) -> pd.
             meta.variable_value_labels.get(name, {}),
             meta.original_variable_types.get(name) or "",
             column,
-            Notation(request.decimal),
+            Notation(request.decimal, habits=request.habits),
         )
         for name, column in zip(names, columns, strict=True)
     }
