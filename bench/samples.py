@@ -1,34 +1,22 @@
-"""Samples from a known model, for each option of a fit."""
+"""Samples of counts from a known model, for each option of a fit."""
 
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
 import jwc
 
+from .count_law import COUNTS, mass
 from .tools import count_events
 
 ROWS, SLOPE = 600, 0.3
 FORMULA = "y ~ x + w + z"  # x and w have the same slope and the same law, and z has no effect
 _INTERCEPT, _EXTRA_ZEROS, _FRANK = 0.9, 0.25, 4.0
-_COUNTS = np.arange(50)
 _ROW = np.arange(ROWS)
-_LABELS = {"unit": _ROW // 10, "week": _ROW % 30, "match": _ROW // 2}
-
-
-@cache
-def _mass(log_rate: float, shape: float, r: float | None, stationary: bool) -> np.ndarray:
-    rate = np.exp(log_rate)
-    with jax.enable_x64(True):
-        if stationary:
-            return np.asarray(jwc.StationaryCount(rate, "weibull", shape=shape, r=r).pmf(_COUNTS))
-        law = jwc.WeibullGammaCount(rate, shape, r) if r else jwc.WeibullCount(rate, shape)
-        return np.asarray(law.pmf(_COUNTS))
+_LABELS = {"unit": _ROW // 10, "week": _ROW % 30, "match": _ROW // 2, "site": _ROW // 40}
 
 
 @dataclass(frozen=True)
@@ -46,16 +34,16 @@ class Case:
     def chances(self, log_rate: np.ndarray) -> np.ndarray:
         """[row, count], of each row taken alone and before any censoring."""
         options, (distinct, place) = self.options, np.unique(log_rate.round(9), return_inverse=True)
-        table = np.array([_mass(x, self.shape, self.r, bool(options.get("stationary"))) for x in distinct])
+        table = np.array([mass(x, self.shape, self.r, bool(options.get("stationary"))) for x in distinct])
         least = 1 if "hurdle" in options else options.get("min_count", 0)
-        table = table[place] * (least <= _COUNTS) * (options.get("max_count", np.inf) >= _COUNTS)
+        table = table[place] * (least <= COUNTS) * (options.get("max_count", np.inf) >= COUNTS)
         table /= table.sum(axis=1, keepdims=True)
         if options.keys() & {"hurdle", "inflation"}:
-            table = (1 - _EXTRA_ZEROS) * table + _EXTRA_ZEROS * (_COUNTS == 0)
+            table = (1 - _EXTRA_ZEROS) * table + _EXTRA_ZEROS * (COUNTS == 0)
         return table
 
     def mean(self, log_rate: np.ndarray) -> np.ndarray:
-        return self.chances(log_rate) @ _COUNTS
+        return self.chances(log_rate) @ COUNTS
 
     def _normal(self, rng: np.random.Generator) -> np.ndarray:
         """Standard normal draws, with a correlation within each way of clustering."""
