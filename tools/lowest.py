@@ -10,6 +10,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 SELECTION = ["inference", "results/test_saving.py", "formulas/test_saved.py", "files", "cli/files", "test_numpyro.py"]
+# Logs and sequences, whose dates depend most on pandas.
+SELECTION += ["api/test_times.py", "cli/test_units.py", "cli/test_notation.py", "prediction/test_log_forecasts.py"]
+SELECTION += [f"likelihoods/test_{name}.py" for name in ("events", "log_checks", "windows")]
 
 
 def requirements() -> list[str]:
