@@ -235,6 +235,7 @@ def test_a_caterpillar_of_many_levels_shows_their_ranks():
     assert len(_bars(ax)) == 5000 and len(ax.get_yticks()) < 12 and "5,000 levels" in ax.get_ylabel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["aged", "sequence", "events", "mixed"])
 def test_the_hazard_needs_only_the_law_of_the_gaps(kind):
     fit = samples.fitted(kind)
@@ -277,7 +278,8 @@ def test_the_plots_of_counts_refuse_a_log_of_events():
 def test_the_purchases_example_forecasts_better_with_weibull_gaps(shared, tmp_path, capsys):
     from examples import purchases
 
-    purchases.main(shared / "data" / "grocery.csv", tmp_path / "plot.png")
+    with pytest.warns(jwc.FitWarning, match="grid"):
+        purchases.main(shared / "data" / "grocery.csv", tmp_path / "plot.png")
     rows = {line.split()[0]: line.split()[-1] for line in capsys.readouterr().out.splitlines() if line}
     assert (rows["negbin"], rows["weibull-gamma"]) == ("1.513", "1.370")
     assert plt.imread(tmp_path / "plot.png").ndim == 3

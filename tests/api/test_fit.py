@@ -43,6 +43,7 @@ def test_weibull(x64):
     )
 
 
+@pytest.mark.slow
 def test_weibull_gamma(x64):
     data, fit = fitted("weibull-gamma", 2.5, 1.0)
     assert (abs(fit.params - pd.Series(TRUTH | {"shape": 2.5, "r": 1.0})) < 3 * fit.bse).all()

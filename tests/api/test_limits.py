@@ -16,6 +16,7 @@ def words(fit):
     return " ".join(str(fit.summary()).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hurdle", [False, True])
 def test_the_log_series_limit_is_a_boundary(hurdle):
     rng = np.random.default_rng(4)
@@ -151,6 +152,7 @@ def test_a_replicate_lacks_only_what_it_cannot_estimate():
         jwc.fit("y ~ x", simulate(), "poisson", cluster="g")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("explicit", [False, True])
 @pytest.mark.usefixtures("quick_jit")
 def test_distributions_on_the_callers_mesh(explicit):

@@ -34,6 +34,7 @@ class TestVariants(chex.TestCase):
         assert error(got, [weibull_logpmf(int(n), 2.5, 1.4) for n in counts]) < 1e-5
 
 
+@pytest.mark.slow
 @each_law
 @pytest.mark.usefixtures("quick_jit")
 def test_support_quantiles_and_draws(x64, law, values):
@@ -50,9 +51,10 @@ def test_support_quantiles_and_draws(x64, law, values):
     assert stats.chisquare(np.bincount(np.minimum(draws, 6)), expected).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "values"),
-    [pytest.param(*law, id=name, marks=[pytest.mark.slow] * (name == "weibull-gamma")) for name, law in LAWS.items()],
+    [pytest.param(*law, id=name) for name, law in LAWS.items()],
 )
 @pytest.mark.usefixtures("quick_jit")
 def test_hessian_under_jit_and_vmap(x64, law, values):
@@ -71,12 +73,13 @@ def test_hessian_under_jit_and_vmap(x64, law, values):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [
         ("weibull", "logsf"),
         ("weibull", "var"),
-        pytest.param("weibull-gamma", "mean", marks=pytest.mark.slow),
+        ("weibull-gamma", "mean"),
         ("negbin", "logcdf"),
         ("gamma", "mean"),
     ],
@@ -125,6 +128,7 @@ def test_concrete_mistakes_raise(make, message):
         make()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["negbin", "weibull", "weibull-gamma"])
 @pytest.mark.usefixtures("quick_jit")
 def test_traced_mistakes_give_nan_and_masked_rows_leave_gradients_finite(name):
@@ -156,6 +160,7 @@ def test_float32_on_the_reference_tables(shared, name, law):
     chex.assert_tree_all_finite(pull_back(jnp.ones_like(got)))
 
 
+@pytest.mark.slow
 @each_law
 def test_float32_with_wild_parameters(law, values):
     grid = np.meshgrid([0, 1, 9, 30], np.exp([-30, -2, 2, 30]), *[[1e-3, 0.3, 1, 4, 100]] * (len(values) - 1))

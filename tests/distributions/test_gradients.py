@@ -38,7 +38,10 @@ CASES = {
     "gamma": Case(jwc.GammaCount, "shape", 1000),
     "weibull-gamma": Case(jwc.WeibullGammaCount, "shape r", 48),
     "lognormal": renewal(jwc.RenewalCount, "lognormal", "sigma", "pmf cdf sf mean var"),
-    # The options of those distributions, by the methods that run each option's own code.
+}
+# The options of those distributions, by the methods that run each option's own code. They are checked in float32, where
+# terms underflow sooner.
+OPTIONS = {
     "burr": renewal(jwc.RenewalCount, "burr", "shape k"),
     "gengamma": renewal(jwc.RenewalCount, "gengamma", "sigma q"),
     "stationary lognormal": renewal(jwc.StationaryCount, "lognormal", "sigma"),
@@ -49,7 +52,7 @@ CASES = {
     "aged weibull": Case(jwc.WeibullCount, "shape age", 24, "pmf cdf var"),
     "aged gamma": Case(jwc.GammaCount, "shape age", 24, "pmf"),
 }
-QUICK = {("negbin", "pmf"), ("weibull", "sf")}
+QUICK = {("negbin", "pmf"), ("poisson", "sf")}
 
 
 def points(case, rows):
@@ -96,12 +99,12 @@ def assert_gradient(case, method, logs, counts, expected, size, precision):
     ("name", "method"),
     [
         pytest.param(name, method, marks=() if (name, method) in QUICK else pytest.mark.slow)
-        for name, case in CASES.items()
+        for name, case in (CASES | OPTIONS).items()
         for method in case.methods.split()
     ],
 )
 def test_a_finite_value_has_the_gradient_of_its_differences(name, method):
-    case, is_moment = CASES[name], method in ("mean", "var")
+    case, is_moment = (CASES | OPTIONS)[name], method in ("mean", "var")
     logs, counts = points(case, max(case.rows // 25, 4) if is_moment else case.rows)
 
     def logarithm(logs):
@@ -110,7 +113,7 @@ def test_a_finite_value_has_the_gradient_of_its_differences(name, method):
         return np.log(found) if is_moment else found
 
     slopes, value = differences(logarithm, logs), np.exp(logarithm(logs))
-    for precision in TOLERANCES:
+    for precision in TOLERANCES if name in CASES else ["float32"]:
         assert_gradient(case, method, logs, counts, {key: value * x for key, x in slopes.items()}, value, precision)
         if not is_moment:
             assert_gradient(case, f"log{method}", logs, counts, slopes, 1.0, precision)

@@ -58,6 +58,7 @@ def test_values_match_the_series_in_ball_arithmetic():
     assert error(evaluate(*np.transpose(POINTS))[0], [weibull_logpmf(*point) for point in POINTS]) < 1e-9
 
 
+@pytest.mark.slow
 def test_slopes_match_the_series():
     points = POINTS[::5]
     by_rate = [slope(lambda x, n=n, c=c: weibull_logpmf(n, math.exp(x), c), math.log(z)) for n, z, c in points]
@@ -98,6 +99,7 @@ def test_no_seam_between_panels(count, shape):
     assert error(got[1:, 0], got[1:, 1]) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "mean"),
     [(0.02, 1e-30), (0.2, 100), (0.35, 5e4), (0.6, 5000), (0.95, 9e4), (1.5, 5000), (3, 300), (10, 9e4)],
@@ -166,6 +168,7 @@ def test_time_enters_through_the_shape():
     )
 
 
+@pytest.mark.slow
 def test_hessian_at_shape_one():
     def exact(a, b):
         return weibull_logpmf(4, math.exp(a), math.exp(b))

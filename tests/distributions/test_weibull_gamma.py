@@ -31,6 +31,7 @@ def evaluate(count, rate, shape, r):
     return np.asarray(_value_and_slopes(*padded))[:, : len(columns[0])]
 
 
+@pytest.mark.slow
 def test_values_and_slopes_match_the_series_where_it_converges():
     points = [(0, 0.3, 0.4, 0.9), (2, 0.05, 0.4, 0.3), (5, 2.0, 1.6, 7.0), (9, 4.0, 0.8, 1e5), (3, 0.02, 6.0, 0.05)]
     exact = [
@@ -43,6 +44,7 @@ def test_values_and_slopes_match_the_series_where_it_converges():
     assert error(got[1:], np.transpose(exact)[1:]) < 1e-6
 
 
+@pytest.mark.slow
 def test_values_match_slow_quadrature_where_the_series_diverges():
     points = [
         (count, rate, shape, r)
@@ -87,6 +89,7 @@ def test_wild_parameters_give_finite_values_and_slopes():
     assert (got[1, (rate > 1e9) & (shape <= 1)] < 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "shape", "r"),
     [(500.0, 1.5, 0.1), (2.0, 0.6, 0.7), (40.0, 4.0, 0.05), (3.0, 0.1, 50.0), (1e5, 10.0, 3.0), (9.0, 1.2, 1e9)],
@@ -102,6 +105,7 @@ def test_sums_moments_and_tails(rate, shape, r):
     assert error(law.logsf(some), np.logaddexp.accumulate(log_mass[::-1])[::-1][some + 1]) < 1e-7
 
 
+@pytest.mark.slow
 def test_moments_with_a_tail_far_beyond_the_count_limit():
     rate, shape, r = 500.0, 0.25, 0.1
     mean = over_frailty(lambda w: np.log(jwc.WeibullCount(rate * np.exp(w), shape).mean()), r)

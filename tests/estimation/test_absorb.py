@@ -88,6 +88,7 @@ def test_a_fit_frees_its_chunks_without_the_garbage_collector():
         gc.enable()
 
 
+@pytest.mark.slow
 def test_the_bootstrap_saving_and_pickling(tmp_path):
     fit, dummies = jwc.fit("y ~ x", DATA, absorb=["store", "g"]), jwc.fit(DUMMIES, DATA)
     boot = fit.bootstrap(4, method="poisson").params
@@ -123,6 +124,7 @@ def test_the_free_effects_are_counted_when_levels_are_disconnected_or_dependent(
         fit.predict(data[data["store"] == 0].assign(week=10))
 
 
+@pytest.mark.slow
 def test_from_disk_and_from_arrays(tmp_path):
     DATA.sort_values("store").to_parquet(tmp_path / "d.parquet")
     dummies = jwc.fit(DUMMIES, DATA, cluster="id")

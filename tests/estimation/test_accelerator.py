@@ -20,6 +20,7 @@ class Planned(Exception):
     """Carries a program that is too large to run here."""
 
 
+@pytest.mark.slow
 def test_a_small_fit_sends_only_short_blocks(monkeypatch):
     data, fit = fitted("weibull")
     expected, rooms = fit.bootstrap(4), []

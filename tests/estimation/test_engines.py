@@ -21,13 +21,13 @@ slow = pytest.mark.slow
 
 KINDS = [
     pytest.param("poisson", {"cov_type": "robust"}, id="poisson"),
-    pytest.param("negbin", {"inflation": "~ 1"}, id="extra zeros"),
+    pytest.param("negbin", {"inflation": "~ 1"}, id="extra zeros", marks=slow),
     pytest.param("negbin", {"r": "~ x"}, id="a formula for r", marks=slow),
     pytest.param("weibull", {"time": "t"}, id="weibull"),
     pytest.param("weibull", {"absorb": ["store", "g"]}, id="absorbed"),
     pytest.param("weibull-gamma", {"time": "t"}, id="weibull-gamma", marks=slow),
     pytest.param("poisson", {"censored": 5, "hurdle": "~ x"}, id="censored hurdle", marks=slow),
-    pytest.param("negbin", {"groups": "id"}, id="panel"),
+    pytest.param("negbin", {"groups": "id"}, id="panel", marks=slow),
     pytest.param("poisson", {"pairs": "match"}, id="pairs", marks=slow),
     pytest.param("weibull", {"shape": "~ g", "cluster": "id"}, id="a formula for the shape", marks=slow),
     pytest.param("weibull", {"stationary": True, "censored": 5}, id="stationary", marks=slow),
@@ -113,6 +113,7 @@ def test_diagnostics_describe_the_climb_and_outlive_a_pickle(tmp_path):
         jwc.fit("y ~ x", DATA, engine="numpy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["weibull", "weibull-gamma"])
 def test_replicates_on_a_surface_are_the_fits_with_their_weights(monkeypatch, family):
     made, make = [], objective.surface_over

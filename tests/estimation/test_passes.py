@@ -78,6 +78,7 @@ def _many_rows(rows=60000):
     return weibull_counts(rng, np.exp(X @ [1, 0.3]), 1.4), X
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clusters", [None, 30000, 400])
 def test_replicates_of_many_rows_are_the_fits_with_their_weights(clusters):
     y, X = _many_rows()
@@ -89,6 +90,7 @@ def test_replicates_of_many_rows_are_the_fits_with_their_weights(clusters):
         assert abs(boot.llf[replicate] - again.llf) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clustered", [False, True])
 def test_a_large_bootstrap_sees_a_level_that_it_loses(clustered):
     y, X = _many_rows(50000)
@@ -116,6 +118,7 @@ def test_a_censored_row_under_a_frailty_is_what_the_lower_counts_leave(x64, shap
     assert error(np.asarray(fit.loglikeobs())[rows], exact) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_large_bootstrap_follows_a_frailtys_curved_ridge():
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(200_000), rng.normal(size=200_000)])

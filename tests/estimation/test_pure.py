@@ -49,6 +49,7 @@ def test_derivatives_of_the_solution_against_finite_differences(x64):
         assert np.sum(gradients[i] * direction) == pytest.approx(float(slope(moved, 0.0, 1e-3)), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "steps", "status"), [(optax.lbfgs(), 200, "CONVERGED"), (optax.adam(0.05), 3, "OUT_OF_STEPS")]
 )

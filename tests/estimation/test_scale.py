@@ -97,6 +97,7 @@ print(json.dumps([[values.tolist() for values in found], fit.nobs, messages]))
 """
 
 
+@pytest.mark.slow
 def test_two_processes_each_with_its_own_rows(tmp_path):
     data = simulate().sort_values("g")
     data[:600].to_parquet(tmp_path / "part0.parquet")  # neither part has every level of g
@@ -125,6 +126,7 @@ def test_two_processes_each_with_its_own_rows(tmp_path):
         assert "part7" in messages[1]
 
 
+@pytest.mark.slow
 def test_devices_take_the_chunks_of_absorbed_and_streamed_fits(tmp_path, monkeypatch):
     data, seen = simulate(), set()
     data.to_parquet(tmp_path / "rows.parquet")

@@ -49,6 +49,7 @@ def test_a_debiased_negative_binomial_with_very_few_rows_a_level(periods, r):
     assert fit.converged and abs((fit.params - [0.3, r]) / fit.bse).max() < 2.5
 
 
+@pytest.mark.slow
 def test_a_debiased_fit_is_kept_whole_and_refuses_what_needs_a_maximum(tmp_path):
     data = panel(100, 10, shape=1.5)
     plain, fit = (jwc.fit("y ~ x", data, absorb="u", debias=debias) for debias in (False, True))

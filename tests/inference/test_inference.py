@@ -56,6 +56,7 @@ def test_cluster_bootstrap_matches_the_cluster_sandwich():
     np.testing.assert_allclose(later.params, boot.params[:8], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_parametric_bootstrap_follows_the_model_and_not_the_data():
     _, fit = fitted("poisson", 3.0)
     np.testing.assert_allclose(fit.bootstrap(400, method="parametric").bse, fit.bse, rtol=0.15)

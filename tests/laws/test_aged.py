@@ -88,6 +88,7 @@ def test_bad_ages(age):
         jwc.WeibullCount(1.0, 2.0, age=age)
 
 
+@pytest.mark.slow
 def test_slopes_under_jit_and_numpyro(quick_jit):
     from jwc.numpyro import WeibullCount
 

@@ -16,6 +16,7 @@ GAMMA = jwc.GapLaw(lambda t, shape: jnp.log(gammaincc(shape, t)), {"shape": 1.0}
 COUNTS, RATES = np.arange(30)[:, None], np.array([0.4, 3.0, 12.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [0.3, 1.0, 2.5])
 def test_weibull_gaps_match_their_own_law(shape):
     assert (
@@ -47,6 +48,7 @@ def test_tails_moments_and_gradients():
     assert error(got, slope(lambda shape: jwc.WeibullCount(3.0**shape, shape).logpmf(4), 1.4)) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parameters", "gaps"),
     [
@@ -76,6 +78,7 @@ def test_a_value_that_cannot_be_vouched_for_is_an_error():
         jwc.RenewalCount(1.0, "lognormal", shape=1.0)
 
 
+@pytest.mark.slow
 def test_a_users_law_fits_and_saves(tmp_path):
     data, own = fitted("weibull")
     fit = jwc.fit(FORMULA, data, WEIBULL, time="t")

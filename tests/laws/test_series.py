@@ -13,6 +13,7 @@ from tests.reference import error, weibull_logpmf
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@pytest.mark.slow
 def test_a_traced_value_is_right_or_nan():
     traced = jax.jit(lambda rate, shape, r, n: jwc.WeibullGammaCount(rate, shape, r, method="series").logpmf(n))
     rate, counts = np.geomspace(0.01, 40, 30)[:, None], np.array([0, 1, 3, 8, 25, 40])

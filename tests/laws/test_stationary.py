@@ -65,10 +65,11 @@ def test_gamma_against_second_differences_in_high_precision(shape, mean):
     assert error(jwc.StationaryCount(mean, "gamma", shape=shape).logpmf(counts), exact) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "r"),
     [
-        *(pytest.param(name, None, marks=[pytest.mark.slow] * (name == "lognormal")) for name in GAPS),
+        *((name, None) for name in GAPS),
         ("weibull", 0.4),
         ("gamma", 3.0),
     ],
@@ -104,6 +105,7 @@ def test_large_counts_and_shape_one():
     assert error(jwc.StationaryCount(3.0, shape=1.0).logpmf(np.arange(60)), stats.poisson.logpmf(range(60), 3)) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("double", "limit"), [(True, 1e-7), (False, 1e-4)])
 @pytest.mark.usefixtures("quick_jit")
 def test_a_shape_for_each_row_under_jit_vmap_and_grad(double, limit):
@@ -131,6 +133,7 @@ def test_what_is_refused():
         jwc.fit("y ~ 1", {"y": [1, 2]}, exposure=[1, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "r"), [("weibull", None), ("weibull-gamma", 3.0), ("gamma", None)])
 def test_fits(family, r, tmp_path):
     data = simulated(r=r)
@@ -173,6 +176,7 @@ def test_exponential_gaps_do_not_change():
     assert_same_fit(jwc.fit(FORMULA, data, "poisson", time="t", stationary=True), plain, 1e-12)
 
 
+@pytest.mark.slow
 def test_the_reference_table(shared):
     table = pd.read_csv(shared / "reference" / "stationary_weibull.csv")
 

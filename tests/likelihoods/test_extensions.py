@@ -108,6 +108,7 @@ def _poisson_gamma(y, mean, unit, r):
     return units.sum() + (y * np.log(mean) - special.gammaln(y + 1)).sum()
 
 
+@pytest.mark.slow
 def test_the_poisson_gamma_panel_has_its_closed_forms(tmp_path):
     data = _panel(1.0)
     fit = jwc.fit(FORMULA, data, "negbin", time="t", groups="id")
@@ -144,6 +145,7 @@ def test_a_forecast_keeps_its_groups_r():
         fit.forecast(new.assign(kind=1 - new["kind"]))
 
 
+@pytest.mark.slow
 def test_the_weibull_panel_against_slow_quadrature(x64):
     data = _panel(1.7)
     fit = jwc.fit(FORMULA, data, "weibull-gamma", time="t", groups="id")
@@ -178,6 +180,7 @@ def _rectangle(first, second, y, other, k):
     return sum(corners)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [-0.6, 0.0, 0.8])
 def test_pairs(correlation):
     rng = np.random.default_rng(0)

@@ -47,6 +47,7 @@ def by_group(params, data):
     return pd.DataFrame(rows).groupby(data["g"].to_numpy()).sum().to_numpy() + LOG_WEIGHTS
 
 
+@pytest.mark.slow
 def test_two_rows_a_group_and_a_large_deviation():
     fit = fitted()
     assert fit.llf == pytest.approx(logsumexp(by_group(fit.params.to_numpy(), simulated()), axis=1).sum(), abs=1e-3)

@@ -185,6 +185,7 @@ def test_refusals(changes, message):
         jwc.fit("y ~ x", erlang_data(), "gamma", **SETTINGS | changes)
 
 
+@pytest.mark.slow
 def test_a_stationary_frailty_and_the_splits_of_a_total():
     splits = [[k, 3 - k] for k in range(4)] + [[0, 0]]
     got = log_likelihoods("weibull-gamma", splits, np.array([0.4, 0.7]), 1.5, (1.6, 3.0), stationary=True)

@@ -92,6 +92,7 @@ def test_heavy_buyers_have_the_closed_forms_of_exponential_gaps():
     assert fit.forecast(time=horizon)[999] == pytest.approx(fit.posterior()["alive"][999] * reaches @ stays, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_unit_beyond_the_familys_counts_does_not_stop_the_others():
     fit = fitted(purchases(), "poisson", offset="o", fixed={"Intercept": 0.0})
     with pytest.warns(jwc.FitWarning, match="1 of the forecasts cannot be computed"):

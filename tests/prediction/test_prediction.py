@@ -189,6 +189,7 @@ def test_frequencies():
     )
 
 
+@pytest.mark.slow
 def test_the_chi_square_test_keeps_its_level_and_has_power():
     rng, data = np.random.default_rng(0), simulate(rows=400)
     tests = [

@@ -24,6 +24,7 @@ def test_seeded_draws_do_not_follow_the_default_generator(monkeypatch):
         np.testing.assert_array_equal(fit.simulate(seed=1), expected)
 
 
+@pytest.mark.slow
 def test_poisson_draws_take_any_kind_of_key():
     draws = jwc.Poisson(3.0).sample(jax.random.key(0, impl="rbg"), 4000)
     assert (draws.mean(), draws.var()) == pytest.approx((3, 3), abs=0.25)

@@ -95,6 +95,7 @@ def test_the_next_process_compiles_nothing(folder, compiled):
     assert jax.config.jax_compilation_cache_dir is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["cut", "flipped", "foreign", "sealed nonsense", "open folder", "open file"])
 def test_a_faulty_entry_costs_a_compilation(folder, compiled, fault):
     as_in_a_new_process()
@@ -116,6 +117,7 @@ def test_a_faulty_entry_costs_a_compilation(folder, compiled, fault):
     assert compiled
 
 
+@pytest.mark.slow
 def test_a_cached_bootstrap_runs_in_a_process_that_has_compiled_nothing():
     script = "import jwc; print(jwc.fit('y ~ 1', {'y': [0, 1, 1, 2, 2, 3, 5]}, 'poisson').bootstrap(3).bse.item())"
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}

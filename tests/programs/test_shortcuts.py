@@ -24,6 +24,7 @@ def _value_and_slopes(count, rate, shape):
     return logpmf(jnp.zeros(2)), jax.jacfwd(logpmf)(jnp.zeros(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("double", "limits"), [(True, (1e-9, 1e-6)), (False, (1e-4, 1e-3))])
 def test_very_many_rows_with_one_shape_match_the_series(double, limits):
     rng = np.random.default_rng(0)
