@@ -1,7 +1,7 @@
 import gc
 import os
 import tempfile
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import jax
@@ -9,7 +9,7 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-from jwc._programs import compiling
+from jwc._programs import compiling, row_program
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -37,31 +37,35 @@ def _room_to_compile():
 
 
 @contextmanager
-def _optimisations(on):
+def _optimisations():
     before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", not on)
+    jax.config.update("jax_disable_most_optimizations", False)
     try:
         yield
     finally:
         jax.config.update("jax_disable_most_optimizations", before)
 
 
+def _optimised_for_kernels(step):
+    def wrapped(function, *arguments):
+        with _optimisations() if function is row_program._program else nullcontext():
+            return step(function, *arguments)
+
+    return wrapped
+
+
+# Most programs run on a few rows, and compile six times as fast with no optimisations and the older emitters. The laws'
+# kernels, which all the tests share, keep their optimisations.
+jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+compiling._compile, compiling.key_of = map(_optimised_for_kernels, (compiling._compile, compiling.key_of))
+
+
 @pytest.fixture
-def quick_jit(monkeypatch):
-    """For a test of how jwc combines with JAX, and not of accuracy: its own `jit`s compile without optimisations.
-
-    jwc's programs, which other tests share, are compiled as users get them.
-    """
-    for name in ("_compile", "key_of"):
-        monkeypatch.setattr(compiling, name, _optimisations(True)(getattr(compiling, name)))
-    with _optimisations(False):
-        yield
-
-
-@pytest.fixture
-def quick_programs():
-    """For a test that compiles many of jwc's programs for a few rows: they compile without optimisations."""
-    with _optimisations(False):
+def optimised():
+    """For a test of compiled code's last digits, or of many rows."""
+    with _optimisations():
         yield
 
 

@@ -100,7 +100,6 @@ SCANNED = {
 }
 
 
-@pytest.mark.usefixtures("quick_jit")
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * ("stationary" in name)) for name in SCANNED]
 )

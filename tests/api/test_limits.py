@@ -154,7 +154,6 @@ def test_a_replicate_lacks_only_what_it_cannot_estimate():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("explicit", [False, True])
-@pytest.mark.usefixtures("quick_jit")
 def test_distributions_on_the_callers_mesh(explicit):
     rows, split = 33_000, PartitionSpec("rows")
     rate, count, key = np.linspace(0.5, 3, rows), np.arange(rows) % 5, jax.random.key(0)

@@ -36,7 +36,6 @@ class TestVariants(chex.TestCase):
 
 @pytest.mark.slow
 @each_law
-@pytest.mark.usefixtures("quick_jit")
 def test_support_quantiles_and_draws(x64, law, values):
     d, counts = law(*values), np.arange(12.0)
     odd = np.array([-1, 2.5, np.inf, -np.inf, np.nan, 2, 0, 0, 0, 0, 0, 11])
@@ -56,7 +55,6 @@ def test_support_quantiles_and_draws(x64, law, values):
     ("law", "values"),
     [pytest.param(*law, id=name) for name, law in LAWS.items()],
 )
-@pytest.mark.usefixtures("quick_jit")
 def test_hessian_under_jit_and_vmap(x64, law, values):
     def one(logs, count):
         return law(*jnp.exp(logs)).logpmf(count)
@@ -84,7 +82,6 @@ def test_hessian_under_jit_and_vmap(x64, law, values):
         ("gamma", "mean"),
     ],
 )
-@pytest.mark.usefixtures("quick_jit")
 def test_gradients_of_tails_and_moments(x64, name, method):
     law, values = LAWS[name]
     both = jax.jit(
@@ -130,7 +127,6 @@ def test_concrete_mistakes_raise(make, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["negbin", "weibull", "weibull-gamma"])
-@pytest.mark.usefixtures("quick_jit")
 def test_traced_mistakes_give_nan_and_masked_rows_leave_gradients_finite(name):
     law, values = LAWS[name]
     rate = jnp.array([2.5, -1, -jnp.inf, jnp.nan, jnp.inf, 2.5, 2.5, 3e38, 2.5])

@@ -12,7 +12,7 @@ from scipy import special, stats
 import jwc
 from tests.reference import error, slope, weibull_logpmf
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "optimised")
 
 ROWS = 1024
 ALL_COUNTS = np.arange(100_001)

@@ -40,7 +40,6 @@ KINDS = [
 ]
 
 
-@pytest.mark.usefixtures("quick_programs")
 @pytest.mark.parametrize(("family", "options"), KINDS)
 def test_the_engines_agree(monkeypatch, family, options):
     formula = "some ~ x" if "min_count" in options else "y ~ x"
@@ -74,7 +73,6 @@ UNITS = [
 ]
 
 
-@pytest.mark.usefixtures("quick_programs")
 @pytest.mark.parametrize(("formula", "family", "options"), UNITS)
 def test_the_engines_agree_on_whole_units(formula, family, options):
     """A replicate is the fit of the units that it draws."""

@@ -10,7 +10,6 @@ from tests.data import design, fitted, simulate
 from tests.reference import slope
 
 
-@pytest.mark.usefixtures("quick_jit")
 @pytest.mark.slow
 def test_many_fits_in_one_vmap_each_with_its_own_status():
     sets = [simulate(seed=seed) for seed in range(3)]
@@ -24,7 +23,6 @@ def test_many_fits_in_one_vmap_each_with_its_own_status():
     np.testing.assert_allclose(found.params[0], fitted("weibull")[1].params, atol=2e-4)
 
 
-@pytest.mark.usefixtures("quick_jit")
 @pytest.mark.slow
 def test_derivatives_of_the_solution_against_finite_differences(x64):
     data = simulate(rows=100)
@@ -53,7 +51,6 @@ def test_derivatives_of_the_solution_against_finite_differences(x64):
 @pytest.mark.parametrize(
     ("optimizer", "steps", "status"), [(optax.lbfgs(), 200, "CONVERGED"), (optax.adam(0.05), 3, "OUT_OF_STEPS")]
 )
-@pytest.mark.usefixtures("quick_jit")
 def test_any_optax_optimiser(x64, optimizer, steps, status):
     data = simulate(rows=100)
     found = jwc.solve(data["y"].to_numpy(), design(data), "poisson", optimizer=optimizer, max_steps=steps)
@@ -63,7 +60,6 @@ def test_any_optax_optimiser(x64, optimizer, steps, status):
     )
 
 
-@pytest.mark.usefixtures("quick_jit")
 @pytest.mark.slow
 def test_padding_may_hold_anything_and_a_boundary_is_reported(x64):
     data = simulate(rows=100)

@@ -89,7 +89,7 @@ def test_bad_ages(age):
 
 
 @pytest.mark.slow
-def test_slopes_under_jit_and_numpyro(quick_jit):
+def test_slopes_under_jit_and_numpyro():
     from jwc.numpyro import WeibullCount
 
     counts, point = np.arange(6), np.array([3.0, 1.7, 1.2, 0.4])

@@ -38,7 +38,6 @@ def test_gamma_gaps_match_their_own_law():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("quick_jit")
 def test_tails_moments_and_gradients():
     general, own = jwc.RenewalCount(RATES, WEIBULL, shape=1.4), jwc.WeibullCount(RATES**1.4, 1.4)
     assert error(general.logsf(COUNTS), own.logsf(COUNTS)) < 1e-7

@@ -107,7 +107,6 @@ def test_large_counts_and_shape_one():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("double", "limit"), [(True, 1e-7), (False, 1e-4)])
-@pytest.mark.usefixtures("quick_jit")
 def test_a_shape_for_each_row_under_jit_vmap_and_grad(double, limit):
     counts, logs = np.array([0, 1, 4, 0]), np.log([[2.0, 0.5], [0.1, 1.5], [3.0, 4.0], [1e-6, 2.0]])
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jwc._programs.interpolation import curves_through, traced_curves
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_jit")
+pytestmark = pytest.mark.usefixtures("x64")
 
 ROWS, LO, HI = 8192, -40.0, 2.0
 _RNG = np.random.default_rng(0)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jwc._programs import jets
 from jwc._programs.jets import Jet, as_jet, combined, compose, linear, variables
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_jit")
+pytestmark = pytest.mark.usefixtures("x64")
 
 _RNG = np.random.default_rng(0)
 # Three variables of different shapes, so that derivatives must broadcast.
