@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from ._api.rivals import vuong
     from ._checks import FitWarning
     from ._distributions.counts import GammaCount, NegativeBinomial, Poisson, WeibullCount, WeibullGammaCount, log_alpha
+    from ._distributions.processes import EventHistory, Panel, WindowSequence
     from ._distributions.renewal import RenewalCount, StationaryCount
+    from ._distributions.wrappers import Censored, Hurdle, Mixture, Truncated, ZeroInflated
     from ._estimation.optimiser import Status
     from ._estimation.pure import solve
     from ._families.gap_laws import GapLaw
@@ -31,7 +33,9 @@ _HOMES = {
     "_api.rivals": "vuong",
     "_checks": "FitWarning",
     "_distributions.counts": "GammaCount NegativeBinomial Poisson WeibullCount WeibullGammaCount log_alpha",
+    "_distributions.processes": "EventHistory Panel WindowSequence",
     "_distributions.renewal": "RenewalCount StationaryCount",
+    "_distributions.wrappers": "Censored Hurdle Mixture Truncated ZeroInflated",
     "_estimation.optimiser": "Status",
     "_estimation.pure": "solve Solution",
     "_families.gap_laws": "GapLaw",
@@ -42,9 +46,10 @@ _HOMES = {
     "_results.report": "Report",
 }
 __all__ = [
-    "Bootstrap", "Fit", "FitWarning", "GammaCount", "GapLaw", "NegativeBinomial", "Poisson", "RenewalCount",
-    "StationaryCount", "Status", "WeibullCount", "WeibullGammaCount", "compare", "fit", "fit_arrays", "fit_events",
-    "load", "log_alpha", "solve", "vuong",
+    "Bootstrap", "Censored", "EventHistory", "Fit", "FitWarning", "GammaCount", "GapLaw", "Hurdle", "Mixture",
+    "NegativeBinomial", "Panel", "Poisson", "RenewalCount", "StationaryCount", "Status", "Truncated", "WeibullCount",
+    "WeibullGammaCount", "WindowSequence", "ZeroInflated", "compare", "fit", "fit_arrays", "fit_events", "load",
+    "log_alpha", "solve", "vuong",
 ]  # fmt: skip
 
 

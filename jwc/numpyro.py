@@ -1,4 +1,7 @@
-"""The distributions, for NumPyro models. The gaps' shape is called `concentration`, since `shape` is a method there."""
+"""The distributions, for NumPyro models.
+
+`wrap` takes any of them. In the classes, the gaps' shape is called `concentration`, since `shape` is a method there.
+"""
 
 from collections.abc import Callable
 from copy import copy
@@ -21,10 +24,126 @@ except ImportError as error:
 
 from ._distributions import counts, renewal
 from ._distributions.checks import AGE, is_traced
+from ._distributions.parameters import Parameters
+from ._distributions.units import OfHistories
 from ._kernels.table_layout import MAX_SHAPE
 from ._kernels.tables import size_for
 
-__all__ = ["GammaCount", "NegativeBinomial", "StationaryCount", "WeibullCount", "WeibullGammaCount"]
+__all__ = ["GammaCount", "NegativeBinomial", "StationaryCount", "WeibullCount", "WeibullGammaCount", "wrap"]
+
+
+def wrap(
+    distribution: Any, *, mask: ArrayLike | None = None, time: ArrayLike = 1.0, max_events: int | None = None
+) -> Distribution:
+    """Any jwc distribution, as one of NumPyro's. A unit's rows are its event, so a plate goes over the units.
+
+    The value of an `EventHistory` is one array: along its last axis lie a unit's whole gaps, then 0 or NaN for any that
+    it lacks, and last of all its open gap.
+
+    Args:
+        distribution: Of counts, or of whole units.
+        mask: For ragged units, as in `logpmf`.
+        time: The length of each record that an `EventHistory` draws.
+        max_events: The room for whole gaps in such a draw. By default it is 100, and observed values may have any.
+    """
+    if not isinstance(distribution, Parameters):
+        raise TypeError(f"wrap takes a jwc distribution, such as jwc.WeibullCount(2.0, 1.5), not {distribution!r}")
+    if mask is not None and distribution._of_counts:
+        raise ValueError("mask= is for the rows within units: for lone counts, use NumPyro's own mask")
+    return _Wrapped(distribution, mask, time, max_events)
+
+
+class _Wrapped(Distribution):
+    """`scan` stacks every array along new axes in front. Methods are mapped over those, so no parameter needs to."""
+
+    pytree_data_fields, pytree_aux_fields = ("_parts", "_scanned"), ("_rank", "_room")
+
+    def __init__(self, distribution: Any, mask: Any, time: Any, max_events: int | None) -> None:
+        batch, event = distribution._shape, () if distribution._of_counts else distribution._row_shape[-1:]
+        if isinstance(distribution, OfHistories):
+            batch, event = jnp.broadcast_shapes(batch, jnp.shape(time)), ((max_events or 0) + 1,)
+        elif mask is not None:
+            *batch, rows = jnp.broadcast_shapes((*batch, *event), jnp.shape(mask))
+            event = (rows,)
+        self._parts, self._scanned = (distribution, mask, time), np.zeros(())
+        self._rank, self._room = len(batch), max_events or 100
+        super().__init__(tuple(batch), event)
+
+    @property
+    def support(self) -> Any:
+        each = constraints.nonnegative if isinstance(self._parts[0], OfHistories) else constraints.nonnegative_integer
+        return constraints.independent(each, 1) if self.event_shape else each
+
+    def _mapped(self, function: Callable[..., Array], argument: Any, rank: int) -> Array:
+        """`function(distribution, mask, time, argument)`. The argument's last `rank` axes follow the scanned ones."""
+
+        def over(sizes: tuple[int, ...], parts: tuple, argument: Any) -> Array:
+            if not sizes:
+                return function(*parts, argument)
+            shape = jnp.broadcast_shapes(jnp.shape(argument), (*sizes, *[1] * rank))
+            axis, inner = len(shape) - rank - len(sizes), partial(over, sizes[1:])
+            if sizes[0] < shape[axis]:  # a plate's axis, along which the parameters are the same
+                return inner(jax.tree.map(lambda x: x[0], parts), argument)
+            return jax.vmap(inner, (0, axis), axis)(parts, jnp.broadcast_to(argument, shape))
+
+        return over(jnp.shape(self._scanned), self._parts, argument)
+
+    def log_prob(self, value: Any) -> Array:
+        def of(distribution: Any, mask: Any, _: Any, value: Any) -> Array:
+            if not isinstance(distribution, OfHistories):
+                return distribution.logpmf(value) if mask is None else distribution.logpmf(value, mask)
+            if isinstance(value, tuple):
+                return distribution.logpdf(*value)
+            lengths = value[..., :-1]
+            return distribution.logpdf(lengths, value[..., -1], (abs(lengths) > 0) if mask is None else mask)
+
+        return self._mapped(of, value, self._rank + self.event_dim)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        scanned = jnp.shape(self._scanned)
+        units = *sample_shape, *self.batch_shape[len(self.batch_shape) - self._rank :]
+
+        def of(distribution: Any, _: Any, time: Any, number: Array) -> Array:
+            own = jax.random.fold_in(key, number) if scanned else key
+            if distribution._of_counts:
+                return distribution.sample(own, sample_shape)
+            if not isinstance(distribution, OfHistories):
+                return distribution._sample(own, units, *self.event_shape)
+            lengths, open_length, _ = distribution._sample(own, units, self._room, time)
+            return jnp.append(lengths, open_length[..., None], axis=-1)
+
+        draws = self._mapped(of, np.arange(np.prod(scanned, dtype=int)).reshape(scanned), 0)
+        return jnp.moveaxis(draws, range(len(scanned)), range(len(sample_shape), len(sample_shape) + len(scanned)))
+
+    def _of_counts(self, method: str, *argument: ArrayLike) -> Array:
+        if self.event_shape:
+            raise NotImplementedError(f"a distribution of whole units has no {method}")
+
+        def of(distribution: Any, _: Any, __: Any, value: Any) -> Array:
+            return getattr(distribution, method)(*[value] * len(argument))
+
+        return self._mapped(of, argument[0] if argument else 0.0, self._rank)
+
+    def cdf(self, value: ArrayLike) -> Array:
+        return self._of_counts("cdf", value)
+
+    def icdf(self, q: ArrayLike) -> Array:
+        return self._of_counts("ppf", q)
+
+    @property
+    def mean(self) -> Array:
+        return self._of_counts("mean")
+
+    @property
+    def variance(self) -> Array:
+        return self._of_counts("var")
+
+
+@promote_batch_shape.register
+def _with_new_axes(wrapped: _Wrapped) -> _Wrapped:
+    promoted, own = copy(wrapped), wrapped.batch_shape[len(wrapped.batch_shape) - wrapped._rank :]
+    promoted._batch_shape = *jnp.shape(wrapped._scanned), *own
+    return promoted
 
 
 # Under jit a bad proposal gives NaN, which a sampler rejects, where a concrete one would raise.

@@ -28,7 +28,7 @@ from ._families.gap_laws import GapLaw
 from ._formulas.messages import unknown
 from ._prediction.margins import Margins
 from ._prediction.new_data import role_source
-from ._prediction.units import log_likelihoods
+from ._prediction.posterior import log_likelihoods
 from ._programs.host import on_the_host
 from ._results.training import Fitted
 

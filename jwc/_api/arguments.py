@@ -15,7 +15,7 @@ from jwc._families import find_family
 from jwc._families.effects import Effect
 from jwc._families.model import Model
 from jwc._formulas.random_terms import split_effects
-from jwc._likelihoods.normal import LADDERS
+from jwc._units.rules import BY_DIMENSIONS, MOST_ASKED
 
 _MOST_CLASSES = 1000
 
@@ -27,29 +27,28 @@ def _nodes(nodes: Any, effects: tuple[Effect, ...]) -> int | None:
             raise ValueError("nodes= is for random effects, and the formula has none, such as (1 | group)")
         return None
     terms = sum(len(effect.terms) for effect in effects)
-    if len({effect.factor for effect in effects}) > 1 or terms > len(LADDERS):
+    if len({effect.factor for effect in effects}) > 1 or terms > len(MOST_ASKED):
         if nodes is not None and require_whole("nodes", nodes, 1) > 1:
             raise ValueError(
-                f"quadrature takes one grouping factor and up to {len(LADDERS)} terms: leave out nodes=, for "
+                f"quadrature takes one grouping factor and up to {len(MOST_ASKED)} terms: leave out nodes=, for "
                 "Laplace's approximation"
             )
         return 1
-    ladder = LADDERS[terms - 1]
+    least, most = BY_DIMENSIONS[terms - 1][0].size, MOST_ASKED[terms - 1]
     if nodes is None:
-        return ladder[0]
-    if require_whole("nodes", nodes, 1) > ladder[-1]:
-        warn(f"nodes={nodes} is more than the quadrature of these terms takes, so the fit uses {ladder[-1]}")
-    return 1 if nodes == 1 else min(max(int(nodes), ladder[0]), ladder[-1])
+        return least
+    if require_whole("nodes", nodes, 1) > most:
+        warn(f"nodes={nodes} is more than the quadrature of these terms takes, so the fit uses {most}")
+    return 1 if nodes == 1 else min(max(int(nodes), least), most)
 
 
 def _refuse_clashes(given: Mapping[str, Any], effects: tuple[Effect, ...]) -> None:
     """Those that the model alone does not show."""
     has = {name for name, value in given.items() if value is not None}
-    ties = " or ".join(f"{name}=" for name in ("groups", "pairs", "window_start") if name in has)
     crossed = len({effect.factor for effect in effects}) > 1
     rules = {
-        f"random effects cannot be combined with {ties}: they are two ways for rows to depend on each other": (
-            effects and ties
+        "random effects cannot be combined with groups= alone: they are two ways for rows to depend on each other": (
+            effects and "groups" in has and "window_start" not in has
         ),
         "random effects take no weights=, since a weight could mean copies of a row or of its group: repeat the rows": (
             effects and "weights" in has
@@ -65,6 +64,7 @@ def _refuse_clashes(given: Mapping[str, Any], effects: tuple[Effect, ...]) -> No
         "with groups=, age= needs window_start=: one window's wait would otherwise be counted again in the next": (
             "age" in has and "groups" in has and "window_start" not in has
         ),
+        "window_start= needs groups=, to say whose windows they are": "window_start" in has and "groups" not in has,
         "time_unit= says how to count the dates of window_start=, and there is none": (
             "time_unit" in has and "window_start" not in has
         ),
@@ -98,7 +98,7 @@ def _model(given: Mapping[str, Any], regressed: tuple[str, ...], effects: tuple[
         zeros,
         require_whole("min_count", given["min_count"], 0),
         given["censored"] is not None,
-        "groups" if effects else units,
+        units or ("groups" if effects else None),
         None if given["max_count"] is None else require_whole("max_count", given["max_count"], 1),
         # Exponential gaps have no memory, so their start does not matter.
         bool(given["stationary"]) and find_family(given["family"]).stationary is not None,
@@ -140,7 +140,7 @@ def _debias(given: Mapping[str, Any], model: Model, absorbs: bool) -> bool:
         raise ValueError(f"debias must be True or False, not {given['debias']!r}")
     obstacles = {
         "it corrects the bias that comes from absorbed effects, so it needs absorb=": not absorbs,
-        f"it takes rows to be independent, which those of {model.units} are not": model.unit.tied,
+        f"it takes rows to be independent, which those of {model.units} are not": model.units,
         "it takes windows that start fresh or at a random moment, and no age=": model.aged,
         "it rests on the likelihood, and sampling weights give none": given["weight_type"] == "sampling",
         "it must know how counts come to be censored, so give censored= as a count": model.censored

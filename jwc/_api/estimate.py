@@ -108,8 +108,8 @@ def _separated(record: Record, apart: Separation) -> Record:
 def _refuse_lost(options: Options, found: Optimum, higher: Optimum | None) -> None:
     """A law that cannot be computed where the data lead is an error, and not a fit that failed."""
     model, ends = options.model, [end for end in (found, higher) if end is not None and end.met_nan and end.status]
-    if found.status == Status.NOT_FINITE and model.unit.refusal:
-        raise ValueError(f"the {model.base.name} family cannot be fitted this way: {model.unit.refusal}")
+    if found.status == Status.NOT_FINITE and model.kind.refusal:
+        raise ValueError(f"the {model.base.name} family cannot be fitted this way: {model.kind.refusal}")
     if ends and (
         model.method == "series" or (found.status == Status.NOT_FINITE and (model.stationary or options.fixed))
     ):
@@ -159,12 +159,12 @@ def _record(recipe: Recipe, options: Options, setup: Setup, point: Point, passes
 
 def estimate(source: Source, options: Options, formulas: dict[str, str], warn: Callable[[str], None] = warn) -> Fit:
     roles, gather = options.roles, options.gather
-    if source.streamed and options.model.unit.tied:
+    if source.streamed and options.model.units:
         raise ValueError("groups, pairs and random effects need their rows in memory: pass a table or arrays")
     model = heterogeneity.checked(options.model, source, options.fixed)
     if model.sequence and model.time_unit:
         model = replace(model, time_zone=_zone_of_starts(source, options))
-    remembered = {role: _remembered(getattr(roles, role)) for role in ROLES}
+    remembered = {role: _remembered(getattr(roles, role)) for role in (*ROLES, "weights")}
     absorb = {name: _remembered(own) for name, own in roles.absorb.items()}
     recipe = Recipe(model, source.response, formulas, source.designs, remembered | source.roles, absorb)
     for note in (hints := advice.many_dummies(recipe)):
@@ -187,9 +187,9 @@ def estimate(source: Source, options: Options, formulas: dict[str, str], warn: C
     if merged is not rows:
         setup = setup._replace(problem=replace(setup.problem, survey=whole.of(merged)))
 
+    setup = setup._replace(problem=heterogeneity.with_starts(setup.problem))
     found = heterogeneity.settled(setup.problem, setup.limits, list(options.fixed))
-    problem, point, higher, _ = found.found
-    setup, recipe = setup._replace(problem=problem), replace(recipe, model=problem.coordinates.model)
+    point, higher, _ = found.found
     _refuse_lost(options, point.optimum, higher)
     problem, point = corrected(recipe, setup, point, options.debias)
     vars(problem)["objective"], setup = setup.problem.objective, setup._replace(problem=problem)  # the same chunks
@@ -208,7 +208,7 @@ def estimate(source: Source, options: Options, formulas: dict[str, str], warn: C
         **source.findings,
     )
     if model.events:  # a row holds only some of a unit's gaps
-        heads = rows.unit_starts()
+        heads = rows.member_starts()
         most = int(np.add.reduceat(rows.columns["count"], heads).max())
         record = replace(record, nobs=float(rows.columns["weight"][heads].sum()), max_count=min(most, 30))
     training = None

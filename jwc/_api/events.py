@@ -1,24 +1,24 @@
 """`fit_events`"""
 
-from collections import ChainMap
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
-from jwc._checks import callers_frame, require_choice, warn
+from jwc._checks import require_choice, warn
 from jwc._data.event_log import Histories, Log, as_rows, read_log
 from jwc._data.inputs import Selection
 from jwc._data.sources import Source
+from jwc._data.table_source import parsed
 from jwc._data.times import TIME_UNITS
 from jwc._families.gap_laws import GapLaw
 from jwc._families.model import Model
 from jwc._files import open_dataset
-from jwc._formulas import Formula, column_names
-from jwc._likelihoods.events import SLOTS
+from jwc._formulas import column_names
 from jwc._results import log_checks
 from jwc._results.record import AN_ARRAY
+from jwc._units.history import SLOTS
 
 from .arguments import options_of
 from .estimate import estimate
@@ -58,6 +58,10 @@ def fit_events(
     devices: str | Sequence[Any] | None = None,
     engine: Literal["auto", "jax"] = "auto",
     small_sample: bool = False,
+    nodes: int | None = None,
+    classes: int = 1,
+    membership: str | None = None,
+    shared: str | Sequence[str] = (),
 ) -> Fit:
     """Fit a renewal process to a log that has a row for each event.
 
@@ -73,6 +77,7 @@ def fit_events(
             A period, such as a quarter, stands for its end.
         time_unit: For dates, the unit of the rate and of forecasts: "Y", "Q", "M", "W", "D", "h", "min", "s" or "ms".
         dropout: A beta chance of leaving for good after each repeat event ("bg"), or after the first too ("mbg").
+        nodes, classes, membership, shared: As in `fit`. A unit has one class, and one level of any random effects.
     """
     if dropout is not None:
         require_choice("dropout", dropout, ("bg", "mbg"))
@@ -82,28 +87,27 @@ def fit_events(
         raise ValueError("a log needs groups=, for the unit of each event, and until=, for the end of the record")
     given = {"family": family, "weights": weights, "offset": offset, "fixed": fixed, "cov_type": cov_type}
     given |= {"cluster": cluster, "small_sample": small_sample, "devices": devices, "engine": engine}
+    given |= {"nodes": nodes, "classes": classes, "membership": membership, "shared": shared}
     options = options_of(formula, defaults() | given)
-    if options.model.effects:
-        raise ValueError(
-            "a log of events takes no random effects: the frailty of negbin or weibull-gamma is each unit's"
-        )
     model = replace(options.model, units="groups", events=True, dropout=dropout, time_unit=time_unit)
     options = replace(options, model=model, roles=replace(options.roles, unit=groups))
     if (dataset := open_dataset(data)) is not None:
         data = dataset.whole(dataset.names)
-    caller, names = callers_frame()[0], column_names(data)
-    hidden = [name for name in (*options.roles.names(), until) if isinstance(name, str)]
-    parsed = Formula(formula, names, ChainMap(dict(caller.f_locals), caller.f_globals), hidden)
-    if len(parsed.response_variables) != 1 or str(parsed.response).strip("`") != parsed.response_variables[0]:
+    hidden = [name for name in (*options.roles.names(), *options.factor_names, until) if isinstance(name, str)]
+    formulas = parsed(options.designs, column_names(data), hidden)
+    main = formulas["rate"]
+    if len(main.response_variables) != 1 or str(main.response).strip("`") != main.response_variables[0]:
         raise ValueError(f"the left side of {formula!r} must be the column of the events' times, as in 'date ~ 1'")
-    moments = parsed.response_variables[0]
-    found = read_log(data, Log(moments, parsed.variables, options.roles, until, time_unit))
-    selection, (design, matrix) = as_rows(model, found, SLOTS), parsed.learn(found.units)
+    moments, variables = main.response_variables[0], (name for own in formulas.values() for name in own.variables)
+    found = read_log(
+        data, Log(moments, tuple(dict.fromkeys([*variables, *options.factor_names])), options.roles, until, time_unit)
+    )
+    selection, learnt = as_rows(model, found, SLOTS), {name: own.learn(found.units) for name, own in formulas.items()}
     findings, notes = _findings(model, found, selection, options.fixed)
-    batch = selection, {"rate": matrix[selection.positions]}
+    batch = selection, {name: matrix[selection.positions] for name, (_, matrix) in learnt.items()}
     source = Source(
         moments,
-        {"rate": design},
+        {name: design for name, (design, _) in learnt.items()},
         lambda: iter([batch]),
         len(selection),
         data=found.units,
@@ -111,4 +115,5 @@ def fit_events(
         roles={"until": AN_ARRAY if found.until is None else found.until},
         findings=findings,
     )
-    return estimate(source, replace(options, model=replace(model, time_zone=found.time_zone)), {"rate": formula})
+    options = replace(options, model=replace(model, time_zone=found.time_zone))
+    return estimate(source, options, options.designs | {"rate": formula})

@@ -8,10 +8,12 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jwc._checks import normal_quantile, require_choice, require_whole, warn
 from jwc._estimation.data.processes import mesh_of
 from jwc._families.gap_laws import GapLaw
+from jwc._formulas import column_names
 from jwc._formulas.messages import unknown
 from jwc._inference import hypotheses
 from jwc._inference.bootstrap import Bootstrap, choose_scheme, run_bootstrap
@@ -20,21 +22,24 @@ from jwc._inference.goodness import GoodnessOfFit, goodness_of_fit
 from jwc._inference.profile import profile_intervals
 from jwc._pickles import pickled
 from jwc._prediction import predict as prediction
-from jwc._prediction.asked import has_column, in_process, with_units
+from jwc._prediction.as_distribution import as_distribution
+from jwc._prediction.asked import in_process, with_units
+from jwc._prediction.at_params import AtParams
 from jwc._prediction.draws import simulate
 from jwc._prediction.effects import marginal_effects
 from jwc._prediction.margins import Margins
-from jwc._prediction.new_data import new_rows, observed_rows, role_source
+from jwc._prediction.new_data import has_column, new_rows, observed_rows, role_source
+from jwc._prediction.pairs import joint
+from jwc._prediction.posterior import log_likelihoods
 from jwc._prediction.residuals import frequencies, residuals
 from jwc._prediction.sequences import ProcessMargins, with_delays
-from jwc._prediction.units import joint, log_likelihoods
 from jwc._programs.host import hosted
 from jwc._results import saving
 from jwc._results.report import Report
 from jwc._results.summary import ratios, summarise
 from jwc._results.training import Fitted
 
-from . import histories
+from . import histories, in_jax
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -131,7 +136,8 @@ class Fit:
         placed = recipe.model.remembers_start and age is None
         if placed and (data is None or (has_column(recipe, data, "unit") and has_column(recipe, data, "window_start"))):
             asked = in_process(self._fitted, data, time, offset)
-            return ProcessMargins.of(record, with_delays(record, asked.rows), covariance), asked.index
+            margins = ProcessMargins if recipe.model.kind.sizes or recipe.model.classes > 1 else Margins
+            return margins.of(record, with_delays(record, asked.rows), covariance), asked.index
         if data is None:
             rows, frame = self._fitted.rows("a call without data").in_order(time, offset, age)
         else:
@@ -204,7 +210,7 @@ class Fit:
         """
         if self._record.recipe.model.events:
             rows, labels, *_ = histories.history_of(self._fitted, data, "loglikeobs", until)
-            return pd.Series(log_likelihoods(self._record, rows)[rows.unit_starts()], labels, name="loglike")
+            return pd.Series(log_likelihoods(self._record, rows)[rows.member_starts()], labels, name="loglike")
         if until is not None:
             raise ValueError("until= is for a log of events, and this model is of counts")
         if data is None:
@@ -214,6 +220,39 @@ class Fit:
         values = np.full(len(selection.whole_index), np.nan)
         values[selection.positions] = log_likelihoods(self._record, rows)
         return pd.Series(values, selection.whole_index, name="loglike")
+
+    @cached_property
+    def _at_params(self) -> AtParams:
+        return AtParams(self._record, in_jax.seen_rows(self._fitted, None, None))
+
+    def log_likelihood(self, params: Any, data: Any = None, *, until: Any = None, nodes: int | None = None) -> Array:
+        """One weighted value for each unit of `data`, or of the fit, as a pure JAX function of `params`.
+
+        At `fit.params` they add up to `fit.llf`. Absorbed effects are held at their estimates.
+
+        Args:
+            params: An array in the order and on the scales of `fit.params`, which may be traced.
+            data: Other rows with their counts, or another log.
+            until: The end of that log, in place of the fit's.
+            nodes: For traced `params`, the least number in each sum. A unit that needs more is NaN.
+        """
+        nodes = None if nodes is None else require_whole("nodes", nodes, 1)
+        if data is None and until is None:
+            return self._at_params.log_likelihood(params, nodes)
+        return AtParams(self._record, in_jax.seen_rows(self._fitted, data, until)).log_likelihood(params, nodes)
+
+    def distribution(self, data: Any = None, params: Any = None, *, until: Any = None) -> Any:
+        """The model of the rows of `data`, or of the fit, as a JAX distribution. `params` may be traced.
+
+        Units are in the order in which they first appear, and shorter ones are padded at their ends. For a fit of
+        events, `data` is a log, which `until` ends in place of the fit's; or has no times, and a row for each unit.
+        """
+        recipe = self._record.recipe
+        if data is None or until is not None or (recipe.model.events and recipe.response in column_names(data)):
+            rows = in_jax.seen_rows(self._fitted, data, until)
+        else:
+            rows = in_jax.unseen_rows(self._fitted, data)
+        return as_distribution(AtParams(self._record, rows), self.params if params is None else params)
 
     @entry_point
     def bootstrap(
@@ -371,7 +410,7 @@ class Fit:
             values[chunk.place] = scores @ influence_matrix(problem, solved.point)
         values = np.where(self.bse.isna(), np.nan, values[own.order][:, self._record.shown])
         table = pd.DataFrame(values, own.index[own.order], self.params.index)
-        return table[own.rows.columns["first"] > 0] if self._record.recipe.model.events else table
+        return table[own.rows.columns["first"][own.order] > 0] if self._record.recipe.model.events else table
 
     @entry_point
     def posterior(self, history: Any = None, *, until: Any = None) -> pd.DataFrame:
@@ -415,11 +454,11 @@ class Fit:
         self, data: Any = None, max_count: int | None = None, *, time: Any = None, offset: Any = None, units: Any = None
     ) -> pd.DataFrame:
         """Each pair's grid of probabilities: rows are (pair, first row's count), and columns the second's count."""
-        if not hasattr(self._record.recipe.model.unit, "log_joint"):
+        if self._record.recipe.model.units != "pairs":
             raise ValueError("predict_joint needs a fit with pairs=")
         top = self._record.max_count if max_count is None else require_whole("max_count", max_count, 0)
         asked = with_units(self._fitted, data, time, offset, units)
-        return joint(Margins.of(self._record, asked.rows), asked.rows.columns["unit"], pd.Index(asked.units), top)
+        return joint(self._record, asked.rows, pd.Index(asked.units), top)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, without its rows, as JSON. The file is replaced whole or not at all."""

@@ -11,19 +11,17 @@ from jwc._data.sources import Source
 from jwc._estimation.class_starts import count_starts, reordered
 from jwc._estimation.data.processes import summed
 from jwc._estimation.data.rows import Rows
-from jwc._estimation.nodes import with_enough_nodes
 from jwc._estimation.passes.chain_rule import predictors_of
 from jwc._estimation.problem import Point, Problem
 from jwc._estimation.search import Searched, search
 from jwc._families.model import Model
 from jwc._inference.partitions import same_partitions
-from jwc._prediction.classes import log_shares, weighted_by_class
+from jwc._likelihoods.grouped import Grouped
+from jwc._prediction.posterior import as_fitted, class_log_chances, class_log_shares
 from jwc._prediction.random_effects import modes
 from jwc._results import heterogeneity
 from jwc._results.record import Record
 from jwc._results.training import Training
-
-_PROMISED = 1e-3  # the accuracy of a log-likelihood by quadrature
 
 
 class Settled(NamedTuple):
@@ -56,7 +54,9 @@ def _shares(problem: Problem, point: Point) -> np.ndarray:
     likelihood, totals = problem.objective.likelihood, np.zeros(problem.coordinates.model.classes)
     for chunk in problem.objective.chunks():
         predictors = predictors_of(chunk.columns, chunk.designs, point.optimum.theta, None)[1]
-        totals += np.exp(log_shares(likelihood, predictors))[:, chunk.heads] @ chunk.columns["weight"][chunk.heads]
+        totals += (
+            np.exp(class_log_shares(likelihood, predictors))[:, chunk.heads] @ chunk.columns["weight"][chunk.heads]
+        )
     totals = summed(problem.gather, lambda: [totals])[0]
     return totals / totals.sum()
 
@@ -67,7 +67,7 @@ def _of_classes(problem: Problem, named: bool) -> Settled:
     units = survey.sample.columns["weight"][survey.sample.unit_starts()]
     if len(survey.sample) == survey.rows and classes > max(units.sum(), len(units)):
         raise ValueError(f"classes={classes} is more than the number of units, which is {len(units):,}")
-    found = search(problem := replace(problem, starts=count_starts(survey.rows)))
+    found = search(problem)
     shares, best = _shares(problem, found.point), found.point.optimum
     if not named:
         order = np.argsort(-shares, kind="stable")
@@ -79,15 +79,18 @@ def _of_classes(problem: Problem, named: bool) -> Settled:
 
 
 def _of_effects(problem: Problem) -> Settled:
-    found = search(problem)
-    problem, point, error = with_enough_nodes(found.problem, found.point)
-    doubt = (
-        f"The quadrature has not settled: its last two rules differ by {error:.2g} in the log-likelihood, which may be "
-        "off by as much. The effects are very large, and the groups say little of them."
+    found, doubtful = search(problem), False
+    if isinstance(problem.likelihood, Grouped) and np.isfinite(found.point.optimum.loss):
+        strict = replace(problem.objective, likelihood=replace(problem.likelihood, lenient=False))
+        doubtful = bool(np.isnan(strict(found.point.optimum.theta[None], False, np.zeros(1, int)).loss[0]))
+    return Settled(
+        found, [heterogeneity.effects_note(problem.coordinates.model)], [heterogeneity.UNSETTLED] * doubtful, []
     )
-    doubtful = problem.coordinates.model.nodes != 1 and not error < _PROMISED
-    note = heterogeneity.effects_note(problem.coordinates.model, error)
-    return Settled(found._replace(problem=problem, point=point), [note], [doubt] * doubtful, [])
+
+
+def with_starts(problem: Problem) -> Problem:
+    many = count_starts(problem.survey.rows, problem.likelihood.cost)
+    return replace(problem, starts=many) if problem.coordinates.model.classes > 1 else problem
 
 
 def settled(problem: Problem, limits: np.ndarray | None, fixed: list[str]) -> Settled:
@@ -117,8 +120,9 @@ def described(record: Record, rows: Rows, training: Training | None) -> tuple[Re
     if not np.isfinite(record.llf):
         return record, [], []
     if model.classes > 1:
-        by_class, shares = weighted_by_class(record, rows)
-        return record, [], heterogeneity.class_warnings(by_class, rows.columns["weight"][rows.unit_starts()], shares)
+        (likelihood, _, predictors), heads = as_fitted(record, rows), rows.unit_starts()
+        after, before = class_log_chances(record, rows), class_log_shares(likelihood, predictors)[:, heads]
+        return record, [], heterogeneity.class_warnings(after, rows.columns["weight"][heads], before)
     if model.effects and training is not None:
         record = replace(record, random_effects=modes(record, rows, training.levels))
     return (record, heterogeneity.singular_notes(record), _twins(model, rows)) if model.effects else (record, [], [])

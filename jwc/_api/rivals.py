@@ -14,7 +14,7 @@ from jwc._inference.alignment import matching_order, require_comparable, side_by
 from jwc._inference.nesting import is_nested
 from jwc._inference.partitions import lies_within, same_partitions
 from jwc._prediction.asked import with_units
-from jwc._prediction.units import log_likelihoods
+from jwc._prediction.posterior import log_likelihoods
 from jwc._programs.host import hosted
 
 from .fit import Fit
@@ -43,7 +43,8 @@ def _own_terms(one: Fit, other: Fit) -> tuple[np.ndarray, np.ndarray, list[np.nd
 
 
 def _units(fit: Fit, data: Any) -> np.ndarray:
-    unit = with_units(fit._fitted, data, None, None).rows.columns["unit"]
+    columns = with_units(fit._fitted, data, None, None).rows.columns
+    unit = columns.get("effect:0", columns["unit"])
     return unit * (len(fit._record.recipe.model.factors) < 2)
 
 

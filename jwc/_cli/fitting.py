@@ -45,24 +45,16 @@ _OTHERS = (
     "nodes",
     "small_sample",
 )
-_OF_LOGS = ("groups", "time_unit", "weights", "offset", "fixed", "cov_type", "cluster", "engine", "small_sample")
 _NOT_OF_LOGS = {
     "its events have their own times, so it has no windows": ("time", "window_start"),
     "each unit's process starts at its first event": ("age", "stationary"),
     "it has gaps, and no counts": ("inflation", "hurdle", "censored", "min_count", "max_count", "method", "pairs"),
     "only the rate takes a formula": ("shape", "r"),
-    "its units differ only by their covariates and their frailty": (
-        "absorb",
-        "debias",
-        "nodes",
-        "classes",
-        "membership",
-        "shared",
-    ),
+    "its factors are terms of the formula, or random effects": ("absorb", "debias"),
     "its weights are frequencies": ("weight_type",),
     "it is read whole, to put each unit's events in order": ("batch_rows",),
 }
-_AS_IF_ABSENT = {"method": "table", "weight_type": "frequency", "classes": 1}
+_AS_IF_ABSENT = {"method": "table", "weight_type": "frequency"}
 _EVERY_COLUMN = re.compile(r"(?<![\w.)\]`'\"])\.(?![\w.])")
 _LARGE_FILE = 2**28
 
@@ -117,8 +109,8 @@ def _log_and_settings(options: Namespace, habits: Habits) -> tuple[pd.DataFrame,
     if not options.groups:
         raise ValueError("--until makes the file a log of events, which needs --groups for the unit of each event")
     settings, until = _settings(options), end_of_log(options.until)
-    own = {key: settings[key] for key in _OF_LOGS} | {"until": until, "dropout": options.dropout}
-    return _table(options, settings, habits, until), own
+    own = {key: value for key, value in settings.items() if key not in chain(*_NOT_OF_LOGS.values())}
+    return _table(options, settings, habits, until), own | {"until": until, "dropout": options.dropout}
 
 
 def _plain(value: Any) -> Any:

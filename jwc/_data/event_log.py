@@ -181,7 +181,7 @@ def read_log(data: Any, log: Log) -> Histories:
 def as_rows(model: Any, found: Histories, slots: int) -> Selection:
     """Rows of up to `slots` gaps each. A row's position is its unit's, in `found.units`."""
     index, sizes = found.units.index, found.sizes
-    units = select(model.alone(aged=False), 0.0, found.roles, None, index, np.ones(len(index), bool))
+    units = select(model.alone(aged=False), 0.0, found.roles, found.units, index, np.ones(len(index), bool))
     kept = np.arange(len(index))[units.positions]
     if not len(kept):
         raise ValueError("the weights of all the units are 0, so no events are left to fit")
@@ -193,11 +193,12 @@ def as_rows(model: Any, found: Histories, slots: int) -> Selection:
     columns = {
         name: x[own] if x.strides != (0,) else np.broadcast_to(x[:1], len(own)) for name, x in units.columns.items()
     }
-    columns |= {"count": 1.0 * count, "first": 1.0 * first, "open": np.where(first, found.open[kept][own], 0)}
+    marks = {"opens": 1.0 * first, "first": columns["first"] * first} if model.effects else {"first": 1.0 * first}
+    columns |= {"count": 1.0 * count, **marks, "open": np.where(first, found.open[kept][own], 0)}
     so_far, log_gaps = np.append(0, np.cumsum(gaps)), np.log(gaps)
     # Starts take a row as a window.
     time = so_far[start + count] - so_far[start] + columns["open"]
     columns["log_time"] = np.log(np.maximum(time, 1e-3 * time.mean()))
     columns |= {f"gap:{slot}": np.where(count > slot, log_gaps[start + slot], 0) for slot in range(slots)}
     labels = {key: (numbers[own], known) for key, (numbers, known) in units.labels.items()}
-    return Selection(columns, kept[own], index, found.missing, index[kept], labels)
+    return Selection(columns, kept[own], index, found.missing, index[kept], labels, units.levels)

@@ -97,7 +97,7 @@ def _refuse_impossible(
 
 def require_whole_units(model: "Model", unit: np.ndarray, labels: pd.Index) -> None:
     """For a likelihood whose units all have one size."""
-    size, sizes = model.unit.rows_in_unit, np.bincount(unit[unit >= 0], minlength=len(labels))
+    size, sizes = model.kind.rows_in_unit, np.bincount(unit[unit >= 0], minlength=len(labels))
     if size is not None and (sizes != size).any():
         bad, wanted = np.argmax(sizes != size), "two" if size == 2 else size
         raise ValueError(
@@ -108,11 +108,20 @@ def require_whole_units(model: "Model", unit: np.ndarray, labels: pd.Index) -> N
 def _by_unit(model: "Model", unit: np.ndarray, labels: pd.Index, used: np.ndarray, present: np.ndarray) -> np.ndarray:
     """The positions of the rows used, with each unit's together."""
     require_whole_units(model, unit, labels)
-    if size := model.unit.rows_in_unit:  # a unit that has lost a row is dropped whole
+    if size := model.kind.rows_in_unit:  # a unit that has lost a row is dropped whole
         used &= np.bincount(unit[used], minlength=len(labels))[unit] == size
         present &= np.bincount(unit[present], minlength=len(labels))[unit] == size
     positions = np.flatnonzero(used)
     return positions[np.argsort(unit[positions], kind="stable")]
+
+
+def _by_level(name: str, level: np.ndarray, unit: np.ndarray, labels: pd.Index, positions: np.ndarray) -> np.ndarray:
+    """The same positions, with the units of each level together."""
+    moves = (np.diff(level[positions]) != 0) & (np.diff(unit[positions]) == 0)
+    if moves.any():
+        label = shown(labels[unit[positions[moves.argmax()]]])
+        raise ValueError(f"a pair or a sequence must lie within one level of {name}, but {label} has rows in several")
+    return positions[np.argsort(level[positions], kind="stable")]
 
 
 def select(
@@ -130,7 +139,7 @@ def select(
         if (unlabelled := (numbers < 0) & complete).any():
             first, name = row(index, unlabelled.argmax()), ":".join(names)
             warn(f"rows are left out since their label of {name} is missing: {unlabelled.sum():,}, from {first}")
-    if factors:  # crossed factors tie all the rows together
+    if factors and not model.nests_units:  # crossed factors tie all the rows together
         labelled["unit"] = factors[0] if len(factors) == 1 else (np.zeros(len(index), int), pd.Index(["all"]))
     for key, role, sources in (("cluster", "cluster", roles.cluster), ("level", "absorb", roles.absorb)):
         labelled |= {f"{key}:{i}": codes(role, source, frame, index) for i, source in enumerate(sources.values())}
@@ -155,6 +164,8 @@ def select(
         positions = _by_unit(model, *labelled["unit"], used.copy(), present)
     else:
         positions = slice(None) if used.all() else np.flatnonzero(used)
+    if model.nests_units:
+        positions = _by_level(":".join(model.factors[0]), factors[0][0], *labelled["unit"], positions)
     columns = {name: column[positions] for name, column in columns.items()}
     labels = {key: (numbers[positions], known) for key, (numbers, known) in labelled.items() if key != "unit"}
     units, levels = None, []
@@ -165,6 +176,9 @@ def select(
         unit = labelled["unit"][0][positions]
         first = np.diff(unit, prepend=-1) != 0
         columns["first"], units = 1.0 * first, labelled["unit"][1][unit[first]]
+        if model.nests_units:
+            first = np.diff(columns["effect:0"], prepend=-1) != 0
+            columns["opens"], columns["first"] = columns["first"], 1.0 * first
         clusters = [("cluster", numbers) for key, (numbers, _) in labels.items() if key.startswith("cluster")]
         for role, values in (("weights", columns["weight"]), *clusters):
             changes = (values != np.roll(values, 1)) & ~first
@@ -178,11 +192,11 @@ def select(
 
 def first_change(model: "Model", rows: Rows) -> tuple[str, int] | None:
     """The first row whose covariates differ within its group though they may not, and the rule that it breaks."""
-    applies = {"r": model.shares_frailty, "share2": model.units == "groups", "shape": model.sequence}
+    applies = {"r": model.shares_frailty, "share2": model.units is not None, "shape": model.sequence}
     for parameter, design in zip(model.parameters, rows.designs[1:], strict=True):
         if design is not None and applies.get(parameter.name):
             moved = abs(design - np.roll(design, 1, axis=0)) > 1e-12 * abs(design).max(axis=0, initial=0)
-            if (changes := moved.any(axis=1) & (rows.columns["first"] == 0)).any():
+            if (changes := moved.any(axis=1) & (rows.columns.get("opens", rows.columns["first"]) == 0)).any():
                 return _OF_GROUPS[parameter.name], int(changes.argmax())
     return None
 

@@ -26,7 +26,7 @@ _COPIED_VALUES = 2**21
 Frames = Callable[[], Iterable[pd.DataFrame]]
 
 
-def _parsed(texts: Mapping[str, str], names: list[str], hidden: list[str]) -> dict[str, Formula]:
+def parsed(texts: Mapping[str, str], names: list[str], hidden: list[str]) -> dict[str, Formula]:
     caller = callers_frame()[0]
     context = ChainMap(dict(caller.f_locals), caller.f_globals)
     formulas = {"rate": Formula(texts["rate"], names, context, hidden)}
@@ -62,7 +62,7 @@ def _opened(data: Any, options: Options) -> tuple[Any, dict[str, Formula], int]:
     index_names = [] if dataset is None else dataset.index_names
     names = column_names(data) if dataset is None else dataset.names + index_names
     absorbed = [source for source in options.roles.absorb.values() if isinstance(source, str)]
-    formulas = _parsed(options.designs, names, index_names + absorbed + options.factor_names)
+    formulas = parsed(options.designs, names, index_names + absorbed + options.factor_names)
     for name in options.roles.names() + options.factor_names:
         if name not in names:
             raise unknown(name, names)

@@ -1,7 +1,7 @@
 """The methods that all distributions share."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,19 @@ from jax.typing import ArrayLike
 from jwc._checks import warn, whole_if_close
 from jwc._laws.aged import aged
 from jwc._laws.base import Job, Law
-from jwc._pickles import pickled
+from jwc._laws.empty import PossiblyEmpty
+from jwc._programs.arrays import namespace
+from jwc._programs.elementary import log
 
 from . import methods
-from .checks import AGE, NOT_NEGATIVE, Range, as_numbers, is_traced
+from .checks import AGE, CHANCE, FRAILTY, NOT_NEGATIVE, Range, as_numbers, as_shape, is_given, is_traced
+from .parameters import Parameters
 from .running import run
 
 _UNLIMITED = "Poisson, NegativeBinomial and GammaCount have no limit"
-_LEVEL = Range("between 0 and 1", 0, 1, (True, True))
 
 
-class Distribution:
+class Distribution(Parameters):
     """The number of events in a window. Instances are immutable pytrees, and their parameters broadcast.
 
     Methods work under `jit`, `vmap`, `grad` and `hessian`, in the precision of the parameters. Input that has no answer
@@ -32,49 +34,15 @@ class Distribution:
     rate: Array
     time: Array
     age: Array | float = 0.0  # the time from the last event to the window's opening
-    _law: Law
-    _rules: tuple[tuple[str, Range], ...]  # for the rate, then the law's extras, then the time
-    _settings: tuple[tuple[str, Any], ...]  # the constructor's arguments that are not numbers
-
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     def _set(
         self, law: Law, settings: dict[str, Any], rate: Any, time: Any, age: Any = 0.0, /, **others: tuple[Range, Any]
     ) -> None:
-        if is_traced(age) or np.ndim(age) or as_numbers("age", age) != 0:
+        if is_given(age):
             if settings.get("method") == "series":
                 raise ValueError('method="series" is for a window that starts a fresh gap, and takes no age=')
             law, others = aged(law), others | {"age": (AGE, age)}
-        given = {"rate": (NOT_NEGATIVE, rate), **others, "time": (NOT_NEGATIVE, time)}
-        arrays = {name: rule.checked(name, value) for name, (rule, value) in given.items()}
-        try:
-            jnp.broadcast_shapes(*(array.shape for array in arrays.values()))
-        except ValueError:
-            shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
-            raise ValueError(f"the parameters' shapes do not broadcast: {shapes}") from None
-        rules = tuple((name, rule) for name, (rule, _) in given.items())
-        self.__dict__.update(arrays, _law=law, _rules=rules, _settings=tuple(settings.items()))
-
-    def _flatten(self) -> tuple[list[tuple[Any, Array]], tuple]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name, _ in self._rules]
-        return children, (self._law, self._rules, self._settings)
-
-    @classmethod
-    def _unflatten(cls, fixed: tuple, values: Iterable[Array]) -> Self:
-        self = object.__new__(cls)
-        self.__dict__.update(
-            zip(dict(fixed[1]), values, strict=True), _law=fixed[0], _rules=fixed[1], _settings=fixed[2]
-        )
-        return self
-
-    def __reduce__(self) -> tuple:
-        arguments = {name: np.asarray(getattr(self, name)) for name, _ in self._rules}
-        # A plain number stays one, so that it does not widen float32 parameters.
-        arguments |= {name: x.item() for name, x in arguments.items() if getattr(self, name).weak_type and not x.ndim}
-        if type(self).__module__.startswith("jwc."):
-            return pickled(type(self).__name__, arguments | dict(self._settings))
-        return object.__new__, (type(self),), vars(self)
+        self._hold(law, settings, rate=(NOT_NEGATIVE, rate), **others, time=(NOT_NEGATIVE, time))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_settings" in state:
@@ -84,18 +52,29 @@ class Distribution:
 
             self.__init__(**distribution_arguments(state))  # type: ignore[misc]
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"{type(self).__name__} is immutable")
+    @property
+    def _whole_law(self) -> Law:
+        """That for which `_arguments` are."""
+        return PossiblyEmpty(self._law)
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{key.name}={value}' for key, value in self._flatten()[0])})"
+    def _arguments(self) -> methods.Arguments:
+        rules = [rule for _, rule in self._rules]
+        valid, (rate, *others, time) = self._harmless()
+        xp, law = namespace(rate), self._law
+        extras = [
+            x**-0.5 if rule == FRAILTY else x / xp.where(time > 0, time, 1) if rule == AGE else x
+            for x, rule in zip(others, rules[1:-1], strict=True)
+        ]
+        location = law.location(log(xp.where(rate > 0, rate, 1)), xp.log(xp.where(time > 0, time, 1)), *extras)
+        no_rate = (rate == 0) & (time > 0) & law.linear_at_zero
+        events = xp.where(no_rate, rate, 0) * xp.exp(xp.where(no_rate, location, 0))
+        return methods.Arguments(valid, location, (*extras, ((time == 0) | (rate == 0)).astype(events.dtype), events))
 
     def _run(self, method: Any, job: Job, what: str, argument: Any = None, max_count: float | None = None) -> Array:
-        values, rules = [getattr(self, name) for name, _ in self._rules], tuple(rule for _, rule in self._rules)
-        result = run(method, job, rules, self._law, values, argument, max_count, what in ("pmf", "cdf", "sf"))
+        result = run(method, job, self, argument, max_count, what in ("pmf", "cdf", "sf"))
         if result is not None:
             return result
-        limit, reason = self._law.max_count, self._law.refusal
+        limit, reason = self._whole_law.max_count, self._whole_law.refusal
         if limit < np.inf and what in ("ppf", "sample"):
             reason = f"the result would pass its limit of {limit:,}. {_UNLIMITED}"
         raise ValueError(f"{type(self).__name__}.{what} has no accurate answer for these parameters: {reason}")
@@ -159,7 +138,7 @@ class Distribution:
 
     def ppf(self, q: ArrayLike) -> Array:
         """The least n with P(N ≤ n) ≥ q, as a float. As in SciPy, it is −1 at q = 0 and inf at q = 1."""
-        return self._run(methods.quantile, "tails", "ppf", _LEVEL.checked("q", q))
+        return self._run(methods.quantile, "tails", "ppf", CHANCE.checked("q", q))
 
     def mean(self) -> Array:
         """E[N]"""
@@ -171,6 +150,4 @@ class Distribution:
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Integer draws of shape `sample_shape` + the parameters' shape. A traced draw with no answer is −1."""
-        return self._run(
-            methods.Draws(tuple(np.atleast_1d(sample_shape).astype(int).tolist())), "sample", "sample", key
-        )
+        return self._run(methods.Draws(as_shape(sample_shape)), "sample", "sample", key)

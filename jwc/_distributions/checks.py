@@ -21,15 +21,26 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
     return numbers
 
 
+def is_given(age: Any) -> bool:
+    """Whether it is anything but a plain 0."""
+    return bool(is_traced(age) or np.ndim(age) or as_numbers("age", age) != 0)
+
+
+def as_shape(sample_shape: Any) -> tuple[int, ...]:
+    return tuple(np.atleast_1d(sample_shape).astype(int).tolist())
+
+
 @dataclass(frozen=True)
 class Range:
     words: str
     lowest: float = 0.0
     highest: float = math.inf
     closed: tuple[bool, bool] = (False, False)
+    whole: bool = False
 
     def holds(self, value: Any) -> Any:
         above = value >= self.lowest if self.closed[0] else value > self.lowest
+        above = above & ((value == value // 1) | (value == math.inf)) if self.whole else above
         return above & (value <= self.highest if self.closed[1] else value < self.highest)
 
     def checked(self, name: str, value: Any) -> Array:
@@ -47,7 +58,8 @@ class Range:
             else:
                 array = jax.device_put(numbers.astype(float) if numbers.dtype.kind in "biu" else numbers)
         for candidate, remark in ((numbers, ""), (np.asarray(array), f" in {array.dtype}")):
-            bad = ~self.holds(candidate)
+            with np.errstate(invalid="ignore"):
+                bad = ~self.holds(candidate)
             if bad.any():
                 where = f" at index {np.argwhere(bad)[0].tolist()}" if bad.ndim else ""
                 raise ValueError(f"{name} must be {self.words}{remark}, but is {numbers[bad].flat[0]}{where}")
@@ -58,4 +70,5 @@ POSITIVE = Range("positive and finite")
 NOT_NEGATIVE = Range("finite and not negative", closed=(True, False))
 AGE = Range("a finite time since the last event, 0 or more", closed=(True, False))
 FRAILTY = Range("positive, or infinite for no frailty", closed=(False, True))
+CHANCE = Range("between 0 and 1", 0, 1, (True, True))
 REAL = Range("finite", lowest=-math.inf)

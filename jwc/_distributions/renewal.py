@@ -14,17 +14,23 @@ from jwc._laws.stationary import StationaryFrailty
 
 from .base import Distribution
 from .checks import FRAILTY, POSITIVE, REAL, Range, is_traced
+from .counts import WEIBULL_SHAPE
 
 STATIONARY_SHAPE = Range(
     f"from {MIN_STATIONARY_SHAPE} to {MAX_SHAPE:.0f}", MIN_STATIONARY_SHAPE, MAX_SHAPE, (True, True)
 )
 
 
-def _ruled(family: Family, parameters: dict[str, ArrayLike]) -> dict[str, tuple[Range, ArrayLike]]:
+def gap_parameters(
+    family: Family, parameters: dict[str, ArrayLike], stationary: bool = False, scalars: bool = True
+) -> dict[str, tuple[Range, ArrayLike]]:
+    """With their rules. A convolution needs `scalars`."""
     rules = {p.name: FRAILTY if p.link is SPREAD else POSITIVE if p.link.positive else REAL for p in family.parameters}
+    if family.name == "weibull" and not isinstance(family.law, RenewalLaw):
+        rules["shape"] = STATIONARY_SHAPE if stationary else WEIBULL_SHAPE
     if set(parameters) != set(rules):
         raise ValueError(f"{family.name} gaps take the parameters {list(rules)}, not {list(parameters)}")
-    if family.law.scalar_extras and any(np.size(value) > 1 for value in parameters.values()):
+    if scalars and family.law.scalar_extras and any(np.size(value) > 1 for value in parameters.values()):
         raise ValueError("the parameters of a gap law must be scalars: use jax.vmap to vary them")
     return {name: (rule, parameters[name]) for name, rule in rules.items()}
 
@@ -58,7 +64,7 @@ class RenewalCount(Distribution):
             raise ValueError(
                 f"{family.name} has a distribution of its own: gaps must be lognormal, gengamma, burr or a GapLaw"
             )
-        self._set(family.law, {"gaps": gaps}, rate, time, age, **_ruled(family, parameters))
+        self._set(family.law, {"gaps": gaps}, rate, time, age, **gap_parameters(family, parameters))
 
 
 class StationaryCount(Distribution):
@@ -94,9 +100,7 @@ class StationaryCount(Distribution):
                 f"gaps must be weibull, gamma, lognormal, gengamma, burr or a GapLaw, not {gaps!r}. "
                 "For a frailty, give r="
             )
-        law, ruled = family.stationary.law, _ruled(family, parameters)
-        if gaps == "weibull":
-            ruled["shape"] = STATIONARY_SHAPE, parameters["shape"]
+        law, ruled = family.stationary.law, gap_parameters(family, parameters, stationary=True)
         frailty = {} if r is None else {"r": (FRAILTY, r)}
         self._set(law if r is None else StationaryFrailty(law), {"gaps": gaps}, rate, time, **ruled, **frailty)
         if law.scalar_extras and not is_traced(self):

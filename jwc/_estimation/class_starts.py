@@ -15,9 +15,12 @@ _SHAKES = 0.15, 0.3, 0.4, 0.3  # of the coordinates of every class, or of one
 _JITTER = 0.7  # of the logarithm of a class's dispersion
 
 
-def count_starts(rows: int) -> int:
+def count_starts(rows: int, cost: int) -> int:
     """In one round. Those of small data cost less."""
-    return 64 if rows <= 512 else 32 if rows <= 2048 else 16
+    size = rows * max(cost // 4, 1)
+    if cost >= 64:
+        return 6 if size <= 2048 else 4
+    return 64 if size <= 512 else 32 if size <= 2048 else 16
 
 
 def _poisson_classes(

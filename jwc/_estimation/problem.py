@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jwc._likelihoods.independent import Independent
 from jwc._programs.host import one_blas_thread
 
 from .coordinates import Coordinates
@@ -82,6 +83,7 @@ class Problem:
     replicates: int = 0  # that will share its passes
     batch: int | None = None  # of those, in one call
     starts: int = 0  # if there are many
+    rough: bool = False  # as in `Objective`
     pull: Callable[[np.ndarray], Evaluation] | None = None  # what else the loss holds, for [lane, θ]
 
     @property
@@ -92,8 +94,8 @@ class Problem:
     @cached_property
     def route(self) -> Route:
         devices = () if self.mesh is None else tuple(self.mesh.local_devices)
-        likelihood, absorbs = self.coordinates.model.likelihood(), bool(self.survey.sample.labels("level"))
-        work = Work(likelihood, self.survey.rows, self.coordinates.size, self.here, absorbs, self.engine, devices)
+        absorbs = bool(self.survey.sample.labels("level"))
+        work = Work(self.likelihood, self.survey.rows, self.coordinates.size, self.here, absorbs, self.engine, devices)
         return choose_route(work._replace(replicates=self.replicates, batch=self.batch, starts=self.starts))
 
     @property
@@ -108,33 +110,46 @@ class Problem:
         return self.route.longest_run > 1 or (saves and (agree or self.coordinates.model.base.law.integrates))
 
     @cached_property
+    def likelihood(self) -> Independent:
+        coordinates, survey = self.coordinates, self.survey
+        return coordinates.model.likelihood(coordinates.pivot).suited_to(survey.rows, survey.shortest, survey.longest)
+
+    @cached_property
     def objective(self) -> Objective:
         coordinates, survey = self.coordinates, self.survey
-        likelihood = coordinates.model.likelihood(coordinates.pivot).suited_to(survey.shortest, survey.longest)
         if isinstance(self.rows, Rows):
             passes = chunks.held(self.rows, coordinates.matrices, self.route)
         else:
             passes = chunks.streamed(self.rows, coordinates.matrices, self.route)
-        return Objective(likelihood, passes, self.route, survey.max_count, self.gather)
+        return Objective(self.likelihood, passes, self.route, survey.max_count, self.gather, rough=self.rough)
 
     def penalty(self, theta: np.ndarray) -> Any:
         """What the loss holds besides minus the log-likelihood."""
         of_ridge = 0.0 if self.ridge is None else ((theta @ self.ridge) * theta).sum(axis=-1) / 2
         return of_ridge + (0.0 if self.pull is None else self.pull(np.atleast_2d(theta)).loss.reshape(theta.shape[:-1]))
 
-    def sample(self) -> "Problem":
+    def for_starts(self) -> "Problem":
+        """On a sample of the rows, if they are many."""
+        if not self.route.from_sample:
+            return replace(self, rough=True)
         rows = self.survey.sample
-        if (nodes := self.coordinates.model.likelihood().nodes_per_row) > 1 or self.starts:
-            most = SAMPLE // (4 if nodes < 100 else 16) - 512
+        if (cost := self.likelihood.cost) > 1 or self.starts:
+            most = SAMPLE // (4 if cost < 64 else 16) - 512
             rows = rows.sample(max(most, 200 * self.coordinates.size, 200 * self.survey.longest))
         weight = float(rows.columns["weight"].sum())
         ridge = None if self.ridge is None else self.ridge * (weight / self.survey.weight)
         survey = replace(self.survey, rows=len(rows), weight=weight)
-        return Problem(self.coordinates, survey, rows, ridge=ridge, engine=self.engine, starts=self.starts)
+        sample = Problem(
+            self.coordinates, survey, rows, ridge=ridge, engine=self.engine, starts=self.starts, rough=True
+        )
+        vars(sample)["likelihood"] = self.likelihood  # and so the same programs
+        if self.coordinates.model.units and sample.route.batch == self.route.batch:
+            vars(sample)["route"] = replace(sample.route, chunk_rows=self.route.chunk_rows)
+        return sample
 
     def _climb(self, objective: Objective, start: Start, precision: float) -> Found:
         # Rows share their curves if they differ in nothing but their counts and locations.
-        variants = [] if objective.likelihood.by_differences else objective.likelihood.variants
+        variants = objective.likelihood.variants if self.coordinates.model.units is None else []
         plain = (
             start.effects[0] is None and len(variants) == 1 and not any(self.coordinates.bases[i] for i in variants[0])
         )

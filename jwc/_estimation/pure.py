@@ -149,7 +149,7 @@ def solve(
     design = jnp.matmul(X, basis, precision="highest").T
 
     def log_likelihood(theta: Array) -> Array:
-        values = likelihood(columns, [jnp.matmul(theta[:width], design, precision="highest"), *theta[width:]])
+        values = likelihood.terms(columns, jnp.matmul(theta[:width], design, precision="highest"), *theta[width:])
         return (columns["weight"] * jnp.where((columns["weight"] > 0) | jnp.isfinite(values), values, 0)).sum()
 
     def report(theta: Array) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 from jwc._estimation.effects.profiled import Effects
 
 from .class_starts import shaken
-from .nodes import nodes_from_sample
 from .optimiser import Optimum, Status
 from .problem import PRECISION, Point, Problem, start_at
 from .starts import Beginning, beginnings
@@ -159,9 +158,8 @@ def _in_rounds(problem: Problem, starts: list[Beginning], precision: float) -> l
 
 def _on_all_rows(problem: Problem, sample: Problem, climbs: list[_Climb]) -> list[_Climb]:
     coordinates, share = problem.coordinates, sample.survey.weight / problem.survey.weight
-    worst = (
-        climbs[0].end.loss + (_CLOSE if sample is problem else _HOPELESS) * sample.survey.weight / sample.survey.rows
-    )
+    margin = _HOPELESS if problem.route.from_sample else _CLOSE
+    worst = climbs[0].end.loss + margin * sample.survey.weight / sample.survey.rows
     tried, finals = list[Optimum](), []
     for start, found, _, scouting in climbs:
         if tried and (not found.loss < worst or any(_same(problem, found, other) for other in tried)):
@@ -181,7 +179,6 @@ def _on_all_rows(problem: Problem, sample: Problem, climbs: list[_Climb]) -> lis
 
 
 class Searched(NamedTuple):
-    problem: Problem  # with the nodes that it has come to need
     point: Point
     higher: Optimum | None  # a point that was passed over because it is no maximum
     reached: np.ndarray  # for each start, whether it led to the optimum
@@ -191,13 +188,11 @@ def search(problem: Problem, limits: np.ndarray | None = None) -> Searched:
     """`limits` are those of any absorbed effects, of which a sample says too little to be used."""
     # Processes must take the same decisions, whatever their processors' rounding.
     starts = problem.gather(beginnings(problem, limits))[0]
-    likelihood = problem.coordinates.model.likelihood()
-    # With too few nodes, a rule's slopes and values disagree. So it only comes near the optimum, to choose the nodes.
-    needs_nodes = likelihood.with_more_nodes() is not likelihood
-    if needs_nodes or problem.starts or (problem.route.from_sample and limits is None):
-        sample = problem.sample() if problem.route.from_sample else problem
-        rough = problem.gather(_in_rounds(sample, starts, 0.1 * _START if needs_nodes else _ROUGH))[0]
-        problem = nodes_from_sample(problem, sample, Point(rough[0].end))
+    # A wild step on the way is not worth more nodes, whose programs would have to be compiled.
+    has_shortcut = problem.route.from_sample or len(problem.likelihood.forms()) > 1
+    if problem.starts or (has_shortcut and limits is None):
+        sample = problem.for_starts()
+        rough = problem.gather(_in_rounds(sample, starts, _ROUGH))[0]
         climbs = _on_all_rows(problem, sample, rough)
     else:
         rough = climbs = _in_rounds(problem, starts, PRECISION)
@@ -206,9 +201,7 @@ def search(problem: Problem, limits: np.ndarray | None = None) -> Searched:
     reached = abs(np.array([climb.end.loss for climb in rough]) - own) < _SAME_HEIGHT
     higher = [climb.end for climb in climbs if climb.end.loss < best.loss - 1e-3 - 1e-9 * abs(best.loss)]
     theta = problem.coordinates.snapped(best.theta)
-    return Searched(
-        problem, Point(best._replace(theta=theta), effects and effects.at(theta)), (*higher, None)[0], reached
-    )
+    return Searched(Point(best._replace(theta=theta), effects and effects.at(theta)), (*higher, None)[0], reached)
 
 
 def flat_parameters(problem: Problem, found: Optimum) -> tuple[np.ndarray, np.ndarray]:

@@ -5,21 +5,18 @@ from typing import Any
 
 def _of_sequences(model: Any) -> dict[str, Any]:
     return {
-        "window_start= needs groups=, to say whose windows they are": model.units != "groups",
         "window_start= cannot be combined with inflation= or hurdle=: an extra zero says nothing of the gap that "
         "carries over": model.zeros,
         "window_start= cannot be combined with censored=, min_count= or max_count=: the gap that carries over depends "
         "on the exact count. Set a doubtful count to missing, which makes its window a hole": (
             model.censored or model.min_count or model.max_count
         ),
-        "window_start= cannot be combined with classes=: a class would need a filter of its own": model.classes > 1,
     }
 
 
 def _of_classes(model: Any) -> dict[str, Any]:
     own = [name for name in model.regressed if name != "zero" and name not in model.shared]
     return {
-        "classes= cannot be combined with pairs=: use groups=, whose rows share a class": model.units == "pairs",
         "classes= and random effects are two accounts of the same differences in rate: choose one": model.effects,
         f"with classes=, a formula for {' and '.join(own)} serves all of them: name it in shared=": own,
     }
@@ -44,8 +41,9 @@ def obstacles(model: Any) -> list[str]:
         'method="series" is for a window that starts a fresh gap, and takes neither age= nor window_start=': (
             model.method == "series" and (model.aged or model.sequence)
         ),
-        "age= cannot be combined with classes or random effects: the wait so far would tell of those too": (
-            model.aged and (model.classes > 1 or model.effects)
+        "Laplace's approximation takes no age=, pairs, sequences or events. With those, random effects need "
+        "quadrature: one grouping factor, up to three terms, and no nodes=1": (
+            model.nodes == 1 and (model.nests_units or (model.aged and model.units))
         ),
         "shared= needs classes= of 2 or more": model.shared and model.classes == 1,
     }

@@ -1,9 +1,12 @@
 """Normal random effects as parameters: between a Cholesky factor, and standard deviations with correlations."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from jwc._kernels.triangles import Triangle, cholesky, dot
+from jwc._programs.arrays import namespace
 
 
 class Effect(NamedTuple):
@@ -63,18 +66,25 @@ def reported(effects: Sequence[Effect], values: np.ndarray) -> np.ndarray:
     return values
 
 
-def cholesky_factors(effects: Sequence[Effect], values: np.ndarray) -> np.ndarray:
-    """The inverse of `reported`, for effects with no mixing. A covariance may be singular."""
-    values = values.copy()
+def roots(effects: Sequence[Effect], values: Any) -> Iterator[Triangle]:
+    """From reported values, on either engine: the Cholesky factor of each effect's terms. It may be singular.
+
+    It is NaN if no covariance has those correlations.
+    """
+    xp = namespace(values)
     for places in _places(effects):
-        shown = np.nan_to_num(np.tril(values[places]))
-        rest, root = np.tril(shown, -1) + np.eye(len(shown)), np.zeros_like(shown)
-        for j in range(len(shown)):
-            if rest[j, j] > 1e-13:
-                root[j:, j] = rest[j:, j] / np.sqrt(rest[j, j])
-                rest -= np.outer(root[:, j], root[:, j])
-        values[places[places < 0]] = (shown.diagonal()[:, None] * root)[places < 0]
-    return values
+        shown = [[xp.nan_to_num(values[place]) for place in row[: i + 1]] for i, row in enumerate(places)]
+        root = cholesky([[*row[:-1], xp.ones_like(row[-1])] for row in shown], least_pivot=1e-13)
+        deviations = [xp.where(dot(row, row) < 1 + 1e-5, values[places[i, i]], np.nan) for i, row in enumerate(root)]
+        yield [[deviation * entry for entry in row] for deviation, row in zip(deviations, root, strict=True)]
+
+
+def cholesky_factors(effects: Sequence[Effect], values: np.ndarray) -> np.ndarray:
+    """The inverse of `reported`, for effects with no mixing."""
+    factored = values.copy()
+    for places, root in zip(_places(effects), roots(effects, values), strict=True):
+        factored[places[places < 0]] = np.concatenate(root)
+    return factored
 
 
 def limits(effects: Sequence[Effect], factored: np.ndarray) -> dict[int, tuple[str, str]]:

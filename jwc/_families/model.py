@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -12,15 +12,15 @@ from jwc._laws.aged import aged
 from jwc._laws.base import Job
 from jwc._laws.extra_zeros import ExtraZeros
 from jwc._laws.interpolated import Interpolated
+from jwc._laws.process import Process
 from jwc._laws.truncated import Truncated
-from jwc._likelihoods.classes import GroupClasses, PanelClasses, RowClasses
-from jwc._likelihoods.events import Dropout, Events
+from jwc._likelihoods.grouped import Grouped
 from jwc._likelihoods.independent import Independent
 from jwc._likelihoods.laplace import Laplace
-from jwc._likelihoods.normal import NormalEffects, Quadrature
-from jwc._likelihoods.pair import Pair
-from jwc._likelihoods.panel import Panel
-from jwc._likelihoods.windows import Windows
+from jwc._units import sequence
+from jwc._units.base import Unit
+from jwc._units.counts import Counts, Pair
+from jwc._units.history import Dropout, History
 
 from . import find_family
 from .base import FRAILTY, Family, Parameter, Start
@@ -30,6 +30,7 @@ from .gap_laws import GapLaw
 from .links import DROPOUT_B, IDENTITY, LOG, TRUNCATED_SPREAD, Link
 
 DROPOUT = "dropout:a", "dropout:b"
+KINDS: dict[str, type[Unit]] = {"groups": Counts, "pairs": Pair}  # by the argument that names the units
 _ZERO = Parameter("zero", IDENTITY, IDENTITY)
 
 
@@ -53,13 +54,13 @@ class Model:
     time_unit: str | None = None  # in which dates are counted
     time_zone: str | None = None  # of the dates that were fitted, as in `Dates.zone`
     effects: tuple[Effect, ...] = ()
-    nodes: int | None = None  # along each axis of the effects' quadrature; 1 is Laplace's approximation
+    nodes: int | None = None  # the least along each axis of the effects' quadrature; 1 is Laplace's approximation
     classes: int = 1
     shared: tuple[str, ...] = ()  # the rate's columns and the parameters that the classes have in common
 
     def __post_init__(self) -> None:
         base = self.base
-        if self.zeros not in (None, "inflated", "hurdle") or self.units not in (None, "groups", "pairs"):
+        if self.zeros not in (None, "inflated", "hurdle") or self.units not in (None, *KINDS):
             raise ValueError(f"unknown kind of model: zeros={self.zeros!r}, units={self.units!r}")
         if isinstance(self.min_count, bool) or not isinstance(self.min_count, int) or self.min_count < 0:
             raise ValueError(f"min_count must be a whole number, 0 or more, not {self.min_count!r}")
@@ -77,20 +78,28 @@ class Model:
                 raise ValueError(f"the {base.name} family has one {name} for all rows, so it takes no formula for it")
 
     @property
-    def unit(self) -> type[Independent]:
-        """The kind of likelihood, which says what its units need."""
-        if self.effects:
-            return NormalEffects if self.units is None else Laplace if self.nodes == 1 else Quadrature
-        if self.classes > 1:
-            return RowClasses if self.units is None else PanelClasses if self.shares_frailty else GroupClasses
-        if self.events or self.sequence:
-            return Events if self.events else Windows
-        return {None: Independent, "groups": Panel, "pairs": Pair}[self.units]
+    def kind(self) -> type[Unit]:
+        """Of its units. Exponential gaps have no memory, so a sequence of those is only a panel."""
+        if self.events:
+            return History
+        if self.sequence and (self.stationary or self.base.stationary is not None):
+            return sequence.Sequence
+        return KINDS.get(str(self.units), Counts)
+
+    @property
+    def nests_units(self) -> bool:
+        """Whether pairs, sequences or histories lie within the levels that have normal effects."""
+        return bool(self.effects) and (self.sequence or self.events or self.units not in (None, "groups"))
+
+    @property
+    def has_posterior(self) -> bool:
+        """Whether a unit's rows tell of its future ones."""
+        return self.units == "groups" or self.classes > 1 or bool(self.effects)
 
     @property
     def shares_frailty(self) -> bool:
         """Whether the family has a frailty that is the unit's."""
-        return self.units == "groups" and self.base.conditional is not None and not self.effects
+        return self.units == "groups" and self.base.conditional is not None and (self.nests_units or not self.effects)
 
     @property
     def remembers_start(self) -> bool:
@@ -114,7 +123,16 @@ class Model:
 
     def within(self) -> "Model":
         """The model of rows whose classes or effects are known."""
-        return replace(self, units="groups" if self.shares_frailty else None, effects=(), classes=1, shared=())
+        keeps_units = self.shares_frailty or self.sequence or self.events or self.units != "groups"
+        return replace(self, units=self.units if keeps_units else None, effects=(), nodes=None, classes=1, shared=())
+
+    def given_frailty(self) -> "Model":
+        """The model of one row whose unit's latent variables are all known, and so are in its log-rate."""
+        model = self.within().alone(aged=False)
+        if not self.shares_frailty:
+            return model
+        family = next(name for name, limits in self.base.nests.items() if "r" in limits)
+        return replace(model, family=family, regressed=tuple(name for name in self.regressed if name != "r"))
 
     @property
     def base(self) -> Family:
@@ -142,7 +160,7 @@ class Model:
         own = (*own[:-1], *zero, own[-1]) if self.shares_frailty else (*own, *zero)
         return (
             *own,
-            *(Parameter(name, IDENTITY) for name in self.unit.own_parameters),
+            *(Parameter(name, IDENTITY) for name in self.kind.parameters),
             *(map(Parameter, DROPOUT, (LOG, DROPOUT_B)) if self.dropout else ()),
             *(Parameter(name, IDENTITY, design="effects") for name in self.loadings),
         )
@@ -150,8 +168,18 @@ class Model:
     def _in_class(self, number: int) -> list[Parameter]:
         """That class's part of the log-rate, and its extras."""
         shared = (*self.shared, "zero")
-        extras = [p if p.name in shared else replace(p, name=f"class{number}:{p.name}") for p in self.row_parameters]
-        return [Parameter(f"class{number}", IDENTITY, design="rate"), *extras]
+
+        def of_class(name: str) -> str:
+            return name if name in shared else f"class{number}:{name}"
+
+        def own(parameter: Parameter) -> Parameter:
+            link = parameter.link
+            if link.far is not None:  # its partner must follow it to the far limit
+                together = (parameter.name in shared) == (link.partner in shared)
+                link = replace(link, partner=of_class(link.partner)) if together else LOG
+            return replace(parameter, name=of_class(parameter.name), link=link)
+
+        return [Parameter(f"class{number}", IDENTITY, design="rate"), *map(own, self.row_parameters)]
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -206,27 +234,32 @@ class Model:
 
     def starts(self, mean: np.ndarray, log_time: np.ndarray, dispersion: float, zero_share: float) -> list[Start]:
         share = np.clip(zero_share if self.zeros == "hurdle" else zero_share / 3, 0.01, 0.99)
-        others = {"zero": float(np.log(share / (1 - share)))} | dict.fromkeys(self.unit.own_parameters, 0.0)
+        others = {"zero": float(np.log(share / (1 - share)))} | dict.fromkeys(self.kind.parameters, 0.0)
         others |= dict(zip(DROPOUT, (1.0, 4.0), strict=True))
-        if self.sequence or self.events:
+        if (self.sequence or self.events) and self.classes == 1:
             # Gaps that are seen, or that carry over, tell the shape from the frailty. So one start will do.
             first = self.base.starts(mean, log_time, 1.0)[0]
             return [Start(first.log_rate, others | first.values | {"r": 2.0})]
         return [start._replace(values=others | start.values) for start in self.base.starts(mean, log_time, dispersion)]
 
-    def likelihood(self, pivot: float | None = None, jobs: Collection[Job] = ()) -> Any:
-        """An `Independent`, for the host or for JAX's `jobs`."""
+    def likelihood(self, pivot: float | None = None, jobs: Collection[Job] = (), at_mode: bool = False) -> Any:
+        """An `Independent`, for the host or for JAX's `jobs`. `at_mode` asks for Laplace's, whatever the nodes."""
         law = self.base.conditional if self.shares_frailty and self.base.conditional else self.base.law
-        law = aged(law) if self.aged and not self.sequence else Interpolated(law.quicker())
+        is_aged = self.aged and not self.sequence
+        if self.kind is sequence.Sequence:
+            law = Process.of(law)
+        else:
+            law = aged(law) if is_aged else Interpolated(law.quicker())
         if self.least_of_law or self.max_count:
             law = Truncated(law, self.least_of_law, float(self.max_count or math.inf))
         law = (ExtraZeros(law) if self.zeros else law).loaded(jobs, None, float)
-        of_law = len(self.base.parameters) - self.shares_frailty + bool(self.zeros)
-        offered: dict[str, Any] = {
-            "dropout": self.dropout,
-            "factors": tuple(self.factors.index(effect.factor) for effect, _ in self.loadings.values()),
-            "places": self.class_places if self.classes > 1 else (),
-        } | ({"nodes": self.nodes} if self.effects and self.nodes else {})
-        settings = {own.name: offered[own.name] for own in fields(self.unit) if own.name in offered}
-        links = tuple(link.argument for link in self._links(self.row_parameters))
-        return self.unit(law, links, pivot, len(links) - of_law, **settings)
+        parameters = self.row_parameters
+        own = tuple(p.name for p in parameters[len(self.base.parameters) - self.shares_frailty + bool(self.zeros) :])
+        links = tuple(link.argument for link in self._links(parameters))
+        places = self.class_places if self.classes > 1 else ()
+        arguments = law, links, pivot, own, len(self.loadings), is_aged, places
+        if self.units is None:
+            return Independent(*arguments)
+        if self.nodes == 1 or at_mode:
+            return Laplace(*arguments, tuple(self.factors.index(effect.factor) for effect, _ in self.loadings.values()))
+        return Grouped(*arguments, self.kind, self.dropout, self.nodes or 1, lenient=bool(self.effects))

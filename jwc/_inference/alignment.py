@@ -6,7 +6,7 @@ import numpy as np
 
 from jwc._estimation.data.rows import Rows
 from jwc._prediction.new_data import observed_rows
-from jwc._prediction.units import log_likelihoods
+from jwc._prediction.posterior import log_likelihoods
 from jwc._results.training import Fitted, Training
 
 NO_LIKELIHOOD = (
@@ -35,6 +35,8 @@ def require_comparable(one: Fitted, other: Fitted) -> None:
 def in_data_order(training: Training) -> Rows:
     """Units are then numbered in a "unit" column, since their rows may no longer be together."""
     rows = training.rows[training.order]
+    if "opens" in rows.columns:
+        return rows.with_columns(unit=rows.columns["effect:0"])
     return rows.with_columns(unit=training.unit_codes()[0]) if "first" in rows.columns else rows
 
 

@@ -233,7 +233,7 @@ class Bootstrap:
             raise ValueError(f"there are only {len(self.params)} replicates, numbered from 0")
         training, of_rows = self._fitted.rows("weights"), _variation(self._fitted, self._scheme)[2]
         assert of_rows is not None
-        order = training.rows.unit_starts() if self._record.recipe.model.events else training.order
+        order = training.rows.member_starts() if self._record.recipe.model.events else training.order
         return pd.Series(of_rows(replicate)[order], training.index[order], name="weight")
 
     @cached_property

@@ -65,10 +65,9 @@ def _model_values(small: Model, large: Model) -> dict[str, float]:
     if small.shares_frailty != large.shares_frailty and small.base.conditional is not None:
         raise NotNested("their rows depend on each other in different ways")
     if small.units != large.units and not (small.sequence and not small.base.parameters):
-        joined = any(parameter.name == "dependence" for parameter in large.parameters)
         if small.units is not None or small.classes > 1:
             raise NotNested("their rows depend on each other in different ways")
-        values |= {"dependence": 0.0} if joined else {}
+        values |= dict.fromkeys(large.kind.parameters, 0.0)
     return values
 
 

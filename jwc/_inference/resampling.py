@@ -85,9 +85,7 @@ def simulator(record: Record, rows: Rows, seed: int) -> tuple[Rows, Callable[[in
         starts, sizes = np.repeat(starts, weight.astype(int)), np.repeat(sizes, weight.astype(int))
         rows = rows[np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())]
         rows = rows.with_columns(weight=np.ones(len(rows)))
-    labelled = (
-        rows.with_columns(unit=np.cumsum(rows.columns["first"]).astype(int) - 1) if "first" in rows.columns else rows
-    )
+    labelled = rows.with_columns(unit=rows.members()) if "first" in rows.columns else rows
 
     def columns_of(replicate: int) -> dict[str, np.ndarray]:
         count = draw(record, labelled, [seed, replicate])

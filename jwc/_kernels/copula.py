@@ -1,7 +1,10 @@
 """The mass that a Frank copula gives to a rectangle, with no cancellation and no seam at independence."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jwc._programs.arrays import Values, namespace
 
 from .special import exp_remainder, log1p_over
 
@@ -28,3 +31,11 @@ def log_frank_rectangle(u: Array, log_p: Array, v: Array, log_q: Array, dependen
     log_slopes = jnp.log(slope(jnp.stack([jnp.ones_like(k), p, q]))).sum(axis=0)
     density = jnp.exp(log_slopes - k * (u + v) - jnp.log(corners).sum(axis=0))
     return log_p + log_q + jnp.log(log1p_over(density, jnp.where(positive, k, -k) * p * q))
+
+
+def frank_partner(first: Values, uniform: Values, dependence: Values) -> Values:
+    """The second uniform of a pair, by inverting its law given the first."""
+    xp, independent = namespace(first), abs(dependence) < np.finfo(first.dtype).eps ** 0.57
+    own, other = xp.log1p(-uniform) - dependence * first, xp.log(uniform)
+    second = (xp.logaddexp(own, other) - xp.logaddexp(own, other - dependence)) / xp.where(independent, 1, dependence)
+    return xp.where(independent, uniform, second)

@@ -145,9 +145,8 @@ def log_trapezoid(log_integrand: Callable[[Values], Values], start: Range, slack
             added.unless(again, rule),
         )
 
-    return loop(lambda state: state[2].unfinished(), add_batch, (start, 0, Trapezoid.empty(start.lo)), start.lo)[
-        2
-    ].log_value()
+    *_, rule = loop(lambda state: state[2].unfinished(), add_batch, (start, 0, Trapezoid.empty(start.lo)), start.lo)
+    return rule.log_value()
 
 
 def log_average(

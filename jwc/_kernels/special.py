@@ -1,6 +1,7 @@
 """Special functions in forms that keep their digits, and their derivatives, at awkward arguments."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jwc._programs.arrays import Values, namespace, on_host, still
+from jwc._programs.arrays import Values, broadcast, namespace, on_host, still
 from jwc._programs.elementary import horner, inverse, kept, log, log1p, select, unary
 from jwc._programs.jets import Jet, compose
 
@@ -140,6 +141,24 @@ def stirling_error(over: Array) -> Array:
     x = inverse(select(large, 1, over))
     direct = log_gamma(x) - (x - 0.5) * log(x) + x - HALF_LOG_TWO_PI
     return select(large, _stirling_series(select(large, over, 0)), direct)
+
+
+def _difference(function: Callable[[Any], Any], first: Values, second: Values) -> Any:
+    """f(first) − f(second). The two go through one call, which is compiled once."""
+    both = function(namespace(first, second).stack(broadcast(first, second)))
+    return both[0] - both[1]
+
+
+def log_rising(count: Values, v: Values) -> Any:
+    """Σ log(1 + j v) over the j below `count`, for any v ≥ 0."""
+    errors = _difference(stirling_error, v * inverse(1 + count * v), v)
+    return log1p_over(count, v) * (1 + (count - 0.5) * v) - count + errors
+
+
+def log_staying(chances: Values, a: Values, b: Values) -> Any:
+    """log(B(a, b + k) / B(a, b)): the chance of passing k chances to leave, under a Beta(a, b) law."""
+    chances, a, b = broadcast(chances, a, b)
+    return _difference(lambda x: log_rising(chances[None], inverse(x)), b, a + b) - chances * log1p(a / b)
 
 
 def log_poisson(count: Array, log_mean: Array) -> Array:

@@ -40,13 +40,7 @@ def _lowest_logit(like: Values) -> float:
 class Aged(Wrapper):
     """The inner law is that of a window which starts a fresh gap."""
 
-    integrates, linear_at_zero, scalar_extras = True, False, False
-
-    def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
-        return self.inner.location(log_rate, log_time, *extras[:-1])
-
-    def steepness(self, *extras: Values) -> Any:
-        return self.inner.steepness(*extras[:-1])
+    integrates, linear_at_zero, scalar_extras, own_extras = True, False, False, 1
 
     def wait(self, log_wait: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
         """The logarithms of the chance that the first event takes longer than this, and of its density here."""
@@ -193,7 +187,7 @@ class AgedWeibull(Aged):
 class AgedExponential(Wrapper):
     """Such gaps have no memory, so the wait so far tells only of any frailty."""
 
-    linear_at_zero = True
+    linear_at_zero, own_extras = True, 1
 
     def _fresh(self, location: Values, *extras: Values) -> Sequence[Values]:
         xp, (*spread, age) = namespace(location), extras

@@ -11,7 +11,7 @@ from jax import Array
 
 from jwc._kernels.quadrature import log_tails
 from jwc._kernels.special import log1mexp
-from jwc._programs.arrays import Values, broadcast, loop, namespace, still
+from jwc._programs.arrays import Values, broadcast, loop, namespace, on_host, still
 from jwc._programs.derivatives import log_slope
 from jwc._programs.rowwise import Rowwise
 
@@ -70,6 +70,20 @@ class Law:
         """The logarithm of the window's length, on the clock by which gaps have the rate 1."""
         return location
 
+    def support(self, *extras: Values) -> tuple[Any, Any]:
+        """The least count and the greatest."""
+        return 0.0, math.inf
+
+    def log_survival(self, location: Values, *extras: Values) -> Values:
+        """The logarithm of the chance that a gap is longer than the window, over any frailty."""
+        return self.gap_law()(self.log_clock(location, *extras), *extras)[0]
+
+    def log_waited(self, log_rate: Values, age: Values, *extras: Values) -> Values:
+        """The same, for a gap that has lasted for `age`, which may be 0."""
+        xp = namespace(log_rate)
+        location = self.location(log_rate, xp.log(xp.where(age > 0, age, 1)), *extras)
+        return xp.where(age > 0, self.log_survival(location, *extras), 0)
+
     def steepness(self, *extras: Values) -> Any:
         """A bound on the slope of log P(N = n) in the location, over n."""
         return 1.0
@@ -82,11 +96,14 @@ class Law:
         raise NotImplementedError
 
     def log_nth_event(self, count: Values, log_t: Values, *extras: Values) -> Values:
-        """On the host, the log-density of the logarithm of that event's time, at rate 1."""
+        """The log-density of the logarithm of that event's time, at rate 1."""
+        # The host takes differences, which must not cross from one tail to the other.
+        here = self.log_tails(count - 1, log_t, *extras) if on_host(log_t) else None
 
         def smaller_tail(log_t: Values, *extras: Values) -> Values:
-            below, above = self.log_tails(count - 1, log_t, *extras)
-            return np.where(below < above, below, above)
+            tails = self.log_tails(count - 1, log_t, *extras)
+            below, above = here or tails
+            return namespace(log_t).where(below < above, *tails)
 
         return log_slope(smaller_tail, log_t, *extras)
 
@@ -105,8 +122,7 @@ class Law:
 
     def log_reach(self, count: Values, location: Values, *extras: Values) -> Values:
         """log P(N ≥ count)"""
-        xp = namespace(location)
-        return xp.where(count > 0, self.log_tails(xp.maximum(count - 1, 0), location, *extras)[1], 0.0)
+        return (_reach if on_host(location) or self.scalar_extras else _REACH)(self, count, location, *extras)
 
     def log_certain(self, count: Values, *extras: Values) -> Values | float:
         """What is left of a row's log-likelihood when its rate goes to the limit that makes its count certain."""
@@ -156,6 +172,13 @@ def complement(log_none: Values, location: Values) -> Values:
     return xp.where(tiny, location, log1mexp(xp.where(tiny, -1.0, log_none)))
 
 
+def balanced(below: Values, above: Values) -> tuple[Values, Values]:
+    """Two tails' logarithms, with the larger made from the smaller, so that it keeps its digits near 0."""
+    xp, lower = namespace(below), below < -0.7
+    other = log1mexp(xp.where(lower, below, above))
+    return xp.where(lower, below, other), xp.where(lower, other, above)
+
+
 def lifted(*values: Values) -> list[Values]:
     """Each with a new first axis, for nodes or terms. A single number needs none."""
     return [x[None] if x.ndim else x for x in values]
@@ -173,7 +196,13 @@ def _tails(law: Law, count: Values, location: Values, *extras: Values) -> tuple[
     return xp.where(count > 0, below, none), xp.where(count > 0, above, complement(none, location))
 
 
+def _reach(law: Law, count: Values, location: Values, *extras: Values) -> Values:
+    xp = namespace(location)
+    return xp.where(count > 0, law.log_tails(xp.maximum(count - 1, 0), location, *extras)[1], 0.0)
+
+
 _TAILS, _NESTED_TAILS = (Rowwise(_tails, block, loops=True, composite=True) for block in (256, 16))
+_REACH = Rowwise(_reach, block=128, loops=True, curves_from=512, skips_zeros=True)
 
 
 def _inherited(name: str) -> Any:
@@ -186,6 +215,8 @@ class Wrapper(Law):
 
     inner: Law
 
+    own_extras: ClassVar[int] = 0  # which follow those of the inner law
+
     integrates, scalar_extras = _inherited("integrates"), _inherited("scalar_extras")
     max_count, refusal = _inherited("max_count"), _inherited("refusal")
     float32_counts = _inherited("float32_counts")
@@ -197,11 +228,20 @@ class Wrapper(Law):
         inner = self.inner.finer()
         return None if inner is None else replace(self, inner=inner)
 
+    def of_inner(self, extras: tuple[Values, ...]) -> tuple[Values, ...]:
+        return extras[: len(extras) - self.own_extras]
+
     def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
-        return self.inner.location(log_rate, log_time, *extras)
+        return self.inner.location(log_rate, log_time, *self.of_inner(extras))
+
+    def support(self, *extras: Values) -> tuple[Any, Any]:
+        return self.inner.support(*self.of_inner(extras))
+
+    def log_survival(self, location: Values, *extras: Values) -> Values:
+        return self.inner.log_survival(location, *self.of_inner(extras))
 
     def steepness(self, *extras: Values) -> Any:
-        return self.inner.steepness(*extras)
+        return self.inner.steepness(*self.of_inner(extras))
 
     def gap_law(self) -> Gaps:
         return self.inner.gap_law()

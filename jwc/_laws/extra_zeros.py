@@ -1,5 +1,7 @@
 """A law mixed with a mass at zero. Around a law truncated at 1, this is a hurdle."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,24 +9,23 @@ from jax import Array
 
 from jwc._programs.arrays import Values, log_sigmoid, namespace
 
-from .base import Wrapper, pytree
-from .truncated import Truncated
+from .base import Wrapper, balanced, pytree
 
 
 @pytree
 class ExtraZeros(Wrapper):
     """The last extra is the log-odds that a count is zero whatever the inner law says."""
 
-    def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
-        return self.inner.location(log_rate, log_time, *extras[:-1])
+    own_extras = 1
+
+    def support(self, *extras: Values) -> tuple[Any, Any]:
+        return 0.0, self.inner.support(*extras[:-1])[1]
 
     @staticmethod
     def _with_zeros(log_odds: Values, ordinary: Values) -> Values:
         xp = namespace(log_odds, ordinary)
-        never = ordinary == -np.inf
-        return xp.where(never, log_odds, xp.logaddexp(log_odds, xp.where(never, 0.0, ordinary))) + log_sigmoid(
-            -log_odds
-        )
+        never, extra = ordinary == -np.inf, log_sigmoid(log_odds)
+        return xp.where(never, extra, xp.logaddexp(extra, xp.where(never, 0.0, ordinary) + log_sigmoid(-log_odds)))
 
     def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
         ordinary = self.inner.log_mass(count, location, *extras[:-1])
@@ -32,8 +33,11 @@ class ExtraZeros(Wrapper):
         return namespace(location).where(count > 0, positive, self._with_zeros(extras[-1], ordinary))
 
     def log_certain(self, count: Values, *extras: Values) -> Values:
-        hurdle = isinstance(self.inner, Truncated) and self.inner.least > 0
+        hurdle = self.inner.support(*extras[:-1])[0] > 0
         return namespace(*extras).where(count > 0, log_sigmoid(-extras[-1]), log_sigmoid(extras[-1]) if hurdle else 0.0)
+
+    def log_some(self, location: Values, *extras: Values) -> Values:
+        return self.inner.log_some(location, *extras[:-1]) + log_sigmoid(-extras[-1])
 
     def log_reach(self, count: Values, location: Values, *extras: Values) -> Values:
         reach = self.inner.log_reach(count, location, *extras[:-1]) + log_sigmoid(-extras[-1])
@@ -41,7 +45,7 @@ class ExtraZeros(Wrapper):
 
     def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
         below, above = self.inner.log_tails(count, location, *extras[:-1])
-        return self._with_zeros(extras[-1], below), above + log_sigmoid(-extras[-1])
+        return balanced(self._with_zeros(extras[-1], below), above + log_sigmoid(-extras[-1]))
 
     def mean(self, location: Values, *extras: Values) -> Values:
         return namespace(location).exp(log_sigmoid(-extras[-1])) * self.inner.mean(location, *extras[:-1])

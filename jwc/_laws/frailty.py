@@ -10,7 +10,7 @@ from jax import Array
 from jwc._kernels.frailty import log_average, sample_log_frailty
 from jwc._kernels.lattice import lattice_average
 from jwc._programs.arrays import Values, namespace, on_host, patched, still
-from jwc._programs.jets import compose, variables
+from jwc._programs.jets import compose, order_of, variables
 from jwc._programs.rowwise import Rowwise
 
 from .base import STATIC, Wrapper
@@ -22,7 +22,7 @@ class Frailty(Wrapper):
 
     quick: bool = field(default=False, metadata=STATIC)
 
-    integrates = True
+    integrates, own_extras = True, 1
 
     def quicker(self) -> Self:
         return replace(self, quick=True)
@@ -34,14 +34,20 @@ class Frailty(Wrapper):
     def given_frailty(self, method: str, count: Values, location: Values, *extras: Values) -> Values:
         return getattr(self.inner, method)(count, location, *extras)
 
-    def location(self, log_rate: Values, log_time: Values, *extras: Values) -> Values:
-        return self.inner.location(log_rate, log_time, *extras[:-1])
+    def log_survival(self, location: Values, *extras: Values) -> Values:
+        return self.log_none(location, *extras)
 
     def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
         return _LOG_MASS(self, count, location, *extras)
 
     def log_arrival(self, count: Values, location: Values, *extras: Values) -> Values:
         return _LOG_ARRIVAL(self, count, location, *extras)
+
+    def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
+        """At the spread 0 the host needs no average, for the value or for its slopes."""
+        if on_host(location, *extras) and order_of(extras[-1]) < 2 and not np.any(still(extras[-1])):
+            return self.inner.log_tails(count, location + 0 * extras[-1], *extras[:-1])
+        return Wrapper.log_tails(self, count, location, *extras)
 
     def log_reach(self, count: Values, location: Values, *extras: Values) -> Values:
         """The host averages the inner law's tail, which takes one lattice where an integral of arrivals takes many."""
@@ -81,7 +87,7 @@ def averaged(method: str, law: Frailty, count: Any, location: Values, *extras: V
     found: Values = np.full((), np.nan)
     if law.quick:
         if (spread > 0).any():
-            law_parts = partial(law.given_frailty, method), partial(law.ends, method), law.steepness
+            law_parts = partial(law.given_frailty, method), partial(law.ends, method), law.inner.steepness
             found = lattice_average(*law_parts, spread, count, location, *extras[:-1])
         found = patched(found, spread == 0, partial(_without_frailty, method, law), count, location, *extras)
     missing = np.isnan(found) & ~np.isnan(location)

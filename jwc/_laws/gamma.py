@@ -47,7 +47,7 @@ class GammaLaw(Law):
         return _LOG_MASS(None, count, location, *extras)
 
     def log_nth_event(self, count: Values, log_t: Values, *extras: Values) -> Values:
-        return count * extras[0] * log_t - np.exp(log_t) - log_gamma(count * extras[0])
+        return count * extras[0] * log_t - namespace(log_t).exp(log_t) - log_gamma(count * extras[0])
 
     def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
         return _LOG_TAILS(None, count, location, *extras)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,10 @@ from jax.scipy.special import log_ndtr
 
 from jwc._kernels.gamma import log_gamma_tails
 from jwc._kernels.special import HALF_LOG_TWO_PI, exp_remainder, log_gamma, stirling_error
-from jwc._programs.arrays import Values, broadcast
+from jwc._programs.arrays import Values, broadcast, loop
 from jwc._programs.elementary import log
 from jwc._programs.rowwise import Rowwise
+from jwc._programs.values import Alike
 
 GapFunction = Callable[..., tuple[Array, Array]]
 
@@ -28,6 +30,25 @@ class Gaps:
 
     def __call__(self, log_t: Values, *parameters: Values) -> tuple[Values, Values]:
         return _OF_GAPS(self, log_t, *parameters)
+
+    def log_time_with(self, log_survival: Array, *parameters: Array) -> Array:
+        """In compiled code, the inverse of the first result."""
+        if self.function in (exponential, weibull):
+            return jnp.log(-log_survival) / (parameters[0] if parameters else 1)
+        return log_time_with(lambda x: self.function(x, *parameters)[0], log_survival)
+
+
+def log_time_with(
+    log_survival: Callable[[Any], Values], wanted: Alike, ends: tuple[float, float] | None = None
+) -> Alike:
+    """The logarithms of the times at which a function of those falls to the values `wanted`, by halving a range."""
+    lo, hi = ends or ((-200.0, 100.0) if wanted.dtype == jnp.float64 else (-80.0, 40.0))
+
+    def halve(state: tuple) -> tuple:
+        below, width = state
+        return below + width * (log_survival(below + width) > wanted), width / 2
+
+    return loop(lambda state: state[1] > (hi - lo) / 2**42.5, halve, (0 * wanted + lo, (hi - lo) / 2), wanted)[0]
 
 
 def _of_gaps(gaps: Gaps, log_t: Array, *parameters: Array) -> tuple[Array, Array]:

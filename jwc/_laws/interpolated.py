@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jwc._programs.arrays import Values, distinct_values, patched, still
+from jwc._programs.arrays import Values, distinct_values, namespace, patched, still
 from jwc._programs.derivatives import count_parts, from_parts, parts_of
 from jwc._programs.interpolation import TERMS, Curves, curves_through
 from jwc._programs.jets import order_of, stretched, variables
@@ -16,6 +16,8 @@ from .base import STATIC, Job, Wrapper, exponentials, pytree
 # The rows from which curves may pay: if each row is an integral, and if it is a lookup.
 _DEAR, _CHEAP = 256, 8192
 _FARTHEST = 500.0  # a location beyond this gets no cell
+# For which curves can stand in. The first three depend on the count, and the last four are those of a `Process`.
+METHODS = "log_mass", "log_reach", "log_nth_event", "log_any_event", "log_no_event", "log_events"
 
 # From a count, a location and the extras, to a tuple of logarithms.
 Logarithms = Callable[..., tuple[Values, ...]]
@@ -101,28 +103,34 @@ class Interpolated(Wrapper):
         return exponentials(interpolated(log_moments, _DEAR, np.zeros(()), location, *extras))
 
 
+def _from_curves(method: str) -> Any:
+    def read(self: "Tabulated", count: Values, location: Values, *extras: Values) -> Values:
+        kind = self.kind[self.methods.index(method) if method in self.methods else 0]
+        value, *others = self.curves.read(kind, still(location))[: count_parts(1 + len(extras), order=2)]
+        if method not in ("log_mass", "log_reach"):  # a sequence masks some values that are NaN
+            others = [namespace(value).nan_to_num(part) for part in others]
+        return from_parts([value, *others], [location, *extras])
+
+    return read
+
+
 @pytree
 class Tabulated(Wrapper):
     """The inner law in some particular rows, from curves that were made for their counts and extras.
 
-    The first result of the curves is what a row observes: its mass, or its reach if it is censored. The result
-    numbered `reach` is read for that.
+    A row that is censored has its reach in the place of its mass.
     """
 
     curves: Curves
-    kind: Values  # of each row
-    reach: int = field(metadata=STATIC)
+    kind: Values  # [method, row]
+    methods: tuple[str, ...] = field(metadata=STATIC)
+
+    log_mass, log_reach, log_nth_event, log_any_event, log_no_event, log_events = map(_from_curves, METHODS)
+
+    @property
+    def stationary(self) -> bool:
+        return "log_no_event" in self.methods
 
     def variant(self, number: int, variants: int) -> "Tabulated":
         """For curves that were made for each kind of row under several sets of extras."""
         return replace(self, kind=self.kind * variants + number)
-
-    def _read(self, result: int, location: Values, *extras: Values) -> Values:
-        parts = count_parts(1 + len(extras), order=2)
-        return from_parts(self.curves.read(self.kind, still(location))[result * parts :][:parts], [location, *extras])
-
-    def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
-        return self._read(0, location, *extras)
-
-    def log_reach(self, count: Values, location: Values, *extras: Values) -> Values:
-        return self._read(self.reach, location, *extras)

@@ -37,6 +37,8 @@ class NegativeBinomialLaw(Law):
     def log_none(self, location: Values, *extras: Values) -> Values:
         return -log1p_exp_over(location, extras[0] * extras[0])
 
+    log_survival = log_none
+
     def log_arrival(self, count: Values, location: Values, *extras: Values) -> Values:
         return self.log_mass(count, location, *extras) + namespace(location).log(count)
 

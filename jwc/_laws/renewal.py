@@ -12,12 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from jwc._kernels.convolution import Gaps, convolve, convolved_moments, log_mean_gap
-from jwc._kernels.special import log1mexp
-from jwc._programs.arrays import Values, namespace
+from jwc._programs.arrays import Values
 from jwc._programs.rowwise import UNSPLIT, Rowwise
 
 from . import gaps as gap_laws
-from .base import STATIC, Job, Law, pytree
+from .base import STATIC, Job, Law, balanced, pytree
 from .gaps import GapFunction
 
 MAX_COUNT = 1000
@@ -148,10 +147,7 @@ class RenewalLaw(Law):
         return _LOG_REACH(self, count, location, *extras)
 
     def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
-        below, above = _LOG_CDF(self, count, location, *extras), self.log_reach(count + 1, location, *extras)
-        xp, lower = namespace(location), below < -0.7
-        other = log1mexp(xp.where(lower, below, above))
-        return xp.where(lower, below, other), xp.where(lower, other, above)
+        return balanced(_LOG_CDF(self, count, location, *extras), self.log_reach(count + 1, location, *extras))
 
     def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
         return _MOMENTS(self, location, *extras)

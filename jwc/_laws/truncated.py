@@ -3,18 +3,20 @@
 import math
 from collections.abc import Collection
 from dataclasses import field
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from jwc._kernels.moments import TERMS
 from jwc._kernels.special import log1mexp
-from jwc._programs.arrays import Values, broadcast, leading, log_sum, loop, namespace, patched, still
+from jwc._programs.arrays import Values, broadcast, leading, log_sum, namespace, patched
 
-from .base import STATIC, Job, Wrapper, lifted, pytree
+from .base import STATIC, Job, Wrapper, balanced, lifted, pytree
+from .summed import summed_moments
 
-# The inner law's moments have about ten digits. If truncation leaves less than this share of them, too few remain.
-_LEFT = 1e-3
+# If truncation leaves less than this share of the inner law's moments, too few of their digits remain.
+_LEFT = {"float64": 1e-3, "float32": 0.1}
 
 
 @pytree
@@ -27,24 +29,37 @@ class Truncated(Wrapper):
         """Whether the counts that can be seen are few enough to add up."""
         return self.most - self.least < TERMS
 
+    @property
+    def refusal(self) -> str:  # type: ignore[override]
+        return f"no count between the bounds is possible, or {self.inner.refusal}"
+
     def loaded(self, jobs: Collection[Job], max_count: float | None, dtype: Any) -> Self:
         # Draws are made by inversion, which may look at any count.
         bound = self.least if math.isinf(self.most) else self.most
         max_count = None if max_count is None or "sample" in jobs else max(max_count, bound)
-        tails: set[Job] = {"tails"} if bound > 1 or "sample" in jobs else set()
+        tails: set[Job] = {"tails"} if bound > 1 or {"sample", "moments"} & set(jobs) else set()
         return Wrapper.loaded(self, {*jobs, "mass", *tails}, max_count, dtype)
+
+    def support(self, *extras: Values) -> tuple[Any, Any]:
+        least, most = self.inner.support(*extras)
+        return namespace(least).maximum(least, self.least), namespace(most).minimum(most, self.most)
 
     def _log_between(self, lo: Values, hi: Values, location: Values, *extras: Values) -> Values:
         """log P(lo ≤ N ≤ hi) under the inner law, for lo ≤ hi, as a difference of whichever tails are the smaller."""
         xp = namespace(location)
+        if self._narrow:
+            location, *_ = broadcast(location, lo, hi, *extras)
+            counts = leading(np.arange(self.least, self.most + 1), location)
+            terms, (lo, hi) = self.inner.log_mass(counts, *lifted(location, *extras)), lifted(lo, hi)
+            return log_sum(xp.where((counts >= lo) & (counts <= hi), terms, -np.inf))
         (before, reach), (below, above) = (
             self.inner.log_tails(n, location, *extras) for n in (xp.maximum(lo - 1, 0), hi)
         )
         before, reach = xp.where(lo > 0, before, -np.inf), xp.where(lo > 0, reach, 0.0)
         larger, smaller = xp.where(below < reach, below, reach), xp.where(below < reach, before, above)
-        return larger + xp.where(
-            smaller == -np.inf, 0.0, log1mexp(xp.where(smaller == -np.inf, -1.0, smaller - larger))
-        )
+        whole, nothing = smaller == -np.inf, smaller >= larger
+        share = log1mexp(xp.where(whole | nothing, -1.0, smaller - larger))
+        return larger + xp.where(whole, 0.0, xp.where(nothing, -np.inf, share))
 
     def _log_from(self, count: Values, location: Values, *extras: Values) -> Values:
         """log P(count ≤ N ≤ most) under the inner law."""
@@ -57,13 +72,18 @@ class Truncated(Wrapper):
         return xp.where(count > self.most, -np.inf, value)
 
     def _log_seen(self, location: Values, *extras: Values) -> Values:
-        if self._narrow:
-            location, *_ = broadcast(location, *extras)
-            counts = leading(np.arange(self.least, self.most + 1), location)
-            return log_sum(self.inner.log_mass(counts, *lifted(location, *extras)))
+        """NaN where no count can be seen."""
+        xp = namespace(location)
         if self.least == 1 and math.isinf(self.most):
-            return self.inner.log_some(location, *extras)
-        return self._log_from(namespace(location).asarray(self.least, location.dtype), location, *extras)
+            seen = self.inner.log_some(location, *extras)
+        else:
+            seen = self._log_from(xp.asarray(self.least, location.dtype), location, *extras)
+        return xp.where(seen == -np.inf, np.nan, seen)
+
+    def log_some(self, location: Values, *extras: Values) -> Values:
+        if self.least:
+            return 0 * self._log_seen(location, *extras)
+        return self.log_reach(namespace(location).ones((), location.dtype), location, *extras)
 
     def log_mass(self, count: Values, location: Values, *extras: Values) -> Values:
         value = self.inner.log_mass(count, location, *extras) - self._log_seen(location, *extras)
@@ -75,52 +95,35 @@ class Truncated(Wrapper):
 
     def log_tails(self, count: Values, location: Values, *extras: Values) -> tuple[Values, Values]:
         xp, above = namespace(location), self.log_reach(count + 1, location, *extras)
-        below = log1mexp(xp.minimum(above, 0.0))
         # A small cdf has no digits left in the complement.
-        small, least = (above > -1e-3) & (count >= self.least), xp.asarray(self.least, location.dtype)
+        small, least = above > (-1e-3 if above.dtype == np.float64 else -0.1), xp.asarray(self.least, location.dtype)
+        below = xp.where(small, -np.inf, log1mexp(xp.where(small, -1.0, above)))
 
         def directly(count: Values, *arguments: Values) -> Values:
             return self._log_between(least, xp.maximum(count, least), *arguments) - self._log_seen(*arguments)
 
-        return patched(below, small, directly, count, location, *extras), above
-
-    def _summed_moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
-        """By adding up the probabilities, until the last count or until the terms vanish."""
-        xp, (location, *_) = namespace(location), broadcast(location, *extras)
-        steps, last = leading(np.arange(TERMS), location), min(self.most, self.max_count, 2.0**22)
-
-        def add_terms(state: tuple) -> tuple:
-            first, shift, total, mean, squares, _ = state
-            counts = steps + first
-            terms = self.inner.log_mass(xp.minimum(counts, last), *lifted(location, *extras))
-            terms = xp.where(counts > last, -np.inf, terms)
-            top = xp.maximum(shift, still(terms).max(axis=0))
-            mass, kept = xp.exp(terms - top[None]), xp.exp(shift - top)
-            new_total = total * kept + mass.sum(axis=0)
-            new_mean = mean + (mass * (counts - mean[None])).sum(axis=0) / new_total
-            distance, moved = counts - new_mean[None], new_mean - mean
-            squares = (squares + total * moved * moved) * kept + (mass * distance * distance).sum(axis=0)
-            return first + TERMS, top, new_total, new_mean, squares, mass[-1] * counts[-1] ** 2 > 1e-16 * squares
-
-        zeros = xp.zeros_like(location)
-        start = xp.asarray(self.least, location.dtype), zeros - 1e300, zeros, zeros + self.least, zeros, zeros == 0
-        *_, total, mean, squares, rising = loop(lambda s: s[5].any() & (s[0] <= last), add_terms, start, location)
-        cut_short = xp.where(rising & (last < self.most), np.nan, 0.0)
-        return mean + cut_short, squares / total + cut_short
+        return balanced(patched(below, small & (count >= self.least), directly, count, location, *extras), above)
 
     def moments(self, location: Values, *extras: Values) -> tuple[Values, Values]:
-        if self._narrow:
-            return self._summed_moments(location, *extras)
+        """Those of the inner law, less what lies below the bounds. Where that will not do, they are added up."""
         xp, (location, *_) = namespace(location), broadcast(location, *extras)
+        summed, left = partial(summed_moments, self, self.least), _LEFT[location.dtype.name]
+        if self._narrow or self.least > TERMS**2:
+            return summed(location, *extras)
         whole, variance = self.inner.moments(location, *extras)
         first, second = whole, variance + whole * whole
-        for start in range(1, self.least, TERMS):
-            counts = leading(np.arange(start, min(start + TERMS, self.least)), location)
+        if self.least > 1:
+            counts = leading(np.arange(1, self.least), location)
             lost = counts * xp.exp(self.inner.log_mass(counts, *lifted(location, *extras)))
             first, second = first - lost.sum(axis=0), second - (counts * lost).sum(axis=0)
-        scale = xp.exp(-self._log_seen(location, *extras))
+        log_seen = self._log_seen(location, *extras)
+        accurate = (first > left * whole) & (log_seen > 0.2 * np.log(np.finfo(location.dtype).tiny))
+        scale = xp.exp(-xp.where(accurate, log_seen, 0))
         mean, spread = first * scale, second * scale - first * first * scale * scale
-        accurate = (first > _LEFT * whole) & ((spread > _LEFT * second * scale) | (scale < 1.01))
+        accurate &= spread > left * second * scale
+        # Where next to nothing is cut off, the variance is the inner law's.
+        uncut = log_seen > -(np.finfo(location.dtype).eps ** 1.5)
+        accurate, spread = accurate | uncut, xp.where(uncut, variance, spread)
         if self.most < math.inf:
             accurate &= self.inner.log_reach(xp.asarray(self.most + 1, location.dtype), location, *extras) < -60
-        return patched((mean, spread), ~accurate & ~xp.isnan(location), self._summed_moments, location, *extras)
+        return patched((mean, spread), ~accurate & ~xp.isnan(location), summed, location, *extras)

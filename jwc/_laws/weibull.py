@@ -84,7 +84,7 @@ class WeibullLaw(Law):
         return weibull_lookup("arrival", self.arrival, count, location, extras[0])
 
     def log_nth_event(self, count: Values, log_t: Values, *extras: Values) -> Values:
-        return self.log_arrival(count, extras[0] * log_t, *extras) + np.log(extras[0])
+        return self.log_arrival(count, extras[0] * log_t, *extras) + namespace(extras[0]).log(extras[0])
 
     def log_moments(self, location: Values, shape: Values) -> tuple[Values, Values]:
         return weibull_log_moments((self.moment_table, self.mass), location, shape)

@@ -1,5 +1,1 @@
-"""The log-likelihood of one unit: a row, a pair, a panel, a sequence of windows, or a history of events.
-
-Most give terms that autodiff differentiates. Sequences and Laplace's approximation give their own slopes, in NumPy.
-Class attributes tell the other layers what a unit needs.
-"""
+"""From a fit's columns and linear predictors, to a law for lone rows or to a model of whole units."""

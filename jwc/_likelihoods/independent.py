@@ -1,31 +1,21 @@
-"""Rows that stand alone, counted exactly or censored from above."""
+"""Rows that stand alone."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import field, replace
-from typing import Any, ClassVar, Literal, Protocol, Self
+from functools import reduce
+from typing import Any, Self
 
 import numpy as np
-from numpy.random import Generator
 
-from jwc._laws.aged import Aged, AgedExponential
-from jwc._laws.base import STATIC, Job, Law, Wrapper, pytree
+from jwc._laws.base import STATIC, Job, Law, pytree
+from jwc._laws.censored import Censored
+from jwc._laws.empty import Certain
 from jwc._laws.extra_zeros import ExtraZeros
-from jwc._programs.arrays import Values, namespace, patched, plus
+from jwc._laws.interpolated import Interpolated, Tabulated
+from jwc._laws.mixtures import OverClasses, OverNormal
+from jwc._programs.arrays import Values, namespace, plus
 
 Columns = Mapping[str, Any]
-Query = Literal["frailty", "frailty squared", "rate", "mean", "square"]
-
-
-class Sampler(Protocol):
-    """Draws a count for each of some rows, taken alone."""
-
-    def given(self, predictors: Sequence[np.ndarray]) -> "Sampler":
-        """For rows whose classes or effects have been drawn, and have left them these predictors."""
-
-    def counts(self, log_frailty: np.ndarray | None = None) -> np.ndarray:
-        """Given the rows' frailties, if they have been drawn already."""
-
-    def quantiles(self, levels: np.ndarray) -> np.ndarray: ...
 
 
 def coefficient_scale(pivot: Any, shape: Any) -> Any:
@@ -33,54 +23,77 @@ def coefficient_scale(pivot: Any, shape: Any) -> Any:
     return (1 + (pivot / shape) ** 2) ** 0.5
 
 
+def as_recorded(law: Law, columns: Columns, extras: Sequence[Values]) -> tuple[Law, list[Values]]:
+    """The law and extras of what the rows have recorded, where some are censored or have an infinite effect."""
+    extras = list(extras)
+    if "censored" in columns:
+        xp, censored = namespace(columns["censored"], columns["count"]), columns["censored"] > 0
+        law, extras = Censored(law), [*extras, xp.where(censored, columns["count"], np.inf)]
+    if "limit" in columns:
+        law, extras = Censored(law), [*extras, columns["limit"]]
+    if "certain" in columns:
+        law, extras = Certain(law), [*extras, columns["certain"].astype(columns["count"].dtype)]
+    return law, extras
+
+
 @pytree
 class Independent:
-    """The log-likelihood of each row, from its columns and its linear predictors: the log-rate, then each extra."""
+    """The log-likelihood of each row, from its columns and its linear predictors: the log-rate, then each extra.
 
-    tied: ClassVar[bool] = False  # whether a unit has several rows: see `Tied`
-    rows_in_unit: ClassVar[int | None] = 1  # None if that may differ
-    has_posterior: ClassVar[bool] = False  # whether a unit's rows tell of its future ones
-    own_parameters: ClassVar[tuple[str, ...]] = ()  # real numbers, after the family's, at which 0 unties the rows
-    by_differences: ClassVar[bool] = False  # whether it gives first derivatives alone: see `Whole`
-    needs_reach: ClassVar[bool] = False  # whether every row needs P(N ≥ count) as well
-    fits_on_host: ClassVar[bool] = True  # whether `terms` takes jets
-    refusal: ClassVar[str] = ""  # why a value is NaN, if that is not the law's doing
-    noise: ClassVar[float] = 0.0  # how far its values and its slopes may disagree, where its nodes move with the point
-    nodes_per_row: ClassVar[int] = 1
-    # How many finer forms a pass tries for the units that fail. The others are tried where a whole fit has failed.
-    cheap_refinements: ClassVar[int] = 0
+    With classes, the first predictor is the part of the log-rate that they share, and the last are the log-odds of each
+    later class against the first. With normal effects, the last are a row's loadings on standard normal variables.
+    """
 
-    law: Law
-    links: tuple[Callable[[Values], Values], ...] = field(metadata=STATIC)
+    law: Law  # given any class and effects
+    links: tuple[Callable[[Values], Values], ...] = field(metadata=STATIC)  # within a class
     pivot: float | None = None  # see `Family.pivot`
-    own_extras: int = field(default=0, metadata=STATIC)  # the last extras, which are the unit's and not the law's
-    # On the host, the rows marked in the "query" column give this quantity in place of a probability. The ratio of a
-    # unit's likelihoods with and without such a row is then a posterior expectation.
-    query: Query | None = field(default=None, metadata=STATIC)
+    own: tuple[str, ...] = field(default=(), metadata=STATIC)  # the names of the last extras, which are not the law's
+    loadings: int = field(default=0, metadata=STATIC)  # how many of those are loadings
+    aged: bool = field(default=False, metadata=STATIC)  # whether the law takes the "age" column
+    # For each class: the places of its own part of the log-rate, and then of its extras.
+    places: tuple[tuple[int, ...], ...] = field(default=(), metadata=STATIC)
 
-    def suited_to(self, shortest: int, longest: int) -> Self:
-        """The form to try first on units that have from `shortest` to `longest` rows."""
+    @property
+    def cost(self) -> int:
+        """Of a row, in values of the law."""
+        return 1
+
+    @property
+    def slack(self) -> Any:
+        """On the error of its curves."""
+        return 1.0
+
+    @property
+    def noise(self) -> float:
+        """How far its values and its slopes may disagree, where its nodes move with the point."""
+        return 0.0
+
+    def suited_to(self, rows: int, shortest: int, longest: int) -> Self:
+        """The form to try first on so many rows, in units that have from `shortest` to `longest`."""
         return self
 
+    def forms(self) -> list[Self]:
+        """This one, and those with more nodes. A pass gives each the units that the one before cannot vouch for."""
+        return [self]
+
     def finer(self) -> Self | None:
-        """A slower form to try where this one gave NaN."""
+        """With a slower form of the law, to try where all its `forms` gave NaN."""
         law = self.law.finer()
         return None if law is None else replace(self, law=law)
 
-    def with_more_nodes(self) -> Self | None:
-        """For a rule that has no check of its own: the next, whose value it must match. None if it is the last."""
-        return self
+    def reads(self, names: Collection[str]) -> tuple[str, ...]:
+        """The methods of `counts_law` for which curves can stand in, if any, in rows that have these columns."""
+        return () if self.aged else ("log_mass",)
+
+    def jobs(self, names: Collection[str]) -> set[Job]:
+        """What the law must do."""
+        return {"mass", "tails"} if "censored" in names else {"mass"}
 
     @property
     def variants(self) -> list[tuple[int, ...]]:
-        """The places of the predictors that give `counts_law` its extras: once for each set that a row may have.
-
-        It is empty if curves cannot stand in for that law.
-        """
-        law: Law = self.law
-        while isinstance(law, Wrapper) and not isinstance(law, Aged | AgedExponential):
-            law = law.inner
-        return [] if isinstance(law, Wrapper) else [tuple(range(1, 1 + self.counts_extras))]
+        """The places of the predictors that give `counts_law` its extras: once for each set that a row may have."""
+        everywhere = self.places or [tuple(range(1 + len(self.links)))]
+        return list(dict.fromkeys(own[1 : 1 + self.counts_extras] for own in everywhere))
 
     @property
     def counts_law(self) -> Law:
@@ -89,70 +102,77 @@ class Independent:
 
     @property
     def counts_extras(self) -> int:
-        return len(self.links) - self.own_extras - isinstance(self.law, ExtraZeros)
+        return len(self.links) - len(self.own) - isinstance(self.law, ExtraZeros)
 
     def with_counts_law(self, law: Law) -> Self:
         return replace(self, law=ExtraZeros(law) if isinstance(self.law, ExtraZeros) else law)
 
-    def jobs(self, names: Collection[str]) -> set[Job]:
-        """What the law must do, for rows with these columns."""
-        return {"mass", "tails"} if self.needs_reach or "censored" in names else {"mass"}
+    def in_classes(self, predictors: Sequence[Values]) -> Iterator[tuple[Self, list[Values], Any]]:
+        """For each class, of which there may be just one: its likelihood, its predictors, and its log-share."""
+        if not self.places:
+            yield self, list(predictors), 0.0
+            return
+        law, variants = self.counts_law, self.variants
+        log_odds: list[Any] = [0.0, *predictors[len(predictors) - len(self.places) + 1 :]]
+        log_total = reduce(namespace(*predictors).logaddexp, log_odds)
+        for (rate, *extras), odds in zip(self.places, log_odds, strict=True):
+            own = replace(self, places=())
+            if isinstance(law, Tabulated):
+                own = own.with_counts_law(
+                    law.variant(variants.index(tuple(extras[: self.counts_extras])), len(variants))
+                )
+            yield own, [predictors[0] + predictors[rate], *(predictors[i] for i in extras)], odds - log_total
 
-    def extras(self, predictors: Sequence[Values]) -> list[Values]:
-        """From the predictors that follow the log-rate."""
-        return [link(predictor) for link, predictor in zip(self.links, predictors, strict=True)]
-
-    def arguments(self, columns: Columns, predictors: Sequence[Values]) -> tuple[Values, list[Values], list[Values]]:
-        """The law's location and extras, and the extras that are the unit's own."""
-        extras, split = self.extras(predictors[1:]), len(self.links) - self.own_extras
+    def parameters(self, columns: Columns, predictors: Sequence[Values]) -> tuple[Values, list[Values], dict[str, Any]]:
+        """Within a class: the log-rate, the law's extras, and the others by name."""
+        extras = [link(predictor) for link, predictor in zip(self.links, predictors[1:], strict=True)]
         log_rate = predictors[0] if self.pivot is None else predictors[0] * coefficient_scale(self.pivot, extras[0])
-        extras, own = extras[:split], extras[split:]
-        if "age" in columns:
+        split = len(extras) - len(self.own)
+        extras, own = extras[:split], dict(zip(self.own, extras[split:], strict=True))
+        if self.aged:
             extras.insert(self.counts_extras, columns["age"] * namespace(log_rate).exp(-columns["log_time"]))
-        return self.law.location(plus(log_rate, columns["offset"]), columns["log_time"], *extras), extras, own
+        return plus(log_rate, columns["offset"]), extras, own
+
+    def _variance(self, predictors: Sequence[Values]) -> Any:
+        """Of the normal effects on a row's log-rate."""
+        return sum(loading * loading for loading in predictors[len(predictors) - self.loadings :])
 
     def marginal(self, columns: Columns, predictors: Sequence[Values]) -> tuple[Law, Values, list[Values]]:
-        """For a likelihood of lone rows: the law of each one's count, and its location and extras."""
-        return self.law, *self.arguments(columns, predictors)[:2]
+        """The law of each row's count, over its class and its effects; and that law's location and extras."""
+        xp = namespace(*predictors)
+        if self.places:
+            classes = list(self.in_classes(predictors))
+            laws = [own.marginal(columns, given) for own, given, _ in classes]
+            log_shares = [log_share for *_, log_share in classes]
+            if self.aged:  # the wait so far tells of the class
+                waits = (law.log_waited(location, own[self.counts_extras], *own) for law, location, own in laws)
+                log_shares = [log_share + waited for log_share, waited in zip(log_shares, waits, strict=True)]
+                log_shares = [log_share - reduce(xp.logaddexp, log_shares) for log_share in log_shares]
+            extras = [
+                x for share, (_, location, own) in zip(log_shares, laws, strict=True) for x in (share, location, *own)
+            ]
+            # Curves differ from class to class.
+            each = tuple(law for law, *_ in laws) if isinstance(self.counts_law, Tabulated) else ()
+            return OverClasses(self.law, len(classes), each), xp.zeros_like(laws[0][1]), extras
+        log_rate, extras, _ = self.parameters(columns, predictors)
+        location = self.law.location(log_rate, columns["log_time"], *extras)
+        if not self.loadings:
+            return self.law, location, extras
+        law = OverNormal(self.law, self.counts_extras if self.aged else None)
+        return Interpolated(law), location, [*extras, xp.sqrt(self._variance(predictors) + 1e-100)]
 
-    def mean_rate(self, predictors: Sequence[Values]) -> Values:
-        """Without the offset."""
-        return np.exp(predictors[0])
+    def mean_rate(self, predictors: Sequence[Values]) -> Any:
+        """On the host, and without the offset."""
+        classes = self.in_classes(predictors)
+        return sum(np.exp(log_share + own[0] + self._variance(own) / 2) for _, own, log_share in classes)
 
     def span(self, columns: Columns, predictors: Sequence[Values]) -> tuple[Values, Values]:
         """The least and the greatest location at which each row's law is wanted."""
-        return (self.arguments(columns, predictors)[0],) * 2
-
-    def observe(self, columns: Columns, location: Values, extras: Sequence[Values]) -> Values:
-        """The logarithm of the chance of what each row has seen."""
-        xp, count = namespace(location), columns["count"]
-        if self.query is not None:
-            asked = columns["query"] > 0
-            seen = replace(self, query=None).observe({**columns, "count": np.where(asked, 0, count)}, location, extras)
-            return patched(seen, asked, self._log_asked, location, *extras)
-        value = self.law.log_mass(count, location, *extras)
-        if "censored" in columns:
-            censored = columns["censored"] > 0
-            value = patched(value, censored, self.law.log_reach, xp.where(censored, count, 0), location, *extras)
-        if "certain" in columns:
-            value = xp.where(columns["certain"], self.law.log_certain(count, *extras), value)
-        return value
-
-    def _log_asked(self, location: Values, *extras: Values) -> Values:
-        """For the rate, the row's window must be 1."""
-        if self.query not in ("mean", "square"):
-            return location
-        mean = self.law.mean(location, *extras)
-        return np.log(mean if self.query == "mean" else self.law.moments(location, *extras)[1] + mean * mean)
+        xp = namespace(*predictors)
+        locations = [own.marginal(columns, given)[1] for own, given, _ in self.in_classes(predictors)]
+        return reduce(xp.minimum, locations), reduce(xp.maximum, locations)
 
     def terms(self, columns: Columns, *predictors: Values) -> Values:
-        """What each row gives to its unit. Here that is the whole log-likelihood."""
-        location, extras, _ = self.arguments(columns, predictors)
-        return self.observe(columns, location, extras)
-
-    def __call__(self, columns: Columns, predictors: Sequence[Values]) -> Values:
-        return self.terms(columns, *predictors)
-
-    def draw(self, sampler: Sampler, columns: Columns, predictors: Sequence[Any], rng: Generator) -> np.ndarray:
-        """A count for each row. The rows are in any order, and a "unit" column numbers their units from 0."""
-        return sampler.counts()
+        law, location, extras = self.marginal(columns, predictors)
+        law, extras = as_recorded(law, columns, extras)
+        return law.log_mass(columns["count"], location, *extras)

@@ -4,19 +4,18 @@ With ℓ the rows' log-likelihoods, u the effects at their mode and W = −ℓ�
 """
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jwc._kernels.effects_matrix import EffectsMatrix, Layout
-from jwc._laws.base import pytree
+from jwc._laws.base import STATIC, pytree
 from jwc._programs.arrays import distinct
 from jwc._programs.derivatives import jet_of, parts_of
 from jwc._programs.jets import Jet, stretched, variables
 
 from .independent import Columns, Independent
-from .normal import NormalEffects
-from .tied import Whole
 
 MOST_EFFECTS = 4000  # outside the largest factor, since their block is dense
 _SETTLED = 2e-9  # the longest step in a location that may be left. The determinant's error is of that order.
@@ -32,23 +31,30 @@ class Mode(NamedTuple):
 
 
 @pytree
-class Laplace(NormalEffects, Whole):
-    rows_in_unit: ClassVar[None] = None
-    has_posterior: ClassVar[bool] = True
+class Laplace(Independent):
+    """Its sparse algebra is SciPy's, so it runs on the host, and gives its own first derivatives."""
+
+    factors: tuple[int, ...] = field(default=(), metadata=STATIC)  # for each loading, its "effect:" column's number
 
     def _rows(self, columns: Columns, predictors: Sequence[Any], shift: np.ndarray) -> Jet:
-        """A row that is marked in a "query" column has seen nothing."""
-        own = [predictors[0] + shift, *predictors[1 : -self.own_extras]]
-        alone = Independent(self.law, self.links[: -self.own_extras])
-        parts = parts_of(alone.terms(columns, *variables(own, 2)), len(own), 2)
-        if "query" in columns:
-            parts = [np.where(columns["query"] > 0, 0, part) for part in parts]
+        """A row that is not marked in a "seen" column says nothing."""
+        own = [predictors[0] + shift, *predictors[1 : -self.loadings]]
+        alone = Independent(self.law, self.links[: -self.loadings], aged=self.aged)
+        own = variables(own, 2)
+        terms = alone.terms(columns, *own)
+        if self.aged:  # for the mode alone, since a fit with ages takes quadrature
+            log_rate, extras, _ = alone.parameters(columns, own)
+            terms = terms + self.law.log_waited(log_rate, columns["age"], *extras)
+        parts = parts_of(terms, len(own), 2)
+        if "seen" in columns:
+            parts = [np.where(columns["seen"] > 0, part, 0) for part in parts]
         return jet_of([stretched(part, shift.shape) for part in parts], len(own))
 
     def mode(self, columns: Columns, predictors: Sequence[Any], start: Mode | None = None) -> Mode | None:
         """By Newton's method, with steps that are halved until they gain. None if there is no maximum."""
-        loadings = np.array(predictors[-self.own_extras :])
-        layout = start.layout if start else Layout([distinct(own)[1] for own in self.levels(columns)], self.factors)
+        loadings = np.array(predictors[-self.loadings :])
+        levels = (distinct(columns[f"effect:{factor}"])[1] for factor in self.factors)
+        layout = start.layout if start else Layout(list(levels), self.factors)
         effects = start.effects if start else np.zeros(layout.size)
         rows = self._rows(columns, predictors, layout.to_rows(loadings, effects))
         for _ in range(_MOST_STEPS):
@@ -72,14 +78,15 @@ class Laplace(NormalEffects, Whole):
             effects = moved
         return start and self.mode(columns, predictors)
 
-    def slopes(
-        self, columns: Columns, predictors: Sequence[Any], memory: Any = None, nearby: bool = False
-    ) -> tuple[np.ndarray, Any]:
-        """A predictor acts directly, through the determinant, and through the mode's effect on the determinant."""
+    def slopes(self, columns: Columns, predictors: Sequence[Any], memory: Any = None) -> tuple[np.ndarray, Any]:
+        """[the log-likelihood and then its slope in each predictor, row], and a `memory` for the next call.
+
+        A predictor acts directly, through the determinant, and through the mode's effect on the determinant.
+        """
         found = np.full((1 + len(predictors), len(columns["count"])), np.nan)
         if (mode := self.mode(columns, predictors, memory)) is None:
             return found, memory
-        (layout, effects, rows, matrix), size = mode, len(predictors) - self.own_extras
+        (layout, effects, rows, matrix), size = mode, len(predictors) - self.loadings
         loadings, covariances = matrix.loadings, matrix.covariances()
         shift, leverage = layout.to_rows(loadings, effects), (loadings * covariances).sum(axis=0)
         above = self._rows(columns, predictors, shift + _STEP).bends
@@ -94,9 +101,13 @@ class Laplace(NormalEffects, Whole):
         of_levels = (inner.reshape(layout.blocks, -1) ** 2).sum(axis=1) + matrix.log_determinants
         values = rows.value - (of_levels / np.bincount(layout.level))[layout.level] / 2
         values[0] -= (outer @ outer + matrix.log_rest) / 2
-        units = self.units(columns)
-        found[0] = units.on_first(units.add_up(values))
+        heads = np.flatnonzero(columns["first"])
+        found[0], found[0, heads] = 0, np.add.reduceat(values, heads)
         return found, mode
+
+    def terms(self, columns: Columns, *predictors: Any) -> np.ndarray:
+        """A unit's log-likelihood stands on its first row."""
+        return self.slopes(columns, predictors)[0][0]
 
     def posterior(self, columns: Columns, predictors: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
         """Each row's shift of its log-rate at the mode, and that shift's standard deviation."""

@@ -10,9 +10,7 @@ from jwc._data.columns import codes, factor_codes
 from jwc._data.inputs import require_whole_units
 from jwc._data.sequence import in_sequence
 from jwc._estimation.data.rows import Rows
-from jwc._formulas import column_names
 from jwc._formulas.messages import row
-from jwc._results.record import Recipe
 from jwc._results.training import Fitted
 
 from .new_data import new_rows, role_source
@@ -33,29 +31,24 @@ def _complete(role: str, found: tuple[np.ndarray, pd.Index], index: pd.Index) ->
     return found
 
 
-def has_column(recipe: Recipe, data: Any, role: str) -> bool:
-    """Whether new data hold the column that the fit had for a role."""
-    name = recipe.roles[role]
-    return bool(recipe.formulas) and name in (data.index if isinstance(data, pd.Series) else column_names(data))
-
-
 def with_units(fitted: Fitted, data: Any, time: Any, offset: Any, units: Any = None, **others: Any) -> Asked:
     """`data` is None for the fit's own rows. `others` are as in `new_rows`."""
     recipe, model = fitted.record.recipe, fitted.record.recipe.model
     if data is None:
         own = fitted.rows("a call without data")
         rows, frame = own.in_order(time, offset, others.get("age"))
-        if not model.unit.tied:
+        if model.units is None:
             return Asked(rows, frame.index)
         unit, labels = own.unit_codes()
         return Asked(rows.with_columns(unit=unit), frame.index, labels, own.levels)
-    source = role_source(recipe, "unit", units, model.units) if model.unit.tied else None
+    source = role_source(recipe, "unit", units, model.units) if model.units else None
     rows, frame = new_rows(fitted.record, data, time, offset, source, *chain(*model.factors), **others)
-    if not model.unit.tied:
+    if model.units is None:
         return Asked(rows, frame.index)
     factors = [_complete(":".join(own), factor_codes(own, frame, frame.index), frame.index) for own in model.factors]
     kind = str(model.units)
-    unit, labels = factors[0] if factors else _complete(kind, codes(kind, source, frame, frame.index), frame.index)
+    has_own = model.nests_units or not factors
+    unit, labels = _complete(kind, codes(kind, source, frame, frame.index), frame.index) if has_own else factors[0]
     require_whole_units(model, unit, labels)
     effects = {f"effect:{place}": numbers for place, (numbers, _) in enumerate(factors)}
     return Asked(rows.with_columns(unit=unit, **effects), frame.index, labels, [known for _, known in factors])

@@ -5,28 +5,24 @@ A living unit reaches its n-th further event if that falls in the window, and if
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jwc._checks import warn
 from jwc._estimation.data.rows import Rows
 from jwc._families.model import Model
-from jwc._formulas.messages import shown
 from jwc._kernels.frailty import bracket, log_average
 from jwc._laws.aged import aged
 from jwc._laws.base import Law
 from jwc._laws.weibull import WeibullLaw
 from jwc._laws.weibull_gamma import WeibullGammaLaw
-from jwc._likelihoods.events import Totals
 from jwc._programs.interpolation import curves_through
 from jwc._results.record import Record
 
 from .fresh_window import Moment, log_stays
 from .margins import predictors_of
-from .units import from_reach
+from .posterior import Facts, given_nodes, posterior_means
 
 _BLOCK = 4096  # units
 _MANY_EVENTS = 3000  # expected in a window. Beyond that the count's probabilities are not added up.
@@ -84,47 +80,42 @@ class Futures:
     gaps: np.ndarray
     leaving: tuple[float, float] | None  # the beta law's parameters, for a unit that has had no whole gap
     model: Model
-    table: dict[str, np.ndarray]  # the posterior's columns
-    speed: np.ndarray  # the posterior mean of the speed of the unit's clock
+    table: dict[str, np.ndarray]  # of posterior means
 
     @classmethod
-    def of(cls, record: Record, rows: Rows, ahead: Rows | None = None) -> "Futures":
-        """`ahead` has each unit's covariates and offset from now on. Where one is missing, the unit keeps its own."""
-        model, predictors = record.recipe.model, list(predictors_of(record, rows).values())
-        likelihood, heads = model.likelihood(), rows.unit_starts()
-        of_rows, extras = likelihood.totals(rows.columns, predictors), likelihood.extras(predictors[1:])
-        totals = Totals(*(x[heads] for x in of_rows))
-        shape, own = extras[: likelihood.counts_extras], extras[likelihood.counts_extras :]
-        here, gone = likelihood.alive_or_gone(totals, own)
-        alive, age = np.exp(here - np.logaddexp(here, gone)), rows.columns["open"][heads]
-        log_rate = (predictors[0] + rows.columns["offset"])[heads]
-        log_speed = likelihood.law.log_clock(log_rate, *shape)
-        if ahead is not None:
-            new = predictors_of(record, ahead)["rate"] + ahead.columns["offset"]
-            log_rate = np.where(np.isnan(new), log_rate, new)
-            # The open gap has run as far as before, which at the new speed takes another time.
-            old, log_speed = log_speed, likelihood.law.log_clock(log_rate, *shape)
-            age = np.where(age > 0, age * np.exp(old - log_speed), 0)
+    def of(cls, model: Model, past: Rows, before: Facts, facts: Facts, new: Any = np.nan) -> "Futures":
+        """From each unit's first row, its predictors, and what `History` says of it.
 
-        variance = own[0] ** 2 if model.shares_frailty else 0.0
-        events = 1 + totals.gaps * variance
-        means = events / (1 + variance * np.array([totals.whole + totals.open, totals.whole]))  # if alive, and if gone
+        `new` is its log-rate from now on. Where that is missing, the unit keeps its own.
+        """
+        likelihood, alive, gaps = model.likelihood(), facts["alive"], facts["gaps"]
+        log_rate, shape, own = likelihood.parameters(past.columns, list(before.values()))
+        old, log_rate = likelihood.law.log_clock(log_rate, *shape), np.where(np.isnan(new), log_rate, new)
+        # The open gap has run as far as before, which at the new speed takes another time.
+        log_speed, age = likelihood.law.log_clock(log_rate, *shape), past.columns["open"]
+        age = np.where(age > 0, age * np.exp(old - log_speed), 0)
+
+        variance = own["r"] ** 2 if model.shares_frailty else 0.0
+        events = 1 + gaps * variance
+        hazards = np.array([facts["whole"] + facts["open"], facts["whole"]])  # if alive, and if gone
+        means = events / (1 + variance * hazards)
 
         def posterior_mean(given: np.ndarray) -> np.ndarray:
             return alive * given[0] + (1 - alive) * given[1]
 
         mean, square = posterior_mean(means), posterior_mean(means**2 * (1 + variance / events))
-        table = {"frailty": mean, "frailty_sd": np.sqrt(np.maximum(square - mean**2, 0))}
-        table |= {"rate": mean * np.exp(log_rate), "alive": alive}
         power = float(likelihood.law.log_clock(np.ones(()), *shape))  # of the frailty, in the clock's speed
         speed = np.exp(log_speed) * (posterior_mean(_frailty_power(means, variance / events, power)) if variance else 1)
+        table = {"frailty": mean, "square": square, "rate": mean * np.exp(log_rate), "alive": alive}
+        table["events_per_time"] = speed * np.exp(-model.log_mean_gap(shape))
         law = model.base.law.loaded((), None, float)
         if not model.base.stationary:  # exponential gaps
             law, shape = WeibullGammaLaw() if model.shares_frailty else WeibullLaw(), [np.ones(())]
         spread = np.sqrt(variance / events) if model.shares_frailty else None
-        leaving = (float(extras[-2]), float(extras[-1]) + (model.dropout == "mbg")) if model.dropout else None
-        log_rate, gaps = log_rate + np.log(means[1]), np.asarray(totals.gaps)
-        return cls(law, shape, alive, log_rate, spread, age, gaps, leaving, model, table, speed)
+        leaving = None
+        if model.dropout:
+            leaving = float(own["dropout:a"]), float(own["dropout:b"]) + (model.dropout == "mbg")
+        return cls(law, shape, alive, log_rate + np.log(means[1]), spread, age, gaps, leaving, model, table)
 
     def __getitem__(self, units: np.ndarray) -> "Futures":
         own = {name: getattr(self, name) for name in ("alive", "log_rate", "spread", "age", "gaps")}
@@ -187,21 +178,13 @@ class Futures:
         stays = np.exp(log_stays(self.leaving, self.gaps, np.asarray(count - 1)))
         return self._after_first_event(time, log_others, count) * stays
 
-    def quantiles(self, time: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """By doubling and then halving. All units try the same counts, so each count's curves are made once."""
-        reached = np.zeros((len(self.age), len(levels))) + 0 * (time + self.log_rate)[:, None]
-        missed = np.full(reached.shape, np.inf)
-        while (is_open := missed - reached > 1).any():
-            doubled = np.maximum(np.minimum(2 * reached + 1, self.law.max_count), reached + 1)
-            probes = np.where(np.isinf(missed), doubled, (reached + missed) // 2)
-            for count in np.unique(probes[is_open]):
-                asks = is_open & (probes == count)
-                units, chance = asks.any(axis=1), np.zeros((len(asks), 1))
-                chance[units, 0] = self[units]._reach_of_all(time[units], count)
-                is_reached = chance > 1 - levels + 1e-9
-                reached[asks & is_reached], missed[asks & ~is_reached] = count, count
-                reached[asks & np.isnan(chance)] = np.nan
-        return reached
+    def reach(self, time: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Units that ask for one count share its curves."""
+        found = np.empty(len(counts))
+        for count in np.unique(counts):
+            own = counts == count
+            found[own] = self[own]._reach_of_all(time[own], count)
+        return found
 
     def moment(self, time: np.ndarray, order: int) -> np.ndarray:
         """The first or the second."""
@@ -218,32 +201,34 @@ class Futures:
         some = -self.law.gap_law()(log_t, *self.shape)[0] > _NO_SECOND_EVENT
         return float(self._fresh.location(np.zeros(()), log_t[some.argmax()] - 1, *self.shape))
 
-    def _forecast(self, time: np.ndarray, which: str, points: np.ndarray) -> np.ndarray:
-        if which == "rate":
-            return self.table["rate"]
-        if which in ("mean", "var"):
-            mean = self.moment(time, 1)
-            return mean if which == "mean" else self.moment(time, 2) - mean * mean
-        if which == "quantile":
-            return self.quantiles(time, points)
-        if which != "prob":
-            return from_reach(partial(self._reach_of_all, time), len(self.age), which, points)
-        reach = {count: self._reach_of_all(time, count) for count in np.union1d(points, points + 1)}
-        return np.maximum(np.column_stack([reach[count] - reach[count + 1] for count in points]), 0)
 
-    def forecast(self, time: np.ndarray, labels: pd.Index, which: str, points: np.ndarray) -> np.ndarray:
-        """As `units.forecast`. A unit whose forecast cannot be computed gets NaN, and does not stop the others."""
-        found = self._forecast(time, which, points)
-        lost = np.isnan(found).reshape(len(labels), -1).any(axis=1)
-        lost &= ~np.isnan(time + self.log_rate)
-        if lost.any():
-            warn(
-                f"{lost.sum():,} of the forecasts cannot be computed accurately, and are NaN. The first is that of "
-                f"{shown(labels[lost.argmax()])}. This family has probabilities for counts to {self.law.max_count:,}: "
-                "try a shorter time"
-            )
-        return found
+def at_nodes_of_history(
+    model: Model, past: Rows, before: Facts, facts: Facts, rows: Rows, rate: np.ndarray, kind: str, at: np.ndarray
+) -> np.ndarray:
+    """As `Forecast.expected`, for units whose classes and effects are known."""
+    futures = Futures.of(model, past, before, facts, rate + rows.columns["offset"])
+    time = np.exp(rows.columns["log_time"])
+    if kind == "rate":
+        return futures.table["rate"]
+    if kind in ("mean", "square"):
+        return futures.moment(time, 1 if kind == "mean" else 2)
+    reach = futures.reach(time, at)
+    return reach if kind == "reach" else np.maximum(reach - futures.reach(time, at + 1), 0)
 
-    def posterior(self, labels: pd.Index) -> pd.DataFrame:
-        events_per_time = self.speed * np.exp(-self.model.log_mean_gap(self.shape))
-        return pd.DataFrame(self.table | {"events_per_time": events_per_time}, labels)
+
+def posterior_of_histories(record: Record, rows: Rows) -> pd.DataFrame:
+    model, predictors = record.recipe.model, list(predictors_of(record, rows).values())
+
+    def quantities(places: np.ndarray, facts: Facts) -> Facts:
+        table: dict[str, np.ndarray] = {}
+        for number in range(model.classes):
+            unit, node = np.nonzero(facts.get("number", np.zeros(facts["gaps"].shape)) == number)
+            own, heads = {name: x[unit, node] for name, x in facts.items()}, places[unit]
+            before = given_nodes(model, [x[heads] if x.ndim else x for x in predictors], number, own)
+            for name, values in Futures.of(model.within(), Rows(rows.columns, ())[heads], before, own).table.items():
+                table.setdefault(name, np.zeros(facts["gaps"].shape))[unit, node] = values
+        return table
+
+    table = posterior_means(record, rows, quantities)
+    table.insert(1, "frailty_sd", np.sqrt(np.maximum(table.pop("square") - table["frailty"] ** 2, 0)))
+    return table

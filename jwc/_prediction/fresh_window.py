@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jwc._kernels.special import log_staying
 from jwc._laws.base import Law
-from jwc._likelihoods.events import log_staying
 from jwc._programs.host import refined
 
 _ADDED_UP = 2000  # terms of a sum over chances to leave. The rest are an integral, which is right to 1e-8.
@@ -23,8 +23,7 @@ def log_stays(leaving: tuple[float, float] | None, gaps: Any, chances: Any) -> A
     """That a living unit with so many whole gaps passes so many further chances to leave."""
     if leaving is None:
         return np.zeros(np.broadcast_shapes(np.shape(gaps), np.shape(chances)))
-    a, b = np.array(leaving)
-    return log_staying(gaps + chances, a, b) - log_staying(gaps, a, b)
+    return log_staying(np.asarray(chances, float), np.asarray(leaving[0]), np.asarray(leaving[1] + gaps))
 
 
 @dataclass(frozen=True)
@@ -49,15 +48,13 @@ class Moment:
 
     def _given_many(self, kind: np.ndarray, count: np.ndarray) -> np.ndarray:
         """For large counts, which need not be whole."""
-        from scipy.special import betaln
-
         if self.leaving is None:
             return (count + 1) ** self.order
-        a, b = self.leaving[0], self.leaving[1] + self.gaps[kind][:, None]
         nodes, weights = np.polynomial.legendre.leggauss(48)
         half_width = np.log((count[:, None] + 0.5) / (_ADDED_UP + 0.5)) / 2
         chances = (_ADDED_UP + 0.5) * np.exp(half_width * (nodes + 1))
-        terms = np.exp(betaln(a, b + chances) - betaln(a, b)) * (2 * chances + 1) ** (self.order - 1)
+        stays = np.exp(log_stays(self.leaving, self.gaps[kind][:, None], chances))
+        terms = stays * (2 * chances + 1) ** (self.order - 1)
         return self._given_counts(_ADDED_UP)[kind, -1] + (terms * chances * half_width) @ weights
 
     def _of_short(self, kind: np.ndarray, location: np.ndarray) -> np.ndarray:

@@ -59,6 +59,13 @@ def delta_errors(gradients: Any, covariance: np.ndarray) -> np.ndarray:
     return np.sqrt(np.where(variance < -1e-13 * size, np.nan, np.maximum(variance, 0)))
 
 
+def absorbed_effects(record: Record, rows: Rows) -> np.ndarray:
+    """Their sum in each row."""
+    tables = record.absorbed.levels.values() if record.absorbed else ()
+    effects = np.concatenate([*(table["effect"] for table in tables), [np.nan]])
+    return sum((effects[own] for own in rows.labels("level")), np.zeros(len(rows)))
+
+
 def predictors_of(record: Record, rows: Rows) -> dict[str, np.ndarray]:
     """Of each row, or one for all; in the order of the model's parameters."""
     raw = record.link_scale()[0]
@@ -66,10 +73,7 @@ def predictors_of(record: Record, rows: Rows) -> dict[str, np.ndarray]:
         part.name: np.asarray(raw[part.place.start] if design is None else design @ raw[part.place])
         for part, design in zip(record.recipe.parts(), rows.designs, strict=True)
     }
-    if record.absorbed:
-        effects = np.concatenate([*(table["effect"] for table in record.absorbed.levels.values()), [np.nan]])
-        found["rate"] = found["rate"] + sum(effects[own] for own in rows.labels("level"))
-    return found
+    return found | ({"rate": found["rate"] + absorbed_effects(record, rows)} if record.absorbed else {})
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,7 @@ class Margins:
     # Of the estimates on the scale of their links, followed by any absorbed effects.
     covariance: Callable[[], np.ndarray]
     model: Model  # of one row
+    strict: bool = True  # whether a row that cannot be computed is an error, and not just NaN
 
     @classmethod
     def of(cls, record: Record, rows: Rows, covariance: Callable[[], np.ndarray] | None = None) -> "Margins":
@@ -91,7 +96,8 @@ class Margins:
 
     def under(self, model: Model, predictors: dict[str, np.ndarray]) -> Self:
         """The same rows, for a model that has these predictors."""
-        alone = model.alone(aged="age" in self.rows.columns)
+        age = self.rows.columns.get("age")
+        alone = model.alone(aged=age is not None and (not model.stationary or bool(np.any(age > 0))))
         names = ["rate", *(parameter.name for parameter in alone.parameters)]
         return replace(self, predictors={name: predictors[name] for name in names}, model=alone)
 
@@ -124,7 +130,7 @@ class Margins:
             return np.array(np.broadcast_arrays(*parts_of(value, len(predictors), order)))
 
         values = refined(margin, attempt, lambda values: np.isnan(values[0]).any())
-        if np.isnan(values[0]).any():
+        if self.strict and np.isnan(values[0]).any():
             limit = "the result would pass the family's largest count, or " * (kind in ("quantile", "draw"))
             raise ValueError(f"the {kind} of some rows cannot be computed accurately: {limit}{margin.law.refusal}")
         return values

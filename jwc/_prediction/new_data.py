@@ -128,12 +128,23 @@ def new_rows(
     return Rows(columns, designs_of(record, frame)), frame
 
 
-def observed_rows(record: Record, data: Any, purpose: str) -> tuple[Rows, Selection]:
+def weights_in(recipe: Recipe, data: Any) -> str | None:
+    """The fit's column of weights, if the data have it."""
+    return recipe.roles["weights"] if "weights" in recipe.roles and has_column(recipe, data, "weights") else None
+
+
+def has_column(recipe: Recipe, data: Any, role: str) -> bool:
+    """Whether new data hold the column that the fit had for a role."""
+    name, names = recipe.roles[role], data.index if isinstance(data, pd.Series) else None
+    return bool(recipe.formulas) and isinstance(name, str) and name in (column_names(data) if names is None else names)
+
+
+def observed_rows(record: Record, data: Any, purpose: str, weights: str | None = None) -> tuple[Rows, Selection]:
     """New rows with their counts, less those that a fit would leave out."""
     recipe = record.recipe
     if recipe.model.events:
         raise ValueError(f"{purpose} must be a table of counts, and this model is of a log of events")
-    sources = {role: recipe.roles[role] for role in ROLES}
+    sources: dict[str, Any] = {role: recipe.roles[role] for role in ROLES} | {"weights": weights}
     if any(source is AN_ARRAY for source in sources.values()) or not recipe.formulas:
         raise ValueError(f"{purpose} is read by column names, so the fit must have had a formula and column names")
     frame = new_frame(recipe, data, recipe.response, *sources.values(), *chain(*recipe.model.factors))

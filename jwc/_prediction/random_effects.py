@@ -12,6 +12,22 @@ from jwc._results.record import Record
 
 from .asked import Asked
 from .margins import Margins, predictors_of
+from .posterior import Facts, posterior_means
+
+
+def _mean_shifts(record: Record, past: Rows, asked: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """`_shifts` for pairs, sequences and histories within known levels: the posterior mean stands for the mode."""
+    names = [f"effect:{axis}" for axis in range(len(record.recipe.model.loadings))]
+
+    def moments(_: np.ndarray, facts: Facts) -> Facts:
+        return {name: facts[name] for name in names} | {a + b: facts[a] * facts[b] for a in names for b in names}
+
+    first = np.unique(past.columns["effect:0"][past.member_starts()], return_index=True)[1]
+    table = posterior_means(record, past, moments).to_numpy()[first[asked.columns["effect:0"]]]
+    loadings = np.transpose(list(predictors_of(record, asked).values())[-len(names) :])
+    mean = (loadings * table[:, : len(names)]).sum(axis=1)
+    square = np.einsum("ra,rab,rb->r", loadings, table[:, len(names) :].reshape(-1, len(names), len(names)), loadings)
+    return mean, np.sqrt(np.maximum(square - mean * mean, 0))
 
 
 def _shifts(record: Record, past: Rows, asked: Rows) -> tuple[np.ndarray, np.ndarray]:
@@ -19,9 +35,11 @@ def _shifts(record: Record, past: Rows, asked: Rows) -> tuple[np.ndarray, np.nda
     blank = {name: np.zeros(len(asked), column.dtype) for name, column in past.columns.items()}
     levels = {name: column for name, column in asked.columns.items() if name.startswith("effect:")}
     designs = tuple(None if x is None else np.nan_to_num(x) for x in asked.designs)
-    unseen = Rows(blank | levels | {"query": np.ones(len(asked))}, designs)
-    both = concatenate([past.with_columns(query=np.zeros(len(past))), unseen])
-    likelihood = replace(record.recipe.model, nodes=1).likelihood()
+    unseen = Rows(blank | levels | {"seen": np.zeros(len(asked))}, designs)
+    if record.recipe.model.nests_units:
+        return _mean_shifts(record, past, unseen)
+    both = concatenate([past.with_columns(seen=np.ones(len(past))), unseen])
+    likelihood = record.recipe.model.likelihood(at_mode=True)
     shift, deviation = likelihood.posterior(both.columns, list(predictors_of(record, both).values()))
     return shift[len(past) :], deviation[len(past) :]
 
@@ -56,15 +74,19 @@ def _sorted(table: pd.DataFrame) -> pd.DataFrame:
         return table
 
 
-def given_history(record: Record, past: Rows, levels: Sequence[pd.Index], asked: Asked) -> Margins:
-    """The law of each asked row. A level that the past lacks has the effects of the population."""
+def among_levels(levels: Sequence[pd.Index], asked: Asked) -> Rows:
+    """The asked rows, with their levels numbered as the known ones are. New ones follow."""
     numbered = {}
     for place, (known, own) in enumerate(zip(levels, asked.levels, strict=True)):
         found = find_labels("group", known, own)
-        numbered[f"effect:{place}"] = np.where(found < 0, len(known) + np.arange(len(own)), found)[
-            asked.rows.columns[f"effect:{place}"]
-        ]
-    shift, deviation = _shifts(record, past, asked.rows.with_columns(**numbered))
+        numbers = np.where(found < 0, len(known) + np.arange(len(own)), found)
+        numbered[f"effect:{place}"] = numbers[asked.rows.columns[f"effect:{place}"]]
+    return asked.rows.with_columns(**numbered)
+
+
+def given_history(record: Record, past: Rows, levels: Sequence[pd.Index], asked: Asked) -> Margins:
+    """The law of each asked row. A level that the past lacks has the effects of the population."""
+    shift, deviation = _shifts(record, past, among_levels(levels, asked))
     margins = Margins.of(record, asked.rows)
     # A missing covariate stays missing.
     loadings = {name: 0 * margins.predictors[name] for name in record.recipe.model.loadings}

@@ -46,12 +46,10 @@ def leading(values: Any, like: Values) -> Values:
     return namespace(like).asarray(values, like.dtype).reshape(-1, *[1] * like.ndim)
 
 
-def joined(parts: Sequence[Values]) -> Values:
-    """`concatenate`, for parts that broadcast to one shape, and may be jets."""
+def stacked(parts: Sequence[Values]) -> Values:
+    """`stack` on the host, for parts that broadcast to one shape, and may be jets."""
     parts = broadcast(*parts)
-    if not on_host(*parts):
-        return jnp.concatenate(parts)
-    return combined(lambda *own: np.concatenate([stretched(x, parts[0].shape) for x in own]), *parts)
+    return combined(lambda *own: np.stack([stretched(x, parts[0].shape) for x in own]), *parts)
 
 
 def log_sigmoid(x: Values) -> Values:
@@ -65,7 +63,7 @@ def exp_of_term(x: Values) -> Values:
     return jnp.exp(jnp.where(x < np.log(np.finfo(x.dtype).tiny), -jnp.inf, x))
 
 
-def log_add(a: Values, b: Values) -> Values:
+def log_add(a: Values, b: Values) -> Any:
     """log(e^a + e^b). A term too small to count has no slopes, however steep its logarithm is."""
     xp, first_is_larger = namespace(a, b), a > b
     larger, smaller = xp.where(first_is_larger, a, b), xp.where(first_is_larger, b, a)
@@ -73,11 +71,12 @@ def log_add(a: Values, b: Values) -> Values:
     return larger + xp.log1p(xp.exp(xp.where(vanishes, -np.inf, smaller - larger)))
 
 
-def log_sum(terms: Values) -> Values:
+def log_sum(terms: Values) -> Any:
     """log Σ exp(terms), over the first axis."""
     xp, shift = namespace(terms), still(terms).max(axis=0)
-    shift = xp.where(xp.isfinite(shift), shift, 0)
-    return xp.log(exp_of_term(terms - shift[None]).sum(axis=0)) + shift
+    total = exp_of_term(terms - xp.where(xp.isfinite(shift), shift, 0)[None]).sum(axis=0)
+    # A sum of nothing has no slope.
+    return xp.log(total + xp.where(shift == -np.inf, 1, 0).astype(shift.dtype)) + shift
 
 
 def slope_and_bend(function: Callable[[Values], Values], x: Values) -> tuple[Values, Values]:
@@ -191,3 +190,14 @@ def distinct_values(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     first, which = np.empty(len(kinds), int), stretched(which, table[0].shape)
     first[which.ravel()] = np.arange(which.size)
     return np.array([x.ravel()[first] for x in table]), which
+
+
+def for_each(function: Callable[[Any], Any], cases: Sequence[Any]) -> Any:
+    """`function` of each of some like pytrees, stacked. It is one `vmap`, over the arrays in which they differ."""
+
+    def together(*same: Any) -> Any:
+        return same[0] if all(x is same[0] for x in same) else jnp.stack(jnp.broadcast_arrays(*same))
+
+    leaves, tree = jax.tree.flatten(jax.tree.map(together, *cases))
+    axes = [None if x is first else 0 for x, first in zip(leaves, jax.tree.leaves(cases[0]), strict=True)]
+    return jax.vmap(lambda *own: function(jax.tree.unflatten(tree, own)), axes, axis_size=len(cases))(*leaves)

@@ -1,6 +1,8 @@
-"""Constant matrices for Chebyshev interpolation."""
+"""Chebyshev interpolation."""
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.polynomial.chebyshev import chebvander
 
 
@@ -19,3 +21,9 @@ def monomials_of(terms: int) -> np.ndarray:
     for k in range(2, terms):
         matrix[k] = 2 * np.roll(matrix[k - 1], 1) - matrix[k - 2]
     return matrix
+
+
+def evaluated(coefficients: Array, x: Array) -> Array:
+    """The series at each x in [−1, 1]."""
+    angle = jnp.arccos(jnp.clip(x, jnp.finfo(x.dtype).eps * 8 - 1, 1 - jnp.finfo(x.dtype).eps * 8))
+    return (coefficients[:, None] * jnp.cos(jnp.arange(len(coefficients), dtype=x.dtype)[:, None] * angle)).sum(axis=0)

@@ -20,6 +20,7 @@ from .keys import default_device, key_of
 
 # A program takes up to 900 of the 65,530 memory mappings that Linux allows a process.
 _MOST_LOADED = 48
+_LONG = 2500  # lines of a program
 _loaded: dict[Any, Any] = {}
 _lock = threading.RLock()
 _users: list[int] = []  # the process that first computed with this copy of the package
@@ -72,8 +73,10 @@ def _compile(function: Callable[..., Any], static: tuple, tree: Any, leaves: lis
     with said_if_slow(f"Compiling {about}. This is done once{'' if disk.location() is None else ', and kept'}."):
         # A new function each time, so that JAX's own caches let go of the program when this one does.
         lowered = jax.jit(lambda *leaves: function(*static, *tree.unflatten(leaves))).lower(*leaves)
-        # The older emitters of JAX 0.10 compile a third faster, and their code is no slower but for a scatter.
-        quicker = has_older and "scatter" not in lowered.as_text()
+        # The older emitters of JAX 0.10 compile a third faster. Their code is no slower but for a scatter, which is a
+        # small part of a long program.
+        text = lowered.as_text() if has_older else ""
+        quicker = has_older and ("scatter" not in text or text.count("\n") > _LONG)
         return lowered.compile({"xla_cpu_use_fusion_emitters": False} if quicker else None)
 
 

@@ -13,9 +13,11 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .arrays import Values, on_host, still
+from .arrays import Values, on_host
 from .elementary import kept
-from .jets import Jet, as_jet, compose, value_of, variables
+from .jets import Jet, as_jet, compose, order_of, value_of, variables
+
+_STEP = 2e-3
 
 
 def pairs(size: int) -> list[tuple[int, int]]:
@@ -90,11 +92,25 @@ def differentiated(function: Callable[..., Values], arguments: Sequence[Values],
 
 
 def log_slope(log_f: Callable[..., Values], *arguments: Values) -> Values:
-    """On the host, the logarithm of the size of f's slope in its first argument. It has first derivatives only."""
-    size = len(arguments)
-    jet = jet_of(parts_of(log_f(*variables([value_of(x) for x in arguments], 2)), size, 2), size)
-    slopes = {i: jet.slopes[i] + jet.bends[i, 0] / jet.slopes[0] for i in range(size)}
-    return compose(Jet(jet.value + np.log(abs(jet.slopes[0])), slopes, {}, 1), arguments)
+    """The logarithm of the size of f's slope in its first argument."""
+    if not on_host(*arguments):
+        value, slope = _along(0, log_f, *map(jnp.asarray, arguments))
+        return value + jnp.log(abs(slope))
+    size, (x, *others) = len(arguments), map(value_of, arguments)
+
+    def at(shift: float) -> Jet:
+        return jet_of(parts_of(log_f(*variables([x + shift, *others], 2)), size, 2), size)
+
+    here, order = at(0), max(order_of(*arguments), 1)
+    slope = Jet(here.slopes[0], {i: here.bends[i, 0] for i in range(size)}, {}, 1)
+    if order == 2:  # jets hold no third derivatives, so those come from differences
+        before, after = at(-_STEP), at(_STEP)
+        slope = Jet(
+            slope.value, slope.slopes, {k: (after.bends[k] - before.bends[k]) / (2 * _STEP) for k in here.bends}, 2
+        )
+    else:
+        here = Jet(here.value, here.slopes, {}, 1)
+    return compose(here + np.log(abs(slope)), arguments)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -109,11 +125,6 @@ def _recall_jvp(taken: tuple[int, ...], primals: tuple, tangents: tuple) -> tupl
     moving = [(i, step) for i, step in enumerate(tangents[1:]) if not isinstance(step, SymbolicZero)]
     changes = [_recall((*taken, i), *primals) * step for i, step in moving]
     return _recall(taken, *primals), sum(changes[1:], changes[0])
-
-
-def by_parts(function: Callable[..., Values], *arguments: Values) -> Any:
-    """`function(*arguments)`, differentiated once and for all in those few, however many directions pass through it."""
-    return from_parts(differentiated(function, list(map(still, arguments)), 2), arguments)
 
 
 def from_parts(parts: Sequence[Any], arguments: Sequence[Values]) -> Any:

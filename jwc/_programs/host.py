@@ -42,6 +42,12 @@ def hosted(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def outside_any_trace(work: Callable[[], T]) -> T:
+    """`work` on the host, while the caller may be tracing. A thread of its own knows nothing of that."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(hosted(work)).result()
+
+
 @cache
 def _blas() -> Any:
     from threadpoolctl import ThreadpoolController

@@ -73,10 +73,10 @@ def _times(values: Values, matrix: np.ndarray) -> Values:
     return jnp.matmul(values, matrix.astype(values.dtype), precision="highest")
 
 
-def polynomials_through(samples: Values, parts: int, slack: float = 1.0) -> Values:
+def polynomials_through(samples: Values, parts: int, slack: Any = 1.0) -> Values:
     """From [..., column, cell, node] to [..., cell, power, column]. A cell that fails its check is NaN.
 
-    The columns are the `parts` of each result in turn.
+    The columns are the `parts` of each result in turn. `slack` multiplies both limits, or is a factor for each.
     """
     xp, (*front, columns, _, terms) = namespace(samples), samples.shape
     to_series, to_powers = _matrices(terms)
@@ -85,7 +85,7 @@ def polynomials_through(samples: Values, parts: int, slack: float = 1.0) -> Valu
     series = _times(samples - middle, to_series)
     least_size = xp.maximum(magnitude(middle[..., 0] + series[..., 0]) - magnitude(series[..., 1:]).sum(axis=-1), 1)
     is_value = np.arange(columns).reshape(*[1] * len(front), columns, 1) % parts == 0
-    limit = slack * np.where(is_value, *_TOLERANCES[samples.dtype.name]).astype(samples.dtype)
+    limit = np.where(is_value, *np.multiply(slack, _TOLERANCES[samples.dtype.name])).astype(samples.dtype)
     last_terms = magnitude(series[..., -2]) + magnitude(series[..., -1])
     resolved = (last_terms < limit * least_size).all(axis=-2, keepdims=True)
     constant = np.eye(1, terms, dtype=samples.dtype).reshape(*[1] * (samples.ndim - 1), terms)
@@ -139,7 +139,7 @@ def curves_through(
     hi: np.ndarray,
     parts: int,
     most_cells: float,
-    slack: float = 1.0,
+    slack: Any = 1.0,
     narrowings: int = _NARROWINGS,
 ) -> Curves | None:
     """On the host, curves over each kind's range. None if they would need too many cells.

@@ -61,6 +61,8 @@ def _described(thing: Any) -> Any:
     if isinstance(thing, partial):
         return _described((thing.func, thing.args, thing.keywords))
     if getattr(thing, "__module__", "").startswith("jwc."):
+        if isinstance(thing, type):
+            return thing.__module__, thing.__qualname__
         if isinstance(thing, FunctionType) and thing.__closure__ is None:
             return thing.__module__, thing.__qualname__, thing.__code__.co_firstlineno
         # A user's law may be made of jwc's own functions, or hide its code behind `functools.wraps`.

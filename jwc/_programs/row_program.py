@@ -21,7 +21,7 @@ from .jets import Jet, combined, compose, order_of, stretched, value_of, variabl
 SLOTS = 512  # a table that the host makes for one call has at most this many, along its first axis
 _ROOM = 16384  # rows in one call; the program's loop visits only the steps that hold some
 _STEP = 512
-_ROOM_WITH_SCALARS = 2048
+_STEP_WITH_SCALARS = 2048  # whose work on the scalars is done again in each step
 _threads = threading.local()
 
 
@@ -73,11 +73,9 @@ def _with_derivatives(kernel: Kernel, order: int, fixed: Any, *arguments: Array)
 
 
 def _program(kernel: Kernel, order: int, step: int, fixed: Any, rows: Array, scalars: Array, used: Array) -> Any:
-    if kernel.scalars is not None:
-        return _with_derivatives(kernel, order, fixed, *rows, *scalars)
     # Traced once, for the shapes of its results and for the loop.
     block = jax.jit(
-        lambda start: _with_derivatives(kernel, order, fixed, *lax.dynamic_slice_in_dim(rows, start, step, 1))
+        lambda start: _with_derivatives(kernel, order, fixed, *lax.dynamic_slice_in_dim(rows, start, step, 1), *scalars)
     )
 
     def fill(state: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -94,8 +92,7 @@ def _run(kernel: Kernel, order: int, fixed: Any, rows: Sequence[np.ndarray], sca
     size = max(map(np.size, rows))
     # An accelerator wants a long block, but a few rows must not be sent to it in one.
     factor = current_plan().block_factor if size > 8 * _ROOM else 1
-    room = _ROOM * factor if kernel.scalars is None else min(kernel.block, _ROOM_WITH_SCALARS * factor)
-    step = min(kernel.block, _STEP) * factor if kernel.scalars is None else room
+    room, step = _ROOM * factor, min(kernel.block, _STEP if kernel.scalars is None else _STEP_WITH_SCALARS) * factor
     buffer, fixed = _buffer(len(rows), room), jax.tree.map(_in_slots, fixed)
     # A fit's program serves all that follows it, and slopes alone are seldom worth a program of their own.
     if order == 1 and not kernel.loops:

@@ -52,10 +52,13 @@ class _WithPartials:
         else:
             value, change = jax.linearize(of_moving, *point)
             slopes = [change(*steps(one)) for one in basis]
-        # An impossible row that the caller masks would otherwise add 0 × ∞ to the gradient.
-        return value, [
-            jax.tree.map(lambda y, dy: kept(select(y == -jnp.inf, 0, dy), y == -jnp.inf), value, s) for s in slopes
-        ]
+        return value, [jax.tree.map(_where_finite, value, own) for own in slopes]
+
+
+def _where_finite(value: Array, slope: Array) -> Array:
+    """A row that is impossible or has no value, and that the caller masks, must add no NaN to the gradient."""
+    masked = ~(value > -jnp.inf)
+    return kept(select(masked, 0, slope), masked)
 
 
 def _put(start: Array, whole: Array, part: Array) -> Array:
@@ -80,10 +83,21 @@ def _first_rows(block: int, function: Callable[..., Any], flat: Sequence[Array],
     return loop(lambda state: state[0] < used, fill, (first, empty), max(flat, key=jnp.size))[1]
 
 
-def _in_blocks(block: int, curves_from: float, function: Callable[..., Any], fixed: Any, *arguments: Array) -> Any:
+def _without_zeros(block: int, function: Callable[..., Any], flat: Sequence[Array]) -> Any:
+    """`function(*flat)` in the rows whose count is positive, and 0 in the others."""
+    needed = flat[0] > 0
+    (rows,) = jnp.nonzero(needed, size=len(needed))
+    results = _first_rows(block, function, [x[rows] if x.ndim else x for x in flat], needed.sum())
+    place = jnp.cumsum(needed) - 1
+    return jax.tree.map(lambda y: jnp.where(needed, y[place], 0), results)
+
+
+def _in_blocks(kernel: "Rowwise", function: Callable[..., Any], fixed: Any, *arguments: Array) -> Any:
     shape = jnp.broadcast_shapes(*(x.shape for x in arguments))
-    size, block = math.prod(shape), block * current_plan().block_factor
-    on_curves = size >= curves_from and all(x.size == 1 for x in arguments[2:])
+    size, block = math.prod(shape), kernel.block * current_plan().block_factor
+    if kernel.scalars is not None:
+        arguments = (*arguments[: kernel.scalars], *(x.ravel()[0] for x in arguments[kernel.scalars :]))
+    on_curves = size >= kernel.curves_from and all(x.size == 1 for x in arguments[2:])
     if size <= block and not on_curves:
         # Axes are aligned here, so that a function may put an axis of its own in front.
         aligned = (lax.expand_dims(x, range(len(shape) - x.ndim)) if x.ndim else x for x in arguments)
@@ -97,6 +111,8 @@ def _in_blocks(block: int, curves_from: float, function: Callable[..., Any], fix
             )
 
         results = traced_curves(evaluate, *(jnp.broadcast_to(x, size) for x in flat[:2]))
+    elif kernel.skips_zeros and flat[0].ndim:
+        results = _without_zeros(block, partial(function, fixed), flat)
     else:
         results = _first_rows(-(-size // -(-size // block)), partial(function, fixed), flat, size)
     return jax.tree.map(lambda y: y.reshape(shape), results)
@@ -136,13 +152,14 @@ class Rowwise:
     block: int = 8192  # rows at a time
     loops: bool = False  # whether it holds a costly loop
     constants: int = 1  # how many of the first arguments, such as the count, have no derivative
-    scalars: int | None = None  # the arguments from this one on take one value for all rows
+    scalars: int | None = None  # the arguments from this one on have the same value in all rows
     # A composite is made of other such functions, and the host runs it without compiling it.
     composite: bool = False
     host_factor: int = 16  # its block is this many times longer there, where each operation has Python's overhead
     # For the logarithm of a probability, of a count, a location and some extras. From this many rows that share their
     # extras, compiled code reads it and each derivative from curves.
     curves_from: float = math.inf
+    skips_zeros: bool = False  # whether it is 0 at a count of 0, so that compiled code can leave those rows out
 
     @property
     def name(self) -> str:
@@ -151,7 +168,7 @@ class Rowwise:
 
     @cached_property
     def _traced(self) -> Callable[..., Any]:
-        return partial(_rowwise, jax.jit(self.function), partial(_in_blocks, self.block, self.curves_from), self.loops)
+        return partial(_rowwise, jax.jit(self.function), partial(_in_blocks, self), self.loops)
 
     def __call__(self, fixed: Any, *arguments: Values) -> Any:
         if on_host(*arguments):

@@ -295,7 +295,7 @@ def explain(recipe: Recipe, problem: Problem, found: Optimum, rows: Rows) -> tup
     if found.status != Status.UNBOUNDED:
         reason = _REASONS[Status(int(found.status))]
         shape_cause = heterogeneity.LOST_CLASS if model.classes > 1 else shape_cause
-        reason += f": {model.unit.refusal}" * bool(found.met_nan and model.unit.refusal)
+        reason += f": {model.kind.refusal}" * bool(found.met_nan and model.kind.refusal)
         return [], [f"The fit did not converge: {reason}.{_reached(coordinates, values)} {shape_cause or simpler}."]
     lost, flat = flat_parameters(problem, found)
     names, rate, design = np.array(recipe.names)[lost].tolist(), coordinates.blocks[0], rows.designs[0]

@@ -18,6 +18,10 @@ LOST_CLASS = (
     "A class has emptied, has merged with another, or has run to a limit, as when it holds only zeros or a few equal "
     "counts. The data do not support so many classes: fit fewer, or name more in shared="
 )
+UNSETTLED = (
+    "The quadrature has not settled with its most nodes, so the result may be off in its third digit. The effects are "
+    "very large, and the groups say little of them."
+)
 _EMPTY = 0.5  # units, that a class holds in all
 _MERGED = 0.05  # the most by which two classes' log-likelihoods of any unit differ
 
@@ -63,16 +67,15 @@ def require_usable_levels(model: Model, levels: list[pd.Index]) -> None:
         )
 
 
-def effects_note(model: Model, error: float) -> str:
-    """`error` is the change in the log-likelihood that the last check found."""
+def effects_note(model: Model) -> str:
     if model.nodes == 1:
         return (
             "The random effects are integrated out by Laplace's approximation, so the log-likelihood is approximate. "
             "It is best where each level has many events."
         )
     return (
-        f"The random effects are integrated out by adaptive quadrature, with {model.nodes} nodes for each term. "
-        f"A check with another rule moved the log-likelihood by {error:.0e}."
+        f"The random effects are integrated out by adaptive quadrature, with {model.nodes} nodes for each term, "
+        "and more for a level that fails the rule's check."
     )
 
 
@@ -102,12 +105,12 @@ def singular_notes(record: Record) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def class_warnings(by_class: np.ndarray, weight: np.ndarray, shares: np.ndarray) -> list[str]:
-    """From [class, unit]: the logarithms of each share times the likelihood, and the shares."""
-    held, notes = np.exp(by_class - np.logaddexp.reduce(by_class)) @ weight, []
+def class_warnings(log_chances: np.ndarray, weight: np.ndarray, log_shares: np.ndarray) -> list[str]:
+    """From [class, unit]: the logarithm of each class's chance after the unit's rows have been seen, and before."""
+    held, notes = np.exp(log_chances) @ weight, []
     for number in np.flatnonzero(held < _EMPTY * min(weight.min(), 1)):
         notes.append(f"Class {number + 1} is empty: it holds {held[number]:.2g} units. Fit fewer classes.")
-    within = by_class - np.log(shares)
+    within = log_chances - log_shares
     for one, other in combinations(range(len(within)), 2):
         if abs(within[one] - within[other]).max() < _MERGED:
             notes.append(f"Classes {one + 1} and {other + 1} have merged: no unit tells them apart. Fit fewer classes.")

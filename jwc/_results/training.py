@@ -99,7 +99,7 @@ class Training:
 
     def unit_codes(self) -> tuple[np.ndarray, pd.Index]:
         """In the data's order."""
-        return (np.cumsum(self.rows.columns["first"]).astype(int) - 1)[self.order], pd.Index(self.units)
+        return self.rows.members()[self.order], pd.Index(self.units)
 
     @property
     def order(self) -> np.ndarray | slice:

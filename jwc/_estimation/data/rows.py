@@ -47,11 +47,22 @@ class Rows:
     def unit_starts(self) -> np.ndarray:
         return np.flatnonzero(self.columns["first"]) if "first" in self.columns else np.arange(len(self))
 
+    def member_starts(self) -> np.ndarray:
+        """The same, but of the pairs, sequences or histories where those lie within the levels of a factor."""
+        return np.flatnonzero(self.columns["opens"]) if "opens" in self.columns else self.unit_starts()
+
+    def members(self) -> np.ndarray:
+        """The number of each row's."""
+        return np.arange(len(self.member_starts())).repeat(self.member_sizes())
+
+    def member_sizes(self) -> np.ndarray:
+        return np.diff(self.member_starts(), append=len(self))
+
     def unit_sizes(self) -> np.ndarray:
         return np.diff(self.unit_starts(), append=len(self))
 
-    def last_of_units(self) -> "Rows":
-        return self[self.unit_starts() + self.unit_sizes() - 1]
+    def last_of_members(self) -> "Rows":
+        return self[self.member_starts() + self.member_sizes() - 1]
 
     def slices(self, most: int) -> Iterator[slice]:
         """Slices of at most `most` rows that split no unit. A larger unit is a slice of its own."""

@@ -51,10 +51,10 @@ def _factor(design: np.ndarray) -> np.ndarray:
 
 def _of_batch(rows: Rows) -> Survey:
     count = rows.columns["count"]
-    sizes = rows.unit_sizes() if "first" in rows.columns else np.ones(1, int)
+    sizes = (rows.member_sizes().min(), rows.unit_sizes().max()) if "first" in rows.columns else (1, 1)
     factors = tuple(None if design is None else _factor(design) for design in rows.designs)
     weight, ends = float(rows.columns["weight"].sum()), (float(count.min()), float(count.max()))
-    return Survey(len(rows), weight, *ends, int(sizes.min()), int(sizes.max()), factors, rows.sample(SAMPLE))
+    return Survey(len(rows), weight, *ends, int(sizes[0]), int(sizes[1]), factors, rows.sample(SAMPLE))
 
 
 def merge(parts: Sequence[Survey]) -> Survey:

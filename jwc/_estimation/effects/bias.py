@@ -20,7 +20,7 @@ from jwc._estimation.passes.chain_rule import LevelEffects, predictors_of
 from jwc._estimation.passes.chunks import Chunk
 from jwc._estimation.problem import Point, Problem, scores_of, start_at
 from jwc._laws.interpolated import interpolated
-from jwc._likelihoods.independent import Independent
+from jwc._likelihoods.independent import Independent, as_recorded
 from jwc._programs.arrays import Values, broadcast, leading
 from jwc._programs.derivatives import differentiated
 from jwc._programs.jets import Jet, as_jet, compose, variables
@@ -37,15 +37,17 @@ _FURTHER = 1.5  # times a spread: where the mean score is read again, to see how
 
 def _expectations(likelihood: Independent, cap: float, _: Values, *arguments: np.ndarray) -> tuple[np.ndarray, ...]:
     """E[g s] and then E[g (s² + h)], for the slope g in each of the law's arguments. Counts from `cap` are censored."""
+
+    def log_mass(count: Values, location: Values, *extras: Values) -> Values:
+        law, recorded = as_recorded(likelihood.law, {"count": count, "censored": 1.0 * (count >= cap)}, extras)
+        return law.log_mass(count, location, *recorded)
+
     size, last = len(arguments), min(cap, likelihood.law.max_count)
     location, *extras = broadcast(*arguments)[0], *arguments[1:]
     sums, mass, first = np.zeros((2, size, *location.shape)), np.zeros(location.shape), 0
     while (mass < 1 - _LEFT_OUT).any() and first <= last:
         count = leading(np.arange(first, min(first + max(_COUNTS_AT_ONCE, first // 4), last + 1)), location)
-        columns = {"count": count, "censored": 1.0 * (count >= cap)}
-        value, *parts = differentiated(
-            lambda x, *rest, own=columns: likelihood.observe(own, x, rest), [location[None], *extras], 2
-        )
+        value, *parts = differentiated(partial(log_mass, count), [location[None], *extras], 2)
         chance, slope, bend = np.exp(value), parts[0], parts[size]
         for j in range(size):
             for k, factor in enumerate((slope, slope * slope + bend)):
@@ -61,7 +63,7 @@ def _of_rows(likelihood: Independent, cap: float, point: Point, chunk: Chunk) ->
     columns, predictors = predictors_of(
         chunk.columns | {"levels": np.array(chunk.levels)}, chunk.designs, point.optimum.theta, effects
     )
-    location, extras, _ = likelihood.arguments(columns, variables(predictors, 1))
+    _, location, extras = likelihood.marginal(columns, variables(predictors, 1))
     arguments, weight = [location, *extras], columns["weight"] * ~columns["certain"]
     found = interpolated(
         partial(_expectations, likelihood, cap), 256, np.zeros(()), *(as_jet(x).value for x in arguments), slack=_SLACK

@@ -72,7 +72,8 @@ def _matrices(piece: Piece, size: int) -> list[LevelMatrix]:
     chunk, found = piece.chunk, piece.sums.rows
     assert found.bends is not None
     matrices = [LevelMatrix.part(reach_of(chunk), -bends) for bends in found.bends]
-    for matrix, *sides in zip(matrices, *found.ties, strict=True) if found.ties else ():
+    for matrix, ties in zip(matrices, found.ties, strict=True) if found.ties is not None else ():
+        sides = chunk.colours[1], ties
         left, right = (_unit_adder(side, chunk.heads) @ indicators(chunk.levels, size) for side in sides)
         matrix.pieces.append(whole_piece(left.T @ right / -2))
     return matrices

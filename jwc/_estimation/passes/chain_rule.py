@@ -13,13 +13,11 @@ import numpy as np
 from jax import Array
 
 from jwc._likelihoods.independent import Columns, Independent
-from jwc._likelihoods.tied import Tied
 from jwc._programs.arrays import Values, namespace, on_host
 from jwc._programs.derivatives import differentiated, jet_of
 from jwc._programs.jets import Jet
 
 from .chunks import Designs
-from .ties import through_units
 
 
 class Wanted(NamedTuple):
@@ -37,9 +35,10 @@ class LevelEffects(NamedTuple):
 class ByRow(NamedTuple):
     lost: Any  # where the likelihood gave NaN
     terms: Values | None  # [the log-likelihood and then its slope in each predictor, row], unweighted
-    # For absorbed effects: each row's bend in its log-rate, and the `Ties.between_rows`.
+    # For absorbed effects: each row's bend in its log-rate; and [colour, row]: its cross-derivatives with the other
+    # rows of its unit that have each of the `Chunk.colours`.
     bends: Values | None
-    ties: tuple[Values, Values] | None
+    ties: Values | None
 
 
 class Sums(NamedTuple):
@@ -118,11 +117,10 @@ def sums(
     effects: LevelEffects | None,
     wanted: Wanted,
 ) -> Sums:
-    xp, weight, ties = namespace(theta), columns["weight"], None
+    """Of rows that stand alone."""
+    xp, weight = namespace(theta), columns["weight"]
     columns, predictors = predictors_of(columns, designs, theta, effects)
     parts = differentiated(partial(likelihood.terms, columns), predictors, wanted.order)
-    if isinstance(likelihood, Tied):
-        parts, ties = through_units(likelihood, columns, parts, partial(_in_theta, designs=designs), len(designs))
     lost = xp.isnan(parts[0]) & (weight > 0)
     counted = (weight > 0) & ~lost
     # A row of weight 0 adds nothing, whatever it holds.
@@ -131,11 +129,9 @@ def sums(
     gradient = gradient_of(list(rows.slopes.values()), designs)
     hessian = by_level = bends = None
     if wanted.order == 2:
-        hessian = _hessian(rows, designs) + (0 if ties is None else ties.hessian)
+        hessian = _hessian(rows, designs)
     if wanted.order == 2 and effects is not None:
         cross = xp.concatenate(_in_theta([rows.bends[i, 0] for i in range(len(designs))], designs), axis=-2)
-        cross = cross if ties is None else cross + ties.with_theta
         by_level, bends = xp.concatenate([rows.slopes[0][..., None, :], cross], axis=-2), rows.bends[0, 0]
     terms = xp.stack(parts[: 1 + len(designs)], axis=-2) if wanted.by_row else None
-    by_row = ByRow(lost, terms, bends, None if bends is None or ties is None else ties.between_rows)
-    return Sums(rows.value.sum(axis=-1), gradient, hessian, by_level, by_row)
+    return Sums(rows.value.sum(axis=-1), gradient, hessian, by_level, ByRow(lost, terms, bends, None))

@@ -19,7 +19,7 @@ T = TypeVar("T")
 Designs = tuple[Any, ...]  # for each predictor: [column, row], or None if it is one number for all rows
 _AT_ONCE = 4096  # rows, which stay in the cache
 _MANY_LEVELS = 2**14  # sorting by an absorbed factor costs what it saves at about this many
-_LABELS = ("cluster:", "level:", "effect:")  # columns that no program reads
+LABELS = ("cluster:", "level:", "effect:", "start", "unit", "delay")  # columns that no program reads
 
 
 class Padded(NamedTuple):
@@ -27,6 +27,7 @@ class Padded(NamedTuple):
 
     columns: dict[str, Any]
     designs: Designs
+    wanted: Any = None  # as in `unit_sums`
 
 
 def padded(values: np.ndarray, room: int) -> np.ndarray:
@@ -39,10 +40,18 @@ def padded(values: np.ndarray, room: int) -> np.ndarray:
 
 
 def _empty_design(columns: int, room: int, tied: bool) -> np.ndarray:
-    """Spare columns let the next data set use the same program. They cost most where rows are many, or tied."""
-    if tied or room > 2**15:
-        return aligned_zeros(max(columns + -columns % 4, 4 if tied else 8) if columns > 1 else 1, room)
+    """Spare columns let the next data set use the same program. They cost most where lone rows are many."""
+    if tied:
+        return aligned_zeros(size_class(columns, 8), room)
+    if room > 2**15:
+        return aligned_zeros(max(columns + -columns % 4, 8) if columns > 1 else 1, room)
     return aligned_zeros(size_class(columns, 12) if columns > 1 else 1, room)
+
+
+def without_nothings(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A sequence that has no holes, or no ages, takes a smaller program."""
+    optional = ("hole", "age") if "hole" in columns else ()
+    return {name: x for name, x in columns.items() if name not in optional or x.any()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +103,24 @@ class Chunk:
 
         return self.kept("touched", find)
 
+    @property
+    def colours(self) -> tuple[np.ndarray, np.ndarray]:
+        """[colour, row]: the rows of a unit have one colour if they have the same absorbed levels. And the same, for
+        only the first row of each colour in each unit."""
+
+        def find() -> tuple[np.ndarray, np.ndarray]:
+            unit = np.cumsum(self.own_columns["first"]).astype(int)
+            _, leaders, group = np.unique([unit, *self.levels], axis=1, return_index=True, return_inverse=True)
+            colour = group.ravel() - np.searchsorted(unit[leaders], unit)
+            colours = 1.0 * (colour == np.arange(size_class(int(colour.max()) + 1, 8))[:, None])
+            return colours, colours * np.isin(np.arange(self.size), leaders)
+
+        return self.kept("colours", find)
+
+    @property
+    def program_columns(self) -> dict[str, np.ndarray]:
+        return {name: x for name, x in self.own_columns.items() if not name.startswith(LABELS)}
+
     def edges(self, block: int) -> np.ndarray:
         """Where blocks of at most this many rows begin and end. They split no unit, and the last edge is repeated."""
 
@@ -122,9 +149,8 @@ class Chunk:
 
     def on_device(self) -> Padded:
         def make() -> Padded:
-            columns = {
-                name: padded(x, self.room) for name, x in self.own_columns.items() if not name.startswith(_LABELS)
-            }
+            columns = {name: padded(x, self.room) for name, x in self.program_columns.items()}
+            columns |= {"colours": padded(self.colours[0], self.room)} if self.levels and "first" in columns else {}
             columns |= {"levels": padded(self.touched[1], self.room)} if self.levels else {}
             designs = self.padded_designs or tuple(x if x is None else self._padded_design(x) for x in self.designs)
             return jax.device_put(Padded(columns, designs), may_alias=True)
@@ -166,7 +192,9 @@ def _chunk(rows: Rows, bases: Sequence[np.ndarray | None], place: slice | np.nda
                 rotated := _in_basis(design, basis, room if route.compiles_passes else None, "first" in rows.columns)
             )
             views.append(rotated[: basis.shape[1], : len(rows)])
-    return Chunk(place, rows.columns | zero, tuple(views), room, tuple(whole) if route.compiles_passes else ())
+    return Chunk(
+        place, without_nothings(rows.columns) | zero, tuple(views), room, tuple(whole) if route.compiles_passes else ()
+    )
 
 
 def _by_level(rows: Rows) -> np.ndarray | None:

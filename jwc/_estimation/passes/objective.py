@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import islice
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -13,8 +12,9 @@ from jwc._estimation.data.processes import Gather, alone, summed
 from jwc._estimation.optimiser import Evaluation
 from jwc._laws.base import Law
 from jwc._laws.compiled import Compiled
+from jwc._likelihoods.grouped import Grouped
 from jwc._likelihoods.independent import Independent
-from jwc._likelihoods.tied import Whole
+from jwc._likelihoods.laplace import Laplace
 from jwc._programs.host import in_threads
 from jwc._programs.interpolation import TERMS
 
@@ -23,7 +23,7 @@ from .chunks import Changes, Chunk, Pass, unchanged
 from .differences import differenced_sums
 from .programs import Task, compiled_sums, host_sums, spans
 from .routes import Route
-from .tables import Surface, curves_for, kinds_of, surface_over
+from .tables import Surface, curves_for, curves_of_units, kinds_of, surface_over
 
 T = TypeVar("T")
 _FEW_ROWS = 2**13  # of all lanes together: the host mends these sooner than a further program could be compiled
@@ -40,9 +40,23 @@ class Piece(NamedTuple):
     sums: Sums
 
 
-class _Way(NamedTuple):
-    sums: Callable[[Task], Sums | None]  # None if it does not apply
+class Way(NamedTuple):
+    sums: Callable[[Task], Any]  # None if it does not apply
     least_mended: float  # it is skipped if an earlier way has left only so many rows, in all lanes together
+
+
+def in_turn(ways: list[Way], task: Task) -> list[Piece]:
+    """Each way takes the units that the one before has lost, but in no lane whose value is NaN."""
+    pieces, lanes, rows = list[Piece](), np.arange(len(task.theta)), np.arange(task.chunk.size)
+    for way in ways:
+        if (pieces and len(lanes) * len(rows) <= way.least_mended) or (found := way.sums(task)) is None:
+            continue
+        pieces.append(Piece(lanes, rows if pieces else slice(None), task.chunk, found))
+        if not (lost := found.rows.lost & ~np.isnan(found.value)[:, None]).any():
+            break
+        task, own_lanes, own_rows = task.only(lost)
+        lanes, rows = lanes[own_lanes], rows[own_rows]
+    return pieces
 
 
 @dataclass(frozen=True)
@@ -53,6 +67,7 @@ class Objective:
     max_count: float
     gather: Gather = alone
     changes: Changes = unchanged
+    rough: bool = False  # whether it only leads to a start, so that a unit's first rule will do
     # A place for the surface in use, if the lanes and chunks of a pass can share one.
     surface: list[Surface | None] | None = field(default=None, repr=False)
 
@@ -85,7 +100,8 @@ class Objective:
 
     def _law_at_nodes(self, chunk: Chunk, counts: np.ndarray) -> Law:
         law = self.likelihood.counts_law
-        return law if self.route.host_helps else Compiled(self._loaded(law, chunk, counts))
+        compiles = not self.route.host_helps and "log_mass" in self.likelihood.reads(chunk.columns)
+        return Compiled(self._loaded(law, chunk, counts)) if compiles else law
 
     def _extras(self, chunk: Chunk, theta: np.ndarray) -> np.ndarray:
         """[lane, predictor], for a law whose extras have no designs."""
@@ -114,48 +130,35 @@ class Objective:
         law = self._loaded(likelihood.law, task.chunk, task.chunk.columns["count"])
         return compiled_sums(replace(likelihood, law=law), task, self.route.batch)
 
-    def _by_differences(self, likelihood: Whole, task: Task) -> Sums:
-        if not (self.route.host_helps or likelihood.always_compiled):
-            likelihood = likelihood.with_counts_law(self._law_at_nodes(task.chunk, task.chunk.columns["count"]))
+    def _of_units(self, likelihood: Grouped, task: Task) -> Sums:
+        law = replace(self, likelihood=likelihood)._law_at_nodes(task.chunk, task.chunk.columns["count"])
+        if tabulated := curves_of_units(likelihood, law, task):
+            return compiled_sums(likelihood, task, self.route.batch, *tabulated)
+        return self._by_law(likelihood, task)
+
+    def _by_differences(self, likelihood: Laplace, task: Task) -> Sums:
+        likelihood = likelihood.with_counts_law(self._law_at_nodes(task.chunk, task.chunk.columns["count"]))
         # A unit that no chunk can hold leaves the other cores idle.
         threads = self.route.threads if task.chunk.size > self.route.chunk_rows else 1
         return differenced_sums(likelihood, threads, task)
 
-    def _forms(self) -> Iterator[Independent]:
-        form: Independent | None = self.likelihood
-        while form is not None:
-            yield form
-            form = form.finer()
-
-    def _ways(self) -> list[_Way]:
+    def _ways(self) -> list[Way]:
         """From the quickest to the surest."""
-        if isinstance(whole := self.likelihood, Whole):
-            return [_Way(partial(self._by_differences, whole), 0)]
-        forms = list(islice(self._forms(), 1 + self.likelihood.cheap_refinements))
-        helps = self.route.host_helps and self.likelihood.fits_on_host
-        on_host = [_Way(partial(host_sums, form), 0) for form in forms if helps]
+        likelihood = self.likelihood
+        if isinstance(likelihood, Laplace):
+            return [Way(partial(self._by_differences, likelihood), 0)]
+        if isinstance(likelihood, Grouped):
+            forms = [replace(likelihood, lenient=np.True_)] if self.rough else likelihood.forms()
+            return [Way(partial(self._of_units, form), 0) for form in forms]
+        on_host = [Way(partial(host_sums, likelihood), 0)] if self.route.host_helps else []
         if not self.route.compiles_passes:
             return on_host
-        few = _FEW_ROWS if helps else 0
-        # The host mends any number of rows sooner than a third rule, or a law at many nodes, could be compiled.
-        last_resort = np.inf if helps and len(forms) > 1 else few
-        by_curves = [
-            _Way(partial(self._by_curves, form), few if i < 2 else last_resort) for i, form in enumerate(forms)
-        ]
-        by_law = [_Way(partial(self._by_law, form), last_resort) for form in forms]
-        return [_Way(partial(self._by_surface, forms[0]), 0), *by_curves, *by_law, *on_host]
+        compiled = self._by_surface, self._by_curves, self._by_law
+        return [Way(partial(way, likelihood), _FEW_ROWS if on_host else 0) for way in compiled] + on_host
 
     def pieces(self, task: Task) -> list[Piece]:
         """Together they are the task's sums. A lane that no way can complete has the value NaN."""
-        pieces, lanes, rows = list[Piece](), np.arange(len(task.theta)), np.arange(task.chunk.size)
-        for way in self._ways():
-            if (pieces and len(lanes) * len(rows) <= way.least_mended) or (found := way.sums(task)) is None:
-                continue
-            pieces.append(Piece(lanes, rows if pieces else slice(None), task.chunk, found))
-            if not found.rows.lost.any():
-                break
-            task, own_lanes, own_rows = task.only(found.rows.lost)
-            lanes, rows = lanes[own_lanes], rows[own_rows]
+        pieces = in_turn(self._ways(), task)
         end = pieces[-1].sums
         if (lost := end.rows.lost).any():
             terms = None if end.rows.terms is None else np.where(lost[:, None], np.nan, end.rows.terms)
@@ -174,7 +177,7 @@ class Objective:
             return
 
         def spans_of(chunk: Chunk, some: slice) -> np.ndarray:
-            """[count, whether it is censored, least location, greatest location; kind]"""
+            """[count, method, least location, greatest location; kind]"""
             if (kinds := kinds_of(likelihood, chunk)) is None:
                 return np.zeros((4, 0))
             task = Task(chunk, theta[some], Wanted(0))

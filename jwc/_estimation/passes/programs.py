@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jwc._laws.interpolated import Tabulated
+from jwc._likelihoods.grouped import Grouped
 from jwc._likelihoods.independent import Columns, Independent
 from jwc._programs.compiling import run_compiled
 from jwc._programs.interpolation import Curves, Grid
@@ -20,8 +21,10 @@ from jwc._programs.values import Values
 from .chain_rule import LevelEffects, Sums, Wanted, add_by_level, blocks_of, predictors_of, sums
 from .chunks import Chunk, Designs, Padded, padded
 from .routes import block_rows, coarse_class
+from .through_units import unit_sums
 
 T = TypeVar("T")
+L = TypeVar("L", bound=Independent)
 _LEAST_CELLS, MOST_CELLS = 512, 4096  # in one program's curves; the same for kinds of row
 
 
@@ -60,7 +63,7 @@ class _Lane(NamedTuple):
 
 
 def _blocks(block: int, edges: Array, rows: Padded, lane: _Lane, add: Callable[..., T], start: T) -> T:
-    """`add(total, columns, designs, where the block begins, its own rows)` for each block, as one loop."""
+    """`add(total, columns, designs, where the block begins)` for each block, as one loop."""
 
     def add_block(number: Array, total: T) -> T:
         # A block that would pass the room's end is moved back. The rows that are not its own get the weight 0.
@@ -70,8 +73,8 @@ def _blocks(block: int, edges: Array, rows: Padded, lane: _Lane, add: Callable[.
         )
         place = begin + jnp.arange(block)
         own = (place >= edges[number]) & (place < edges[number + 1])
-        columns |= {name: jnp.where(own, columns[name], 0) for name in ("weight", "first") if name in columns}
-        return add(total, columns, designs, begin, own)
+        columns |= {"weight": jnp.where(own, columns["weight"], 0), "present": own}
+        return add(total, columns, designs, begin)
 
     return lax.fori_loop(0, (edges < edges[-1]).sum(), add_block, start)
 
@@ -79,16 +82,24 @@ def _blocks(block: int, edges: Array, rows: Padded, lane: _Lane, add: Callable[.
 def _spans(
     setting: tuple[int, int], likelihood: Independent, rows: Padded, edges: Array, _: None, lane: _Lane
 ) -> tuple:
-    def add(total: tuple, columns: Columns, designs: Designs, _: Array, own: Array) -> tuple:
+    def add(total: tuple, columns: Columns, designs: Designs, _: Array) -> tuple:
+        own = columns["present"]
         columns, predictors = predictors_of(columns, designs, lane.theta, lane.effects)
         lo, hi = likelihood.span(columns, predictors)
         both = jnp.where(own[:, None], jnp.stack([lo, -hi], axis=1), jnp.inf)
-        return total[0].at[columns["kind"]].min(both, mode="promise_in_bounds"), total[1] & (
-            jnp.isfinite(lo + hi) | ~own
-        ).all()
+        finite = (jnp.isfinite(lo + hi) | ~own).all()
+        return total[0].at[columns["kind"][0]].min(both, mode="promise_in_bounds"), total[1] & finite
 
     block, kinds = setting
     return _blocks(block, edges, rows, lane, add, (jnp.full((kinds, 2), jnp.inf), True))
+
+
+def read_from(curves: Curves | None, likelihood: L, columns: Columns) -> L:
+    if curves is None:
+        return likelihood
+    return likelihood.with_counts_law(
+        Tabulated(likelihood.counts_law, curves, columns["kind"], likelihood.reads(columns))
+    )
 
 
 def _sums(
@@ -98,15 +109,12 @@ def _sums(
 
     @jax.jit  # so that it is traced once, for the shapes of its results and for the loop
     def of_block(columns: Columns, designs: Designs) -> Sums:
-        own = likelihood
-        if curves is not None:
-            law = Tabulated(
-                own.counts_law, curves._replace(start=lane.first_cell), columns["kind"], int(own.needs_reach)
-            )
-            own = own.with_counts_law(law)
+        own = read_from(curves and curves._replace(start=lane.first_cell), likelihood, columns)
+        if isinstance(own, Grouped):
+            return unit_sums(own, columns, designs, jnp.asarray(lane.theta), lane.effects, rows.wanted)
         return sums(own, columns, designs, lane.theta, lane.effects, wanted)
 
-    def add(total: Sums, columns: Columns, designs: Designs, begin: Array, _: Array) -> Sums:
+    def add(total: Sums, columns: Columns, designs: Designs, begin: Array) -> Sums:
         def add_rows(whole: Array, part: Array) -> Array:
             before = lax.dynamic_slice_in_dim(whole, begin, block, axis=-1)
             return lax.dynamic_update_slice_in_dim(whole, before + part, begin, axis=-1)
@@ -120,7 +128,7 @@ def _sums(
         return Sums(value, gradient, hessian, by_level, jax.tree.map(add_rows, total.rows, part.rows))
 
     first = jax.tree.map(lambda x: x[..., :block], (rows.columns | lane.columns, rows.designs))
-    shapes = jax.eval_shape(of_block, *first)
+    shapes = jax.eval_shape(of_block, first[0] | {"present": jnp.ones(block, bool)}, first[1])
     value, gradient, hessian = jax.tree.map(lambda x: jnp.zeros(x.shape), shapes[:3])
     by_level = None
     if shapes.by_level is not None:
@@ -143,10 +151,10 @@ def _with_room(values: Values, room: int, axis: int = -1) -> Values:
     return np.take(values, np.minimum(np.arange(room), room - spare - 1), axis=axis) if spare else values
 
 
-def _end_to_end(curves: Curves, batch: int) -> Curves:
+def end_to_end(curves: Curves, batch: int, least: int = MOST_CELLS) -> Curves:
     """The lanes' cells in one table, which XLA reads far faster than a table for each lane."""
     lanes, cells, terms, columns = curves.polynomials.shape
-    room = coarse_class(max(cells, len(curves.grid.stop)), _LEAST_CELLS, 8)
+    room = coarse_class(max(cells, len(curves.grid.stop)), least, 8)
     # With fewer columns than this, XLA does not read them as a vector.
     table = aligned_empty(batch * room, terms, max(columns + -columns % 4, 12))  # the spare cells are never read
     table[: lanes * cells, :, columns:] = 0
@@ -168,7 +176,11 @@ def _run(
     theta = np.zeros((len(task.theta), blocks_of(rows.designs)[-1].stop))
     theta[:, chunk.kept("places", partial(_places, chunk))] = task.theta
     columns = {name: padded(x, chunk.room) for name, x in chunk.changed.items()}
-    if kind is not None and kind.ndim == 1:
+    if isinstance(likelihood, Grouped):  # one program serves every order
+        wanted = np.isin(np.arange(theta.shape[1]), chunk.kept("places", partial(_places, chunk)))
+        wanted = np.append(wanted, chunk.colours[0].any(axis=1)) if chunk.levels else wanted
+        rows, setting = rows._replace(wanted=wanted & (task.wanted.order == 2)), None
+    if kind is not None and kind.ndim == 2:
         rows = rows._replace(columns=rows.columns | {"kind": kind})
     elif kind is not None:
         columns["kind"] = kind
@@ -178,8 +190,8 @@ def _run(
     if curves is not None:
         given, cells, *_ = curves.polynomials.shape
         lanes = lanes._replace(first_cell=cells * np.minimum(np.arange(batch, dtype=np.int32), given - 1))
-        curves = _end_to_end(curves, batch)
-    block = block_rows(chunk.room, chunk.longest, batch, likelihood.nodes_per_row)
+        curves = end_to_end(curves, batch, MOST_CELLS if isinstance(likelihood, Grouped) else _LEAST_CELLS)
+    block = block_rows(chunk.room, chunk.longest, batch, likelihood)
     arguments = likelihood, rows, chunk.edges(block), curves, lanes
     found = run_compiled("a pass over the rows", _over_lanes, (program, (block, setting)), *arguments)
     return jax.tree.map(lambda x: np.asarray(x)[: len(task.theta)], found)

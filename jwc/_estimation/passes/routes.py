@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jwc._likelihoods.grouped import Grouped
 from jwc._likelihoods.independent import Independent
-from jwc._likelihoods.tied import Whole
+from jwc._likelihoods.laplace import Laplace
 from jwc._plan import current_plan
 
 ENGINES = ("auto", "jax")
@@ -15,7 +16,8 @@ HOST_ROWS = 2**14
 # With more rows than this a fit starts from the optimum of a sample. Rows with many nodes each need a sixth as many.
 MANY_ROWS = 3 * 2**15
 LEAST_ROOM = 8192  # for a chunk's rows in a program, which visits only the blocks that hold some
-_FEW_DEAR_ROWS = 2**12  # the same, for a likelihood that is a filter
+_DEAR = 64  # a row's cost, from which a Hessian is dear, and a sample pays sooner
+_IN_UNITS = 8  # a row's least cost in a unit, whose derivatives keep many more arrays
 _WIDE = 100  # parameters, with which a Hessian is dear. With many rows, a quarter as many make it so.
 _LONG_RUN, _SHORT_RUN = 12, 2  # steps between Hessians, where those are dear and where they are not
 _WORK_SHARE = 0.25  # of a device's memory, for the arrays that a pass makes
@@ -33,7 +35,7 @@ def coarse_class(size: int, least: int, ratio: int = 4) -> int:
     return least if size <= least else coarse_class(size, least * ratio, ratio)
 
 
-def _power_of_two(most: float) -> int:
+def power_of_two(most: float) -> int:
     return 1 << max(int(most), 1).bit_length() - 1
 
 
@@ -63,10 +65,13 @@ class Route:
     batch: int  # lanes in one call
     threads: int
     devices: tuple[Any, ...]  # that take the calls in turn
+    absorbs: bool = False
 
     @property
     def engine(self) -> str:
-        return "jax" if self.compiles_passes else "host"
+        if not self.compiles_passes:
+            return "host"
+        return "jax+scipy" if self.absorbs else "jax"
 
 
 def _longest_run(work: Work) -> int:
@@ -75,17 +80,19 @@ def _longest_run(work: Work) -> int:
         return 1
     if work.parameters > _WIDE or (work.here and work.rows > MANY_ROWS and work.parameters > _WIDE // 4):
         return _LONG_RUN
+    if work.likelihood.cost >= _DEAR:
+        return _LONG_RUN
     return _SHORT_RUN if work.engine == "jax" and work.here and not (work.replicates or work.starts) else 1
 
 
 def _compiled_sizes(work: Work) -> tuple[int, int]:
     """The rows in a chunk, and the lanes in a batch."""
-    plan, nodes = current_plan(), work.likelihood.nodes_per_row
+    plan, nodes = current_plan(), work.likelihood.cost
     # One row of one lane needs a few values for each parameter and node.
     room = _WORK_SHARE * plan.memory / (8 * (6 * work.parameters + 256) * nodes)
     longest = 2**20 if plan.accelerated else max(min(2**17 // min(nodes, 2), 2**21 // work.parameters), 2048)
     workers = len(work.devices) if work.devices and not work.replicates else 1
-    chunks = -(-work.rows // _power_of_two(min(longest, room) if plan.accelerated else longest))
+    chunks = -(-work.rows // power_of_two(min(longest, room) if plan.accelerated else longest))
     workers = max(workers, plan.cores if chunks > 1 and not plan.accelerated else 1)
     rows = -(-work.rows // (workers * -(-chunks // workers)))  # so that no core or device is left idle
     if not (many := work.replicates or work.starts):
@@ -93,33 +100,29 @@ def _compiled_sizes(work: Work) -> tuple[int, int]:
     lanes = min(room / coarse_class(rows, LEAST_ROOM), 1024) if plan.accelerated else min(32, 2**21 / rows, 128 / nodes)
     if not (work.replicates or plan.accelerated):  # starts end at very different steps
         lanes = min(lanes, 4)
-    return rows, work.batch or min(_power_of_two(lanes), coarse_class(many, least=4, ratio=8))
+    if isinstance(work.likelihood, Grouped) and not plan.accelerated:  # a row's nodes fill the cache already
+        # Starts want their Hessians at different steps, and a batch pays for all of its lanes.
+        lanes = 4 if work.replicates or nodes < _DEAR else 1
+    return rows, work.batch or min(power_of_two(lanes), coarse_class(many, least=4, ratio=8))
 
 
-def block_rows(room: int, longest_unit: int, lanes: int, nodes_per_row: int) -> int:
+def block_rows(room: int, longest_unit: int, lanes: int, likelihood: Independent) -> int:
     """A program goes through a chunk in blocks. A CPU wants one in its cache, and a GPU wants them all at once."""
-    cached = _power_of_two(max(min(_CACHED_VALUES // (8 * lanes * nodes_per_row), 2048), 64))
+    cost = max(likelihood.cost, _IN_UNITS) if isinstance(likelihood, Grouped) else likelihood.cost
+    cached = power_of_two(max(min(_CACHED_VALUES // (8 * lanes * cost), 2048), 64))
     return room if current_plan().accelerated else min(coarse_class(2 * longest_unit, cached), room)
 
 
-def _by_differences(work: Work) -> Route:
-    """The likelihood takes the host's arrays, and runs its own programs. A Hessian costs a pass for each parameter."""
-    assert isinstance(work.likelihood, Whole)
-    cores, helps, nodes = current_plan().cores, work.engine == "auto", work.likelihood.nodes_per_row
-    rows = int(np.clip(-(-work.rows // cores), 2**15 // nodes, 2**22 // nodes))
-    compiled, from_sample = work.likelihood.always_compiled or not helps, nodes > 1 and work.rows > _FEW_DEAR_ROWS
-    return Route(compiled, not helps, helps, _LONG_RUN, from_sample, rows, 1, cores, work.devices)
-
-
 def choose_route(work: Work) -> Route:
-    if work.likelihood.by_differences:
-        return _by_differences(work)
-    nodes, helps = work.likelihood.nodes_per_row, work.engine == "auto"
+    cost, helps, cores = work.likelihood.cost, work.engine == "auto", current_plan().cores
+    if isinstance(work.likelihood, Laplace):  # whose Hessian costs a pass for each parameter
+        rows = int(np.clip(-(-work.rows // cores), 2**15, 2**22))
+        return Route(False, False, helps, _LONG_RUN, False, rows, 1, cores, work.devices)
     small = work.here and work.rows * max(work.starts // 4, 1) <= HOST_ROWS and not (work.devices or work.replicates)
-    on_host = helps and small and work.likelihood.fits_on_host
+    on_host = helps and small and not isinstance(work.likelihood, Grouped)
     if on_host:
-        rows = max(2**21 // (work.parameters * nodes), 2048)
-        lanes = max(1, min(_CACHED_VALUES // 2, 2**21 // work.parameters) // (work.rows * nodes))
+        rows = max(2**21 // work.parameters, 2048)
+        lanes = max(1, min(_CACHED_VALUES // 2, 2**21 // work.parameters) // work.rows)
     else:
         rows, lanes = _compiled_sizes(work)
     return Route(
@@ -127,9 +130,10 @@ def choose_route(work: Work) -> Route:
         compiles_steps=not helps or bool(work.replicates or (work.starts and not on_host)),
         host_helps=helps,
         longest_run=_longest_run(work),
-        from_sample=work.rows > (MANY_ROWS if nodes == 1 else MANY_ROWS // 6) or not work.here,
+        from_sample=work.rows > MANY_ROWS // (1 if cost == 1 else 6 if cost < _DEAR else 24) or not work.here,
         chunk_rows=rows,
         batch=lanes,
-        threads=1 if on_host else max(current_plan().cores, len(work.devices)),
+        threads=1 if on_host else max(cores, len(work.devices)),
         devices=work.devices,
+        absorbs=work.absorbs,
     )

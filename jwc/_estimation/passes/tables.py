@@ -9,16 +9,17 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from jwc._laws.base import Law
-from jwc._laws.interpolated import sample_parts
+from jwc._laws.interpolated import METHODS, sample_parts
+from jwc._likelihoods.grouped import Grouped
 from jwc._likelihoods.independent import Independent
-from jwc._programs.arrays import Values, distinct_values
+from jwc._programs.arrays import Values, distinct_values, patched
 from jwc._programs.chebyshev import nodes, to_chebyshev
 from jwc._programs.derivatives import count_parts
 from jwc._programs.interpolation import TERMS, Curves, Grid, curves_through, polynomials_through
 
-from .chain_rule import blocks_of
+from .chain_rule import blocks_of, predictors_of
 from .chunks import Chunk, padded
-from .programs import MOST_CELLS
+from .programs import MOST_CELLS, Task
 
 _LEFT_OUT = 0.002  # the share of lanes on each side that a surface need not hold
 _MARGIN = 0.12  # of the others' range, on each side
@@ -32,8 +33,8 @@ _MOST_VALUES = 2**24  # in a surface
 class Kinds(NamedTuple):
     """Rows of one kind differ in nothing that their law sees, but their location."""
 
-    labels: np.ndarray  # [the count, whether it is censored, and then the columns of the extras' designs, kind]
-    of_rows: np.ndarray  # padded
+    labels: np.ndarray  # [the count, the place among the `METHODS`, and then the columns of the extras' designs, kind]
+    of_rows: np.ndarray  # [method, row], padded. Lanes that have their own counts are in front.
 
     @property
     def size(self) -> int:
@@ -54,11 +55,15 @@ def kinds_of(likelihood: Independent, chunk: Chunk) -> Kinds | None:
         columns = [column.round(12) for design in designs for column in design]
         if any(len(np.unique(column[: 2 * MOST_CELLS])) > min(MOST_CELLS, chunk.size // TERMS) for column in columns):
             return None
-        labels, kind = distinct_values(chunk.columns["count"], chunk.columns.get("censored", np.zeros(())), *columns)
-        kind = np.broadcast_to(kind, chunk.columns["count"].shape).astype(np.int32)
+        method = np.array([[METHODS.index(name)] for name in reads], float)
+        count = chunk.columns["count"][..., None, :] * (method < 3)
+        if "censored" in chunk.columns:
+            method = method + (method == 0) * chunk.columns["censored"][..., None, :]
+        labels, kind = distinct_values(count, method, *columns)
+        kind = np.broadcast_to(kind, count.shape).astype(np.int32)
         return Kinds(labels, padded(kind, chunk.room)) if labels.shape[1] <= MOST_CELLS else None
 
-    if not likelihood.variants:
+    if not (reads := likelihood.reads(chunk.columns)):
         return None
     return find() if "count" in chunk.changed else chunk.kept("kinds", find)
 
@@ -76,17 +81,19 @@ def _sample(
     at: np.ndarray,
 ) -> np.ndarray:
     """[lane, column, cell, node], for each extra's predictor as [lane, kind] or [lane, 1]."""
-    columns = {"count": labels[0, kind, None]} | ({"censored": labels[1, kind, None]} if labels[1].any() else {})
     extras = [
         link(x[:, kind, None] if x.shape[1] > 1 else x[..., None])
         for link, x in zip(likelihood.links, predictors, strict=False)
     ]
 
     def results(count: Values, location: Values, *extras: Values) -> tuple[Values, ...]:
-        seen = Independent(law, ()).observe(columns, location, extras)
-        return (seen, law.log_reach(count, location, *extras)) if likelihood.needs_reach else (seen,)
+        found: Values = np.zeros(())
+        for method in np.unique(labels[1, kind]):
+            of_law = getattr(law, METHODS[int(method)])
+            found = patched(found, labels[1, kind, None] == method, of_law, count, location, *extras)
+        return (found,)
 
-    return sample_parts(results, 2, columns["count"], at[None], extras)
+    return sample_parts(results, 2, labels[0, kind, None], at[None], extras)
 
 
 def curves_for(
@@ -104,7 +111,28 @@ def curves_for(
     ]
     predictors = [x[:, :1] if (x == x[:, :1]).all() else x for x in predictors]
     labels, lo, hi = (x.repeat(len(variants), axis=-1) for x in (kinds.labels, lo, hi))
-    return curves_through(partial(_sample, likelihood, law, labels, predictors), lo, hi, _parts(likelihood), MOST_CELLS)
+    sample = partial(_sample, likelihood, law, labels, predictors)
+    # The law itself takes far longer to compile in a unit than in a row.
+    most_cells = MOST_CELLS * (8 if isinstance(likelihood, Grouped) else 1)
+    return curves_through(sample, lo, hi, _parts(likelihood), most_cells, likelihood.slack)
+
+
+def curves_of_units(likelihood: Grouped, law: Law, task: Task) -> tuple[np.ndarray, Curves] | None:
+    """The rows' kinds, and their curves. Beside a pass over units, it costs the host little to find their spans."""
+    chunk, effects = task.chunk, task.level_effects()
+    if (kinds := kinds_of(likelihood, chunk)) is None:
+        return None
+    columns = chunk.columns | ({} if effects is None else {"levels": chunk.touched[1]})
+    spans = likelihood.span(*predictors_of(columns, chunk.designs, task.theta, effects))
+    kind, least, greatest = np.broadcast_arrays(kinds.of_rows[..., : chunk.size], *(own[:, None] for own in spans))
+    finite = np.isfinite(least + greatest).reshape(len(least), -1).all(axis=1)  # any other lane reads NaN
+    lo, hi = np.full((2, kinds.size), [[np.inf], [-np.inf]])
+    np.minimum.at(lo, kind[finite].ravel(), least[finite].ravel())
+    np.maximum.at(hi, kind[finite].ravel(), greatest[finite].ravel())
+    lo[0], hi[0] = (lo[0], hi[0]) if finite.any() else (0, 0)
+    theta = np.where(finite[:, None], task.theta, task.theta[finite.argmax()] if finite.any() else 0.5)
+    curves = curves_for(likelihood, law, chunk, kinds, theta, lo, hi)
+    return curves and (kinds.of_rows, curves)
 
 
 def _on_axes(extras: np.ndarray) -> np.ndarray:

@@ -7,21 +7,15 @@ import numpy as np
 from numpy.random import Generator
 
 from jwc._laws.base import Law
+from jwc._laws.gaps import log_time_with
 from jwc._laws.stationary import Stationary
+from jwc._likelihoods.independent import Columns
 
-from .independent import Columns
-
-_LOG_TIMES, _HALVINGS = (-200.0, 100.0), 42
 _GAPS_AT_ONCE = 2**14  # or one for each unit
 
 
 def _time_with(log_survival: Callable[[np.ndarray], Any], wanted: np.ndarray) -> np.ndarray:
-    """The times at which a function of their logarithms falls to the values `wanted`."""
-    below, width = np.full(wanted.shape, _LOG_TIMES[0]), np.ptp(_LOG_TIMES)
-    for _ in range(_HALVINGS):
-        width /= 2
-        below += width * (log_survival(below + width) > wanted)
-    return np.exp(below)
+    return np.exp(log_time_with(log_survival, wanted))
 
 
 def _first_waits(law: Law, age: np.ndarray, extras: Sequence[np.ndarray], rng: Generator) -> np.ndarray:

@@ -1,0 +1,220 @@
+"""A new window of a unit that has a past: what it brings at each of the unit's nodes, averaged over the posterior."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jwc._checks import warn
+from jwc._data.inputs import first_change
+from jwc._estimation.data.rows import Rows, concatenate
+from jwc._programs.arrays import log_sum
+from jwc._results.heterogeneity import UNSETTLED
+from jwc._results.record import Record
+from jwc._units.base import Posterior
+from jwc._units.history import SLOTS
+
+from .events import at_nodes_of_history
+from .filters import at_nodes_of_sequence, require_few_events
+from .margins import Margins, predictors_of
+from .posterior import Facts, as_fitted, given_nodes, parts_of
+
+_BLOCK = 2**18  # rows times nodes
+_DROPPED, _NEGLIGIBLE = -120.0, -30.0  # a node's log-share: below the second, it need not have a value
+_NOTHING = 1e-9  # a probability whose own digits are not worth a warning
+
+
+def _with_new_units(past: Rows, unit: np.ndarray, rows: Rows) -> tuple[Rows, np.ndarray]:
+    """The past that the rows need, in which each row whose `unit` is −1 gets one that has seen nothing."""
+    known = past.members()
+    is_new, nested = unit < 0, "opens" in past.columns
+    unit = np.where(is_new, len(past) + np.arange(len(unit)), unit)
+    past = past.with_columns(seen=np.ones(len(past)), member=known)
+    new = rows[is_new].with_columns(member=unit[is_new])
+    blank = {name: np.full(len(new), name in ("first", "opens"), x.dtype) for name, x in past.columns.items()}
+    blank |= {
+        name: x for name, x in new.columns.items() if name in blank and name.startswith(("member", "offset", "level:"))
+    }
+    if nested:
+        blank["effect:0"] = new.columns["effect:0"]
+    both = concatenate([past if nested else past[np.isin(known, unit)], Rows(blank, new.designs)])
+    if nested:
+        both = both[np.argsort(both.columns["effect:0"], kind="stable")]
+        both = both.with_columns(first=1.0 * (np.diff(both.columns["effect:0"], prepend=-1) != 0))
+    members = both.columns.pop("member")[both.member_starts()]
+    order = np.argsort(members)
+    return both, order[members[order].searchsorted(unit)]
+
+
+def _require_same_covariates(record: Record, past: Rows, unit: np.ndarray, rows: Rows) -> None:
+    """Where a design belongs to the whole unit."""
+    heads = past.member_starts()[unit]
+    ones = np.ones(len(rows))
+    old = Rows({"first": ones, "weight": ones}, past[heads].designs)
+    new = Rows({"first": 0 * ones, "weight": ones}, rows.designs)
+    in_pairs = np.arange(2 * len(rows)).reshape(2, -1).T.ravel()
+    if change := first_change(record.recipe.model, concatenate([old, new])[in_pairs]):
+        raise ValueError(f"{change[0]}, but a new row's differ from its history's")
+
+
+def _without_frailty(posterior: Posterior, nodes: int) -> Posterior:
+    """A sequence's frailty is summed with its new window, by a rule of its own. Its mean is kept, as a fact."""
+    log_shares = np.asarray(posterior.log_shares).reshape(len(posterior.log_shares), -1, nodes)
+    facts = {name: x.reshape(log_shares.shape) for name, x in posterior.facts.items()}
+    outer = log_sum(np.moveaxis(log_shares, -1, 0))
+    mean = np.nan_to_num(np.exp(log_shares - outer[..., None] + facts.pop("log_frailty"))).sum(axis=-1)
+    probes = posterior.probes[:-3, ::nodes]
+    return Posterior(outer, {name: x[..., 0] for name, x in facts.items()} | {"frailty": mean}, probes)
+
+
+class Forecast:
+    """For some rows, each with the number of its unit in the past, or −1. A row with a missing value gives NaN."""
+
+    def __init__(self, record: Record, past: Rows, rows: Rows, unit: np.ndarray) -> None:
+        self.record, self.model, columns = record, record.recipe.model, rows.columns
+        rate, *others = predictors = list(predictors_of(record, rows).values())
+        window = np.maximum(columns["log_time"], 0) + columns.get("age", 0) + columns.get("hole", 0)
+        # A unit in a log keeps its own covariates, where the new ones are missing.
+        has_rate = np.isfinite(sum(others) + np.maximum(rate, 0) + columns["offset"])
+        has_rate |= self.model.events & (unit >= 0)
+        self.usable, self.never = has_rate & np.isfinite(window), rate == -np.inf
+        self.empty, self.rows, self.predictors = self.never | (columns["log_time"] == -np.inf), rows, predictors
+        self.unit, self._parts = np.full(len(rows), -1), dict[int, list]()
+        wanted = self.usable & ~self.never
+        self.past, self.unit[wanted] = _with_new_units(past, unit[wanted], rows[wanted])
+        _require_same_covariates(record, self.past, self.unit[wanted], rows[wanted])
+        self.likelihood, self.past, self.past_predictors = as_fitted(record, self.past)
+        self.heads = self.past.member_starts()
+        # A new window narrows the integrand, which seldom suits the shortest rule.
+        if not self.model.kind.sizes and self.likelihood.loadings < 2:
+            self.likelihood = replace(self.likelihood, further=1)
+
+    @classmethod
+    def with_no_past(cls, record: Record, rows: Rows) -> "Forecast":
+        """Each row has a unit and a level of its own."""
+        names = ["count", "weight", "first", "offset", "log_time"]
+        names += ["open", *(f"gap:{slot}" for slot in range(SLOTS))] if record.recipe.model.events else []
+        past = Rows(dict.fromkeys(names, np.zeros(0)), rows[:0].designs)
+        return cls(record, past, rows, np.full(len(rows), -1))
+
+    def _posteriors(self, form: Any) -> list[tuple[np.ndarray, Posterior]]:
+        """Of the units in the past, with their numbers. Each is computed once."""
+        if form.further not in self._parts:
+            found = self._parts[form.further] = []
+            for part in parts_of(form, self.past, self.past_predictors):
+                hides = self.model.kind.sizes and self.model.shares_frailty
+                posterior = _without_frailty(part.posterior, part.form.frailty_rung.size) if hides else part.posterior
+                found.append((self.heads.searchsorted(part.places), posterior))
+        return self._parts[form.further]
+
+    def _blocks(self, form: Any, places: np.ndarray) -> Iterator[tuple[np.ndarray, Posterior]]:
+        """Some of the places among the rows, with the posterior of each one's unit."""
+        for units, (log_shares, facts, probes) in self._posteriors(form):
+            own = np.flatnonzero(np.isin(self.unit[places], units))
+            repeated = len(self.past) // len(self.heads) if self.model.kind.sizes else 1  # a sequence's past, at a node
+            size = max(_BLOCK // (log_shares.shape[1] * repeated), 1)
+            for block in np.split(own, np.arange(size, len(own), size)) if len(own) else ():
+                unit = units.searchsorted(self.unit[places[block]])
+                yield block, Posterior(log_shares[unit], {name: x[unit] for name, x in facts.items()}, probes)
+
+    def _given(self, predictors: list[np.ndarray], places: np.ndarray, number: int, facts: Facts) -> dict[str, Any]:
+        return given_nodes(self.model, [x[places] if x.ndim else x for x in predictors], number, facts)
+
+    def _at_nodes(self, kind: str, at: np.ndarray, places: np.ndarray, number: int, facts: Facts) -> tuple[Any, Any]:
+        """For rows that each have one node of one class: the quantity, and the log-chance of the wait so far."""
+        rows, given = Rows(self.rows.columns, ())[places], self._given(self.predictors, places, number, facts)
+        if f"delay:{number}" in rows.columns:  # see `with_delays`
+            hole, age = (rows.columns.get(f"{name}:{number}", 0 * at) for name in ("delay", "age"))
+            rows = rows.with_columns(hole=hole, age=age)
+        model, columns, heads = self.model.within(), rows.columns, self.heads[self.unit[places]]
+        if model.events:
+            before = self._given(self.past_predictors, heads, number, facts)
+            past = Rows(self.past.columns, ())[heads]
+            return at_nodes_of_history(model, past, before, facts, rows, given["rate"], kind, at), 0.0
+        given["rate"] = given["rate"] + facts.get("log_frailty", 0.0)
+        alone = model if model.kind.sizes else self.model.given_frailty()
+        margins = Margins(self.record, rows, {}, self.record.raw_covariance, alone, False).under(alone, given)
+        waited: Any = 0.0
+        if np.any(columns.get("age", 0)):
+            likelihood = margins.model.likelihood()
+            log_rate, extras, _ = likelihood.parameters(columns, list(margins.predictors.values()))
+            waited = likelihood.law.log_waited(log_rate, columns["age"], *extras)
+        if kind == "rate":
+            return margins.rate()[0] * facts.get("frailty", 1.0), waited
+        if model.kind.sizes:
+            sizes = self.past.member_sizes()[self.unit[places]] * (self.past.columns["seen"][heads] > 0)
+            copied = np.repeat(heads - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+            before = self._given(self.past_predictors, copied, number, {k: x.repeat(sizes) for k, x in facts.items()})
+            past = Rows(self.past.columns, ())[copied]
+            return at_nodes_of_sequence(model, past, before, sizes, rows, given, kind, at), waited
+        if kind == "square":
+            return margins.at("var")[0] + margins.at("mean")[0] ** 2, waited
+        return margins.at(kind, at)[0], waited
+
+    def _averaged(self, kind: str, at: np.ndarray, places: np.ndarray, posterior: Posterior) -> tuple[Any, Any]:
+        """The posterior mean for each row, and a doubt that is below 1 if the nodes are enough."""
+        log_shares, facts, probes = np.array(posterior.log_shares), posterior.facts, posterior.probes
+        values = np.zeros(log_shares.shape)
+        for number in range(self.model.classes):
+            row, node = np.nonzero((log_shares > _DROPPED) & (facts.get("number", 0) == number))
+            if len(row):
+                own = {name: x[row, node] for name, x in facts.items()}
+                values[row, node], waited = self._at_nodes(kind, at[row], places[row], number, own)
+                log_shares[row, node] += waited
+        log_shares = np.where(posterior.log_shares > _DROPPED, log_shares, -np.inf)
+        log_shares -= log_sum(log_shares.T)[:, None]
+        terms = np.where(np.isnan(values) & (log_shares < _NEGLIGIBLE), 0, np.exp(log_shares) * values)
+        return terms.sum(axis=1), abs(terms @ probes.T).sum(axis=1) / terms.sum(axis=1)
+
+    def expected(self, kind: str, at: Any = 0.0, places: np.ndarray | None = None) -> np.ndarray:
+        """The "mean", the mean "square" or the "rate"; or the "prob" or the "reach" of the counts `at`.
+
+        It is for all the rows, or for those at some places.
+        """
+        places = np.arange(len(self.rows)) if places is None else places
+        at, empty = np.broadcast_to(at, places.shape), (self.never if kind == "rate" else self.empty)[places]
+        found = np.where(self.usable[places], (at == 0) * (kind in ("prob", "reach")), np.nan)
+        pending = np.flatnonzero(self.usable[places] & ~empty & ((at > 0) | (kind != "reach")))
+        if self.model.kind.sizes and kind != "rate":
+            require_few_events(self.model, self.rows.columns, self.predictors)
+        for form in self.likelihood.forms():
+            if not len(pending):
+                break
+            doubts = np.zeros(len(pending))
+            for block, posterior in self._blocks(replace(form, lenient=self.likelihood.lenient), places[pending]):
+                own = pending[block]
+                found[own], doubts[block] = self._averaged(kind, at[own], places[own], posterior)
+            pending = pending[doubts > 1]
+        if (found[pending] > _NOTHING).any():
+            warn(UNSETTLED)
+        return np.minimum(found, 1) if kind in ("prob", "reach") else found
+
+    def __call__(self, which: str, points: np.ndarray) -> np.ndarray:
+        """[row] for a mean, a variance or a rate, and [row, point] for the others."""
+        if which in ("mean", "rate"):
+            return self.expected(which)
+        if which == "var":
+            return self.expected("square") - self.expected("mean") ** 2
+        if which == "quantile":
+            levels, limit = np.broadcast_to(points, (len(self.rows), len(points))), self.model.base.law.max_count
+            return quantiles(lambda places, count: self.expected("reach", count, places), levels, limit)
+        if which == "prob":
+            return np.column_stack([self.expected("prob", count) for count in points])
+        above = np.column_stack([self.expected("reach", count + 1) for count in points])
+        return above if which == "sf" else 1 - above
+
+
+def quantiles(reach: Callable[[np.ndarray, np.ndarray], np.ndarray], levels: np.ndarray, limit: float) -> np.ndarray:
+    """At [row, level], from the chance that some rows reach some counts. The counts double, and then they halve."""
+    reached, missed = np.zeros(levels.shape), np.full(levels.shape, np.inf)
+    while (is_open := missed - reached > 1).any():
+        row = np.nonzero(is_open)[0]
+        below, above = reached[is_open], missed[is_open]
+        count = np.where(np.isinf(above), np.minimum(2 * below + 1, limit), (below + above) // 2)
+        (rows, counts), place = np.unique([row, count], axis=1, return_inverse=True)
+        chance = np.where(count > below, reach(rows.astype(int), counts)[place.ravel()], np.nan)
+        is_reached = chance > 1 - levels[is_open] + 1e-10
+        reached[is_open] = np.where(np.isnan(chance), np.nan, np.where(is_reached, count, below))
+        missed[is_open] = np.where(is_reached, above, count)
+    return reached
