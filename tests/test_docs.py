@@ -33,11 +33,12 @@ def test_the_reference_names_everything_public():
     assert [name for name in names if not name.startswith("_") and not re.search(rf"\b{name}\b", text)] == []
 
 
-@pytest.mark.parametrize("thing", [jwc.WeibullCount, jwc.RenewalCount, jwc.StationaryCount, jwc.GapLaw])
-def test_docstring_examples(thing):
+@pytest.mark.parametrize("name", [name for name in jwc.__all__ if ">>>" in (getattr(jwc, name).__doc__ or "")])
+def test_docstring_examples(name):
     import jax
 
-    (example,) = doctest.DocTestFinder(recurse=False).find(thing, globs={thing.__name__: thing, "jax": jax})
+    names = {own: getattr(jwc, own) for own in jwc.__all__} | {"jax": jax, "np": np}
+    (example,) = doctest.DocTestFinder(recurse=False).find(names[name], globs=names)
     assert doctest.DocTestRunner().run(example) == (0, len(example.examples))
 
 
@@ -47,6 +48,14 @@ def test_the_network_scores_better_with_a_weibull_output():
 
     scores = network.main()
     assert scores["Weibull"] < scores["Poisson"] - 0.05
+
+
+@pytest.mark.slow
+def test_the_customers_network_comes_nearer_to_the_truth_than_the_linear_fit():
+    from examples import customers
+
+    scores = customers.main()
+    assert scores["network"] - scores["truth"] < (scores["linear"] - scores["truth"]) / 3
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ LAYERS = [
     ["_programs"],
     ["_kernels", "_files"],
     ["_laws", "_formulas"],
+    ["_units"],
     ["_likelihoods"],
     ["_families"],
     ["_distributions", "_estimation"],

@@ -114,3 +114,66 @@ def test_parameters_keep_their_axes_under_scan_and_a_plate(name):
 
     expected = SCANNED[name](jwc, jnp.array([[1.0], [1.5], [2.25]])).logpmf(STEPS).sum()
     assert log_density(numpyro.handlers.seed(model, 0), (), {}, {})[0] == pytest.approx(float(expected), rel=1e-5)
+
+
+def test_a_wrapped_count_has_numpyros_methods():
+    law = jwc.numpyro.wrap(jwc.ZeroInflated(jwc.Poisson(UNITS), 0.3))
+    theirs = dist.ZeroInflatedPoisson(0.3, UNITS)
+    assert (law.batch_shape, law.event_shape, law.sample(jax.random.key(0), (2,)).shape) == ((3,), (), (2, 3))
+    np.testing.assert_allclose(law.log_prob(STEPS), theirs.log_prob(STEPS), rtol=1e-5)
+    np.testing.assert_allclose([law.mean, law.variance], [theirs.mean, theirs.variance], rtol=1e-5)
+    with pytest.raises(TypeError, match="takes a jwc distribution"):
+        jwc.numpyro.wrap(theirs)
+
+
+WRAPPED = {
+    "counts": (lambda step: jwc.Hurdle(jwc.Poisson(step * UNITS), 0.3), STEPS),
+    "the same in all units": (lambda step: jwc.Hurdle(jwc.Poisson(step), 0.3), STEPS),
+    "panels": (
+        lambda step: jwc.Panel(jwc.Poisson(step * UNITS[:, None] * jnp.ones(3)), None),
+        STEPS[..., None] + STEPS,
+    ),
+    "histories": (lambda step: jwc.EventHistory(step * UNITS, shape=1.5), 0.5 + STEPS[..., None] + jnp.arange(4)),
+}
+
+
+@pytest.mark.parametrize("name", WRAPPED)
+def test_wrapped_distributions_under_scan_and_a_plate(name):
+    make, values = WRAPPED[name]
+
+    def model(seen=None):
+        def week(step, seen):
+            with numpyro.plate("units", 3):
+                numpyro.sample("y", jwc.numpyro.wrap(make(step), max_events=3, time=0.01), obs=seen)
+            return 1.5 * step, None
+
+        scan(week, 1.0, seen, length=3)
+
+    def log_prob(law, value):
+        return law.logpdf(value[:, :-1], value[:, -1]) if name == "histories" else law.logpmf(value)
+
+    expected = sum(log_prob(make(1.5**week), values[week]).sum() for week in range(3))
+    assert log_density(numpyro.handlers.seed(model, 0), (values,), {}, {})[0] == pytest.approx(
+        float(expected), rel=1e-5
+    )
+    assert Predictive(model, num_samples=2)(jax.random.key(0))["y"].shape == (2, *values.shape)
+
+
+def customers(seen=None):
+    rate, shape, r = numpyro.sample("parameters", dist.LogNormal(0, 1).expand([3]).to_event(1))
+    with numpyro.plate("customers", 400):
+        law = jwc.EventHistory(rate, r=r, shape=shape)
+        numpyro.sample("gaps", jwc.numpyro.wrap(law, time=4.0, max_events=30), obs=seen)
+
+
+@pytest.mark.slow
+def test_nuts_and_svi_recover_the_parameters_of_predicted_histories():
+    truth, key = np.array([0.8, 1.7, 3.0]), jax.random.key(0)
+    (seen,) = Predictive(customers, {"parameters": truth[None]})(key)["gaps"]
+    chain = MCMC(NUTS(customers), num_warmup=150, num_samples=300, progress_bar=False)
+    chain.run(key, seen)
+    draws = chain.get_samples()["parameters"]
+    assert (abs(draws.mean(axis=0) - truth) < 3 * draws.std(axis=0)).all() and (draws.std(axis=0) < truth / 4).all()
+    guide = autoguide.AutoDelta(customers)
+    found = SVI(customers, guide, numpyro.optim.Adam(0.03), Trace_ELBO()).run(key, 600, seen, progress_bar=False)
+    assert (abs(guide.median(found.params)["parameters"] - draws.mean(axis=0)) < draws.std(axis=0)).all()

@@ -247,6 +247,8 @@ def test_the_hazard_needs_only_the_law_of_the_gaps(kind):
         assert stats.weibull_min.cdf(gaps[-1], shape, scale=rate ** (-1 / shape)) == pytest.approx(0.92, abs=0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("few_starts")
 def test_each_class_has_its_own_hazard():
     fit = jwc.fit("y ~ x", samples.sites(), "weibull", groups="site", classes=2, shared="x")
     for name, line in zip(fit.shares.index, jwc.plots.hazard(fit, {"x": [1.0]}).lines, strict=True):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cache, partial
 from tempfile import TemporaryDirectory
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -423,6 +424,15 @@ def units(limit):
     assert_allclose(fit.forecast(NEW, "prob", counts=range(5)), limit.quantity("prob", limit.theta), atol=1e-8)
     expected = [mean, np.sqrt(variance), limit.quantile(0.025), limit.quantile(0.975)]
     assert_allclose(fit.forecast(NEW, "count").T, expected, rtol=1e-7)
+
+
+@covers("log_likelihood", "distribution")
+def in_jax(limit):
+    fit, counts = limit.fit, limit.y.reshape(-1, 4) if limit.grouped else limit.y
+    with jax.enable_x64(True):
+        found = [np.asarray(own) for own in (fit.log_likelihood(fit.params), fit.distribution().logpmf(counts))]
+    expected = limit.log_likelihoods(limit.theta).reshape(len(counts), -1).sum(axis=1)
+    assert_allclose(found, [expected, expected], atol=1e-6)
 
 
 @covers("save")

@@ -90,12 +90,14 @@ def numbered():
     return jwc.fit("y ~ 1", WINDOWS.assign(t=range(8)), "gamma", **SETTINGS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TABLES)
 def test_days_follow_each_other_when_the_clocks_change(kind, numbered):
     fit = jwc.fit("y ~ 1", TABLES[kind](WINDOWS), "gamma", time_unit="D", **SETTINGS)
     assert fit.llf == pytest.approx(numbered.llf, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zone", [ZONE, "Asia/Tokyo", "UTC"])
 @pytest.mark.parametrize("kind", ["pandas", "polars", "text"])
 def test_a_new_window_may_be_written_in_any_zone(kind, zone, numbered, tmp_path):

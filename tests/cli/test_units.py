@@ -91,6 +91,19 @@ def test_a_log_of_numbers_is_saved_and_forecast(described, predict, write, tmp_p
     np.testing.assert_allclose(table["mean"], fitted("events").forecast(time=52)[table.index], 1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("terms", "options"), [("1", {"classes": 2, "shared": "shape"}), ("(1 | town)", {})])
+@pytest.mark.usefixtures("few_starts")
+def test_a_log_takes_classes_and_random_effects(described, predict, write, tmp_path, terms, options):
+    data, model = log().assign(town=lambda x: "T" + x["customer"].str[-1]), tmp_path / "m.json"
+    fit = jwc.fit_events(f"date ~ {terms}", data, "weibull", groups="customer", until=UNTIL, time_unit="W", **options)
+    flags = [own for name, value in options.items() for own in (f"--{name}", value)]
+    result = described("fit", write(data), f"date ~ {terms}", *OF_LOG[1:5], "--until", UNTIL, "--save", model, *flags)
+    assert result["llf"] == pytest.approx(fit.llf)
+    table = predict(model, write(data), "--time", 4).set_index("customer")
+    np.testing.assert_allclose(table["mean"], fit.forecast(time=4)[table.index], 1e-4)
+
+
 def test_every_unit_of_a_log_is_forecast(predict, write, saved):
     fit, given = fitted("events"), (saved("events"), write(log()))
     table = predict(*given, "--time", 52, "--keep", "channel")
@@ -112,7 +125,7 @@ def test_every_unit_of_a_log_is_forecast(predict, write, saved):
     ("options", "words"),
     [
         (("--until", UNTIL, "--time", "last"), "--time does not apply to a log of events (--until): its events have"),
-        (("--until", UNTIL, "--classes", 2), "--classes does not apply"),
+        (("--until", UNTIL, "--absorb", "channel"), "--absorb does not apply"),
         (("--until", UNTIL, "--method", "series"), "--method does not apply"),
         (("--until", "01/02/2024"), "--until 01/02/2024 is an ambiguous date"),
         (("--until", "lasts"), "'lasts'"),

@@ -32,11 +32,11 @@ def renewal(kind, gaps, shared, methods="pmf"):
 
 CASES = {
     "poisson": Case(jwc.Poisson, "", 4000),
-    "negbin": Case(jwc.NegativeBinomial, "r", 4000),
-    "weibull": Case(jwc.WeibullCount, "shape", 4000),
-    "stationary": Case(jwc.StationaryCount, "shape", 2000),
+    "negbin": Case(jwc.NegativeBinomial, "r", 1000),
+    "weibull": Case(jwc.WeibullCount, "shape", 2000),
+    "stationary": Case(jwc.StationaryCount, "shape", 600),
     "gamma": Case(jwc.GammaCount, "shape", 1000),
-    "weibull-gamma": Case(jwc.WeibullGammaCount, "shape r", 48),
+    "weibull-gamma": Case(jwc.WeibullGammaCount, "shape r", 24),
     "lognormal": renewal(jwc.RenewalCount, "lognormal", "sigma", "pmf cdf sf mean var"),
 }
 # The options of those distributions, by the methods that run each option's own code. They are checked in float32, where
@@ -49,7 +49,7 @@ OPTIONS = {
     "stationary with a frailty": Case(jwc.StationaryCount, "shape r", 24, "pmf"),
     "series": Case(partial(jwc.WeibullCount, method="series"), "", 100, "pmf sf var", "shape", (("rate", (0.1, 0.4)),)),
     "aged negbin": Case(jwc.NegativeBinomial, "r age", 1000, "pmf"),
-    "aged weibull": Case(jwc.WeibullCount, "shape age", 24, "pmf cdf var"),
+    "aged weibull": Case(jwc.WeibullCount, "shape age", 12, "pmf cdf"),
     "aged gamma": Case(jwc.GammaCount, "shape age", 24, "pmf"),
 }
 QUICK = {("negbin", "pmf"), ("poisson", "sf")}

@@ -50,7 +50,9 @@ def test_the_engines_agree(monkeypatch, family, options):
         patch.setattr(jets.Jet, "__array_ufunc__", _only_in(jets.Jet.__array_ufunc__))
         compiled = jwc.fit(formula, data, family, engine="jax", **options)
         boot = compiled.bootstrap(3, seed=1)
-    assert (host.diagnostics.engine, compiled.diagnostics.engine, boot.diagnostics.engine) == ("host", "jax", "jax")
+    in_jax = "jax+scipy" if "absorb" in options else "jax"
+    assert host.diagnostics.engine == (in_jax if {"groups", "pairs"} & set(options) else "host")
+    assert compiled.diagnostics.engine == boot.diagnostics.engine == in_jax
     assert_same_fit(compiled, host)
     assert boot.diagnostics.batch > 1
     plain = {name: value for name, value in options.items() if name not in ("cluster", "cov_type")}
@@ -61,6 +63,13 @@ def test_the_engines_agree(monkeypatch, family, options):
 
 
 LOG = DATA.assign(at=DATA.groupby("id")["t"].cumsum() * (1 + DATA["id"] % 3), z=DATA["id"] % 2)
+
+
+def rows_for(options):
+    """A sequence's rows take longest."""
+    return LOG[:60] if "window_start" in options else LOG
+
+
 UNITS = [
     pytest.param("y ~ x + (1 | id)", "weibull", {}, id="quadrature", marks=slow),
     pytest.param("y ~ x + (1 + x | id)", "poisson", {}, id="slopes", marks=slow),
@@ -74,16 +83,17 @@ UNITS = [
 
 
 @pytest.mark.parametrize(("formula", "family", "options"), UNITS)
+@pytest.mark.usefixtures("few_starts")
 def test_the_engines_agree_on_whole_units(formula, family, options):
     """A replicate is the fit of the units that it draws."""
-    fit = jwc.fit_events if "until" in options else jwc.fit
-    host, compiled = (fit(formula, LOG, family, engine=engine, **options) for engine in ("auto", "jax"))
-    assert compiled.diagnostics.engine == "jax"
+    fit, data = jwc.fit_events if "until" in options else jwc.fit, rows_for(options)
+    host, compiled = (fit(formula, data, family, engine=engine, **options) for engine in ("auto", "jax"))
+    assert compiled.diagnostics.engine == ("host" if options.get("nodes") == 1 else "jax")
     assert_same_fit(compiled, host, 1e-5)
     boot = compiled.bootstrap(2, seed=1)
     weights = boot.weights(1)
-    copies = weights.groupby(weights.index if "until" in options else LOG["id"]).first().astype(int)
-    drawn = pd.concat([LOG[LOG["id"] == unit].assign(id=new) for new, unit in enumerate(copies.index.repeat(copies))])
+    copies = weights.groupby(weights.index if "until" in options else data["id"]).first().astype(int)
+    drawn = pd.concat([data[data["id"] == unit].assign(id=new) for new, unit in enumerate(copies.index.repeat(copies))])
     alone = fit(formula, drawn, family, **options)
     assert abs((boot.params.loc[1] - alone.params) / alone.bse).max() < 2e-3
 

@@ -41,6 +41,7 @@ def test_replicates_are_the_fits_with_their_weights(family):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_panel_with_windows_censoring_and_a_formula_for_r(x64):
     rng = np.random.default_rng(0)
     unit = np.repeat(np.arange(400), rng.integers(4, 9, 400))

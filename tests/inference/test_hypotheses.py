@@ -26,6 +26,7 @@ def test_a_fixed_coefficient_is_an_offset_and_a_fixed_shape_a_smaller_family(tmp
             jwc.fit(FORMULA, DATA, fixed=fixed)
 
 
+@pytest.mark.slow
 def test_sampling_weights():
     fit = jwc.fit(FORMULA, DATA, "poisson", weights="w", weight_type="sampling")
     weighted, mean = X * DATA[["w"]].to_numpy(), fit.predict().to_numpy()

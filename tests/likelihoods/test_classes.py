@@ -107,6 +107,7 @@ def test_rows_with_classes_of_their_own():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_starts")
 def test_a_group_shares_its_frailty_too():
     rng = np.random.default_rng(2)
     rate = np.where(np.arange(150) % 3, 1, 15) * rng.gamma(6, 1 / 6, 150)
@@ -135,6 +136,7 @@ def test_a_replicate_whose_classes_have_changed_places_is_put_back():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_starts")
 def test_a_plain_name_is_held_in_every_class():
     held = jwc.fit("y ~ x", simulated(), groups="id", classes=2, fixed={"shape": 1})
     assert held.llf == pytest.approx(jwc.fit("y ~ x", simulated(), "poisson", groups="id", classes=2).llf)
@@ -145,6 +147,7 @@ def test_classes_that_merge_or_empty_are_reported():
         jwc.fit("y ~ 1", pd.DataFrame({"y": np.tile([2, 3, 4, 3], 25)}), "poisson", classes=2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jwc.FitWarning")
 def test_compare_says_what_makes_the_spread():
     table = jwc.compare("y ~ x", simulated(), ["poisson", "weibull"], groups="id", classes=[1, 2], shared=["x"])
@@ -185,6 +188,7 @@ def test_refusals(options, message):
 @pytest.mark.parametrize(
     "number", [1, 6, *(pytest.param(number, marks=pytest.mark.slow) for number in (0, 2, 3, 4, 5))]
 )
+@pytest.mark.usefixtures("optimised")
 def test_flexmix(shared, number):
     case = json.loads((shared / "reference" / "mixed_fits.json").read_text())["classes"][number]
     options = {name: case[name] for name in ("classes", "groups", "shared") if name in case}

@@ -59,6 +59,7 @@ def test_two_rows_a_group_and_a_large_deviation():
     assert fit.loglikeobs().sum() == pytest.approx(fit.llf, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_predictions_average_over_the_effects_and_forecasts_over_their_posterior():
     fit, new = fitted(), pd.DataFrame({"x": [0.5, -1.0, 0.0], "g": [3, 10, 999]})
     law, posterior = at_grid(fit.params.to_numpy(), new), by_group(fit.params.to_numpy(), simulated())[[3, 10]]
@@ -81,6 +82,8 @@ def root_of(sd, cor, other):
     return np.array([[sd, 0], [cor * other, other * np.sqrt(1 - cor**2)]])
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_correlated_slope():
     data = simulated(6, 40, 0.6, 0.4)
     fit, (a, b) = (
@@ -190,6 +193,7 @@ def test_boundaries():
     assert (fit.converged, fit.boundary) == (True, "cor:g:Intercept:x = 1")
 
 
+@pytest.mark.slow
 def test_zeros_censoring_and_a_rows_own_frailty():
     data = simulated(6, 40, 0.9).assign(y=lambda d: d["y"] * (1 + d.index % 3) * (d.index % 5 > 0))
     fit, y = (

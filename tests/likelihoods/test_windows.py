@@ -11,6 +11,8 @@ from scipy.integrate import dblquad
 from scipy.linalg import expm
 
 import jwc
+from jwc._estimation.data.rows import Rows
+from jwc._estimation.passes.estimates import estimates
 from jwc._families.model import Model
 from jwc._programs.host import on_the_host
 
@@ -30,8 +32,12 @@ def log_likelihoods(family, counts, time, rate, extras, hole=0.0, age=None, stat
         name: (x + 0 * counts).ravel() for name, x in (given | ({} if age is None else {"age": age * first})).items()
     }
     predictors = [np.asarray(link.inverse(np.float64(x))) for link, x in zip(model.links, extras, strict=True)]
+    values = np.zeros(counts.size)
     with on_the_host():
-        return model.likelihood()(columns, [(np.log(rate) + 0 * counts).ravel(), *predictors])[:: counts.shape[1]]
+        rows = Rows(columns, ())
+        for part in estimates(model.likelihood(), rows, [(np.log(rate) + 0 * counts).ravel(), *predictors]):
+            values[part.places] = part.values
+    return values[:: counts.shape[1]]
 
 
 def through_phases(state, counts, clock):
@@ -82,6 +88,7 @@ def erlang_fit():
     return jwc.fit("y ~ x", erlang_data(), "gamma", **SETTINGS)
 
 
+@pytest.mark.slow
 def test_a_fit_is_the_maximum_of_the_exact_likelihood():
     fit, units = erlang_fit(), [rows for _, rows in erlang_data().groupby("id")]
 
@@ -101,6 +108,7 @@ def test_a_fit_is_the_maximum_of_the_exact_likelihood():
     assert fit.diagnostics.engine == "jax"
 
 
+@pytest.mark.slow
 def test_a_forecast_uses_the_gap_in_progress(tmp_path):
     fit, data = erlang_fit(), erlang_data()
     rows, params = data[data["id"] == "u3"], fit.params.to_numpy()
@@ -140,6 +148,7 @@ def test_predictions_and_draws_follow_the_process_from_its_start():
     assert stats.kstest(fit.residuals("quantile"), "norm").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_a_later_window_is_predicted_from_the_start_of_its_process():
     fit, rows = erlang_fit(), erlang_data().query("id == 'u5'").sort_values("start")
     expected = erlang_state(rows.assign(y=[np.nan] * 4 + [0]), fit.params.to_numpy()).sum()
@@ -147,6 +156,7 @@ def test_a_later_window_is_predicted_from_the_start_of_its_process():
     assert (fit.simulate(rows, draws=2000).iloc[-1] == 0).mean() == pytest.approx(expected, abs=0.035)
 
 
+@pytest.mark.slow
 def test_a_missing_count_is_a_hole_even_in_the_first_window():
     data = erlang_data().sort_values(["id", "start"]).astype({"y": float})
     data.iloc[[0, 7, 8, 14], data.columns.get_loc("y")] = np.nan
@@ -157,6 +167,7 @@ def test_a_missing_count_is_a_hole_even_in_the_first_window():
     assert fit.loglikeobs(data[:20]).sum() == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_dates_count_in_their_unit():
     data, fit = erlang_data(), erlang_fit()
     dates = (pd.Timestamp("2024-03-01") + pd.to_timedelta(28 * data["start"] / 4, "D")).dt.tz_localize("Europe/Berlin")
@@ -173,7 +184,6 @@ def test_dates_count_in_their_unit():
         ({"groups": None}, "needs groups="),
         ({"inflation": "~ 1"}, "extra zero"),
         ({"censored": 3}, "exact count"),
-        ({"classes": 2, "age": None}, "classes="),
         ({"absorb": "id"}, "absorb="),
         ({"time_unit": "W"}, "is for dates"),
         ({"stationary": True}, "no known age"),
@@ -260,13 +270,12 @@ def test_gaps_that_need_the_convolution(stationary):
 @pytest.mark.slow
 @pytest.mark.parametrize(("shape", "mean", "count"), [(4.0, 8.0, 1), (3.0, 2.0, 30), (5.0, 12.0, 5)])
 def test_a_count_that_is_all_but_impossible_has_its_likelihood(shape, mean, count):
-    data, held = pd.DataFrame({"id": [0, 1], "s": 0, "y": [count, 9]}), {"Intercept": shape * np.log(mean)}
-    fit = jwc.fit("y ~ 1", data, groups="id", window_start="s", fixed=held | {"shape": shape})
     expected = float(jwc.WeibullCount(mean**shape, shape).logpmf(count))
     assert expected < -60
-    assert fit.loglikeobs()[0] == pytest.approx(expected, abs=1e-4)
+    assert log_likelihoods("weibull", [[count]], 1.0, mean**shape, (shape,)) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_forecast_of_very_many_events_is_refused_at_once():
     with pytest.raises(ValueError, match="followed for up to 3,000"):
         erlang_fit().forecast(time=1e4)

@@ -6,6 +6,7 @@ Cases use only jwc's public interface, and their references use none of jwc.
 from itertools import combinations
 from typing import ClassVar
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,6 +70,23 @@ def on_first_rows(values, units):
     return pd.Series(np.where(units.duplicated(), 0, values[units]), units.index)
 
 
+def by_unit(values, *labels):
+    """An array with an axis for each of the labels, in order of appearance, and one for the rows; and its mask."""
+    table, places = pd.DataFrame({"all": 0}, values.index), []
+    for own in (*labels, pd.Series(np.arange(len(values)), values.index)):
+        places.append(own.groupby([table[name] for name in table]).transform(lambda x: pd.factorize(x)[0]))
+        table[len(places)] = own
+    padded = np.full([own.max() + 1 for own in places], np.nan)
+    padded[tuple(own.to_numpy(int) for own in places)] = values
+    return padded, ~np.isnan(padded)
+
+
+def as_histories(log, until, *labels):
+    """The arguments of `logpdf`. A unit's first event has no gap before it."""
+    times, mask = by_unit(log["at"][log["at"] <= until], *(own[log["at"] <= until] for own in labels))
+    return np.diff(times), until - np.where(mask, times, 0).max(axis=-1), mask[..., 1:]
+
+
 def normalised(weights):
     return weights / weights.sum(axis=-1, keepdims=True)
 
@@ -96,6 +114,9 @@ class Case:
     """One fit to one simulated data set."""
 
     fixed: ClassVar[dict] = {}
+    units_by: ClassVar[list] = []  # the columns that name the levels, if units lie within any, and the units
+
+    traced = True  # whether its JAX functions are tried under `jit`. If not, a simpler case of its kind does that.
 
     unit_tolerance = 1e-9  # absolute, for each unit's log-likelihood
     total_tolerance = 1e-8  # and for their sum
@@ -118,6 +139,15 @@ class Case:
     def total(self, params, data):
         """The reference for `llf`."""
         return self.log_likelihoods(params, data).sum(skipna=False)
+
+    def arrays(self, data):
+        """What the fit's distribution takes."""
+        if not self.units_by:
+            return (data["y"].to_numpy(),)
+        ordered = data.sort_values("start", kind="stable") if "start" in data else data
+        first_seen = [ordered[name].map({x: i for i, x in enumerate(data[name].unique())}) for name in self.units_by]
+        order = np.lexsort(first_seen[::-1])
+        return by_unit(ordered["y"].iloc[order], *(own.iloc[order] for own in first_seen))
 
     def estimates(self, fit):
         """Every parameter that the reference takes."""
@@ -163,3 +193,26 @@ class Case:
 
     def test_standard_errors(self, fit, derivatives):
         assert_covariance(fit, derivatives[1], self.error_tolerance)
+
+    @pytest.mark.slow
+    def test_the_model_in_a_jax_program(self, fit, params, data):
+        """At parameters that are not the estimates."""
+        free = ~fit.params.index.isin(self.fixed)
+        moved = fit.params + 0.3 * fit.bse.where(free, 0) * np.cos(np.arange(len(free)))
+        arrays = self.arrays(data)
+
+        def both(values):
+            law = fit.distribution(params=values)
+            return fit.log_likelihood(values), (law.logpdf if hasattr(law, "logpdf") else law.logpmf)(*arrays)
+
+        with jax.enable_x64(True):
+            weighted, unweighted = map(np.asarray, (jax.jit(both) if self.traced else both)(moved.to_numpy()))
+            concrete = np.asarray(fit.log_likelihood(moved))
+        expected = self.log_likelihoods(params | moved.to_dict(), data)
+        assert_close(weighted.sum(), self.total(params | moved.to_dict(), data), atol=max(self.total_tolerance, 1e-6))
+        assert_close(concrete, weighted, atol=1e-5, rtol=1e-6)
+        assert_close(unweighted, self.in_order(expected, data), atol=max(self.unit_tolerance, 1e-7))
+
+    def in_order(self, values, data):
+        """From `log_likelihoods`, to a value for each unit or level in order of appearance."""
+        return values.groupby(data[self.units_by[0]], sort=False).sum() if self.units_by else values

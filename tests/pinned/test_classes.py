@@ -108,11 +108,14 @@ class TestRows(Classes):
 
 @pytest.mark.slow
 class TestRowsWithMembership(TestRows):
+    traced = False
     truth: ClassVar = TestRows.truth | {"share2:z": 1.0}
     options: ClassVar = TestRows.options | {"membership": "~ z"}
 
 
+@pytest.mark.usefixtures("few_starts")
 class Groups(Classes):
+    units_by: ClassVar = ["id"]
     units, rows_per_unit = 60, 4
 
     def test_forecasts(self, fit, params, data):
@@ -141,6 +144,7 @@ class TestGroupsWithMembership(TestGroups):
 
 @pytest.mark.slow
 class TestGroupsWithFrailty(Groups):
+    test_the_model_in_a_jax_program = None  # as without a frailty
     family = "weibull-gamma"
     truth: ClassVar = {"class1:Intercept": 0.0, "class1:x": 0.8, "class2:Intercept": 2.0, "class2:x": -0.4}
     truth |= {"shape": 1.6, "r": 4.0, "share2:Intercept": -0.7}

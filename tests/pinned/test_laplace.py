@@ -73,6 +73,11 @@ class Laplace(Case):
     def fit_to(self, data):
         return jwc.fit(self.formula, data, self.family, time="t")
 
+    def test_the_model_in_a_jax_program(self, fit):
+        for call in (fit.distribution, lambda: fit.log_likelihood(fit.params)):
+            with pytest.raises(ValueError, match="Laplace's approximation is solved by SciPy"):
+                call()
+
     def test_each_units_log_likelihood(self, fit, params, data):
         """All the rows are one unit."""
         expected = np.append(self.total(params, data), np.zeros(len(data) - 1))

@@ -20,7 +20,7 @@ from scipy import special
 
 import jwc
 
-from .harness import COUNTS, Case, assert_close, assert_law, assert_table, normalised, product_by_unit
+from .harness import COUNTS, Case, as_histories, assert_close, assert_law, assert_table, normalised, product_by_unit
 from .laws import draw_frailties, frailty_grid, frailty_table, gaps_of, rates
 
 UNITS, UNTIL, LATER = 200, 10.0, 13.0
@@ -111,6 +111,9 @@ class Log(Case):
 
     def fit_to(self, data):
         return jwc.fit_events("at ~ x", data, self.family, groups="id", until=UNTIL, dropout=self.dropout)
+
+    def arrays(self, data):
+        return as_histories(data, UNTIL, data["id"])
 
     def some_units(self, log, until):
         """Those with the fewest and the most gaps, and with the shortest and the longest open gap."""

@@ -4,6 +4,8 @@ C(u, v) = −log(1 + (exp(−θu) − 1) (exp(−θv) − 1) / (exp(−θ) − 1
 P(m, n) = C(F(m), G(n)) − C(F(m − 1), G(n)) − C(F(m), G(n − 1)) + C(F(m − 1), G(n − 1))
 """
 
+from typing import ClassVar
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +19,7 @@ NEW = pd.DataFrame({"match": [0, 0, 1, 1], "x": [-0.8, 0.1, 0.9, -0.3], "t": [1.
 
 
 class Pairs(Case):
+    units_by: ClassVar = ["match"]
     family: str
     dependence: float
 
@@ -67,5 +70,6 @@ class TestPositiveDependence(Pairs):
 
 @pytest.mark.slow
 class TestNegativeDependence(Pairs):
+    test_the_model_in_a_jax_program = None  # as with a positive one
     family = "gamma"
     dependence = -2.0

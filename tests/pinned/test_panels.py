@@ -24,6 +24,7 @@ NEW = pd.DataFrame({"id": [7, 0, 7, 31, UNITS], "x": [-0.8, 0.1, 0.5, 0.9, 0.3],
 
 
 class Panel(Case):
+    units_by: ClassVar = ["id"]
     family: str
     options: ClassVar[dict] = {}
 
@@ -113,6 +114,7 @@ class TestWeibullGamma(Panel):
 class TestExtraZeros(Panel):
     """Each row is an extra zero with the chance π, whatever the frailty: π [n = 0] + (1 − π) P(n | u)."""
 
+    test_the_model_in_a_jax_program = None  # as for rows with extra zeros
     family = "weibull-gamma"
     options: ClassVar = {"inflation": "~ 1"}
 
@@ -129,6 +131,7 @@ class TestExtraZeros(Panel):
 class TestCensoring(Panel):
     """A count of 3 or more has the chance 1 − P(0 | u) − P(1 | u) − P(2 | u). Forecasts are of the true count."""
 
+    test_the_model_in_a_jax_program = None  # as for rows with censoring
     family = "weibull-gamma"
     options: ClassVar = {"censored": 3}
 

@@ -25,6 +25,7 @@ NEW = pd.DataFrame({"g": [7, 0, 7, LEVELS], "x": [-0.8, 0.1, 0.5, 0.3], "t": [1.
 
 
 class OneFactor(Case):
+    units_by: ClassVar = ["g"]
     family: str
     terms: ClassVar[list]
     truth: ClassVar[dict]

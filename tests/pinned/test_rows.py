@@ -184,6 +184,7 @@ class TestAge(Aged):
 
 @pytest.mark.slow
 class TestAgeWithFrailty(Aged):
+    traced = False
     family = "weibull-gamma"
     truth: ClassVar = TRUTH | {"r": 3.0}
 
@@ -215,5 +216,6 @@ class TestStationary(Stationary):
 
 @pytest.mark.slow
 class TestStationaryWithFrailty(Stationary):
+    traced = False
     family = "weibull-gamma"
     truth: ClassVar = TRUTH | {"Intercept": 0.3, "shape": 2.0, "r": 6.0}

@@ -30,6 +30,7 @@ def poisson(ticks, time):
 
 
 class Chain(Case):
+    units_by: ClassVar = ["id"]
     family = "gamma"
     phases = 3
     fixed: ClassVar = {"shape": 3.0}
@@ -137,17 +138,19 @@ class Chain(Case):
 
 
 @pytest.mark.slow
-class TestFreshStart(Chain):
-    pass
-
-
-@pytest.mark.slow
 class TestAge(Chain):
+    """A third of the units start a fresh gap."""
+
+    traced = False
     aged = True
+
+    def simulate(self, rng):
+        return super().simulate(rng).assign(age=lambda data: data["age"] * (data["id"] % 3 > 0))
 
 
 @pytest.mark.slow
 class TestStationaryStart(Chain):
+    test_the_model_in_a_jax_program = None  # as with a frailty, in short sequences
     stationary = True
 
 

@@ -64,6 +64,7 @@ class Paths:
 
 
 class ShortSequence(Case):
+    units_by: ClassVar = ["id"]
     family: str
     truth: ClassVar[dict]
     stationary = False
@@ -159,12 +160,14 @@ class TestBursts(ShortSequence):
 
 
 class TestGammaGapsAtAnAge(ShortSequence):
+    test_the_model_in_a_jax_program = None  # as in longer sequences
     family = "gamma"
     truth: ClassVar = {"Intercept": 0.3, "x": 0.4, "shape": 1.7}
     aged = True
 
 
 class WithFrailty(ShortSequence):
+    traced = False
     family = "weibull-gamma"
     truth: ClassVar = {"Intercept": -0.7, "x": 0.4, "shape": 1.8, "r": 1.5}
 
@@ -174,6 +177,7 @@ class WithFrailty(ShortSequence):
 
 
 class TestFrailtyAndAge(WithFrailty):
+    test_the_model_in_a_jax_program = None  # as in longer sequences
     aged = True
 
 

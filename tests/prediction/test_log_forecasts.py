@@ -119,6 +119,8 @@ def one_chance(log, chance, log_rate):
     return (gaps * np.log(rate * (1 - chance)) - rate * whole + np.log(last)).sum()
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_one_chance_of_leaving_is_a_boundary():
     log = purchases(0.25)
     fit = fitted(log, "poisson", dropout="bg")

@@ -60,6 +60,7 @@ def test_the_short_rule_is_right_or_says_that_it_is_not(x64):
     assert abs(special.logsumexp(terms, axis=0) - exact)[2:].max() < 1e-9
 
 
+@pytest.mark.slow
 def test_a_large_panel_too_skewed_for_the_short_rule():
     rng, unit = np.random.default_rng(0), np.arange(10_200) // 4
     y = rng.poisson(rng.gamma(0.3, 1 / 0.3, 2550)[unit])
@@ -68,6 +69,8 @@ def test_a_large_panel_too_skewed_for_the_short_rule():
     assert_is_maximum(fit, lambda p: split + stats.nbinom.logpmf(totals, p[1], p[1] / (p[1] + 4 * np.exp(p[0]))).sum())
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_large_panel_against_slow_quadrature(x64):
     rng = np.random.default_rng(0)
     unit, x = np.arange(10_200) // 4, np.arange(10_200) % 2
