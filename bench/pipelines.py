@@ -22,7 +22,25 @@ def _negative_binomial(rate: Any, shape: Any, r: Any, count: Any) -> Any:
     return NegativeBinomial2(rate, r).log_prob(count)
 
 
-# Each takes a rate, a shape and an r for every row, and has a limit on its ratio to the negative binomial.
+def _inflated_negative_binomial(rate: Any, shape: Any, r: Any, count: Any) -> Any:
+    from numpyro.distributions import ZeroInflatedNegativeBinomial2
+
+    return ZeroInflatedNegativeBinomial2(rate, r, gate=1 / r).log_prob(count)
+
+
+def _panel(rate: Any, shape: Any, r: Any, count: Any) -> Any:
+    return jwc.Panel(jwc.WeibullCount(rate.reshape(-1, 8), shape[0]), r[0]).logpmf(count.reshape(-1, 8))
+
+
+def _history(rate: Any, shape: Any, r: Any, count: Any) -> Any:
+    """Each unit has its own parameters, and from one gap to eight."""
+    gaps, first = (1 / (1 + count)).reshape(-1, 8), slice(None, None, 8)
+    law = jwc.EventHistory(rate[first], r=r[first], dropout="bg", a=shape[1::8], b=r[1::8], shape=shape[first])
+    return law.logpdf(gaps, gaps[:, 0], np.arange(8) <= 2 * count[first, None])
+
+
+PEERS = {"`NegativeBinomial2`": _negative_binomial, "`ZeroInflatedNegativeBinomial2`": _inflated_negative_binomial}
+# Each takes a rate, a shape and an r for every row, and has a limit on its ratio to its peer.
 LAWS: dict[str, tuple[Callable[..., Any], float]] = {
     "`WeibullCount`": (lambda rate, shape, r, n: jwc.WeibullCount(rate, shape).logpmf(n), 3),
     "`StationaryCount`": (lambda rate, shape, r, n: jwc.StationaryCount(rate, shape=shape).logpmf(n), 5),
@@ -31,7 +49,21 @@ LAWS: dict[str, tuple[Callable[..., Any], float]] = {
         6,
     ),
     "`WeibullGammaCount`": (lambda rate, shape, r, n: jwc.WeibullGammaCount(rate, shape, r).logpmf(n), 60),
+    "`ZeroInflated(WeibullCount)`": (
+        lambda rate, shape, r, n: jwc.ZeroInflated(jwc.WeibullCount(rate, shape), 1 / r).logpmf(n),
+        3,
+    ),
+    "`Censored(WeibullCount)`": (
+        lambda rate, shape, r, n: jwc.Censored(jwc.WeibullCount(rate, shape), 4).logpmf(n.clip(max=4)),
+        6,
+    ),
+    "`Panel(WeibullCount)`, units of 8, one shape and r": (_panel, 15),
+    "`EventHistory` with a frailty and dropout, units of 8": (_history, 3),
 }
+
+
+def _peer_of(name: str) -> str:
+    return "`ZeroInflatedNegativeBinomial2`" if "ZeroInflated" in name else "`NegativeBinomial2`"
 
 
 def inputs(seed: int, rows: int = 4096) -> tuple:
@@ -55,15 +87,14 @@ def _called(function: Callable[..., Any], arguments: tuple) -> None:
 
 
 def batches() -> Iterator[Line]:
-    baseline = with_gradient(_negative_binomial)
     for name, (law, target) in LAWS.items():
-        ours, given = with_gradient(law), inputs(0)
+        ours, baseline, given = with_gradient(law), with_gradient(PEERS[_peer_of(name)]), inputs(0)
         exact = law(*(np.asarray(x, float) for x in given)).sum()  # on the host, in float64
         require(np.isclose(ours(*given)[0], exact, rtol=1e-5), f"{name} should be the same under jit")
         for rows in (4096, 512, 65536):
             times = race(partial(inputs, rows=rows), partial(_called, ours), partial(_called, baseline), repeats=7)
             case, limit = f"{name}: value and gradient of {rows:,} rows", target if rows == 4096 else None
-            yield Line(case, times[0] / _CALLS, "`NegativeBinomial2`", times[1] / _CALLS, limit)
+            yield Line(case, times[0] / _CALLS, _peer_of(name), times[1] / _CALLS, limit)
 
 
 def _compile_seconds(name: str) -> float:
@@ -71,7 +102,7 @@ def _compile_seconds(name: str) -> float:
 
     import jwc.numpyro  # noqa: F401
 
-    function, given = with_gradient(LAWS[name][0] if name in LAWS else _negative_binomial), inputs(0)
+    function, given = with_gradient(LAWS[name][0] if name in LAWS else PEERS[name]), inputs(0)
     return timed(lambda: function(*given)[0].block_until_ready())[0]
 
 
@@ -81,11 +112,10 @@ def _in_a_new_process(function: str, argument: str) -> float:
 
 
 def compiling() -> Iterator[Line]:
-    theirs = _in_a_new_process("_compile_seconds", "negbin")
     for name in LAWS:
-        yield Line(
-            f"{name}: compiling", _in_a_new_process("_compile_seconds", name), "`NegativeBinomial2`", theirs, None
-        )
+        rounds = [[_in_a_new_process("_compile_seconds", own) for own in (name, _peer_of(name))] for _ in range(3)]
+        ours, theirs = np.median(rounds, axis=0)
+        yield Line(f"{name}: compiling", ours, _peer_of(name), theirs, 4)
 
 
 def _nuts_seconds(family: str) -> float:
