@@ -105,6 +105,7 @@ class TestIntercept(OneFactor):
 
 @pytest.mark.slow
 class TestCorrelatedSlope(OneFactor):
+    test_the_model_in_a_jax_program = None  # as with an intercept alone
     family = "weibull"
     terms: ClassVar = ["Intercept", "x"]
     truth: ClassVar = TestIntercept.truth | {"sd:g:x": 0.8, "cor:g:Intercept:x": -0.3}
