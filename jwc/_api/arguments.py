@@ -15,7 +15,7 @@ from jwc._families import find_family
 from jwc._families.effects import Effect
 from jwc._families.model import Model
 from jwc._formulas.random_terms import split_effects
-from jwc._units.rules import BY_DIMENSIONS, MOST_ASKED
+from jwc._units.rules import BY_DIMENSIONS, MOST_ASKED, SHORT
 
 _MOST_CLASSES = 1000
 
@@ -34,7 +34,7 @@ def _nodes(nodes: Any, effects: tuple[Effect, ...]) -> int | None:
                 "Laplace's approximation"
             )
         return 1
-    least, most = BY_DIMENSIONS[terms - 1][0].size, MOST_ASKED[terms - 1]
+    least, most = SHORT.size if terms == 1 else BY_DIMENSIONS[terms - 1][0].size, MOST_ASKED[terms - 1]
     if nodes is None:
         return least
     if require_whole("nodes", nodes, 1) > most:

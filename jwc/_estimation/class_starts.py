@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .passes.routes import DEAR
 from .coordinates import Coordinates
 from .data.rows import Rows
 from .regression import dispersion_of, poisson_means, regress
@@ -18,7 +19,7 @@ _JITTER = 0.7  # of the logarithm of a class's dispersion
 def count_starts(rows: int, cost: int) -> int:
     """In one round. Those of small data cost less."""
     size = rows * max(cost // 4, 1)
-    if cost >= 64:
+    if cost >= DEAR:
         return 6 if size <= 2048 else 4
     return 64 if size <= 512 else 32 if size <= 2048 else 16
 

@@ -22,7 +22,7 @@ from .passes.chain_rule import Wanted
 from .passes.chunks import Chunk, unchanged
 from .passes.objective import Objective
 from .passes.programs import Task
-from .passes.routes import Route, Work, choose_route
+from .passes.routes import DEAR, Route, Work, choose_route
 
 # Of the loss. It leaves an error near 1e-5 standard errors at a thousand rows, which Newton's last step then squares.
 PRECISION = 5e-14
@@ -83,7 +83,7 @@ class Problem:
     replicates: int = 0  # that will share its passes
     batch: int | None = None  # of those, in one call
     starts: int = 0  # if there are many
-    rough: bool = False  # as in `Objective`
+    whole: "Problem | None" = None  # for which this one only finds a start
     pull: Callable[[np.ndarray], Evaluation] | None = None  # what else the loss holds, for [lane, θ]
 
     @property
@@ -96,7 +96,10 @@ class Problem:
         devices = () if self.mesh is None else tuple(self.mesh.local_devices)
         absorbs = bool(self.survey.sample.labels("level"))
         work = Work(self.likelihood, self.survey.rows, self.coordinates.size, self.here, absorbs, self.engine, devices)
-        return choose_route(work._replace(replicates=self.replicates, batch=self.batch, starts=self.starts))
+        lanes = {"replicates": self.replicates, "batch": self.batch, "starts": self.starts}
+        route = choose_route(work._replace(longest=self.survey.longest, **lanes))  # type: ignore[arg-type]
+        shares_programs = self.whole and self.coordinates.model.units and route.batch == self.whole.route.batch
+        return replace(route, room=self.whole.route.room) if self.whole and shares_programs else route
 
     @property
     def trusts_whitener(self) -> bool:
@@ -107,21 +110,27 @@ class Problem:
         """
         agree = self.survey.rows > 3000 * self.coordinates.size**2
         saves = self.coordinates.model.is_plain  # the others' slopes cost as much as their Hessians
+        if self.coordinates.model.units and self.route.from_sample:
+            return True
         return self.route.longest_run > 1 or (saves and (agree or self.coordinates.model.base.law.integrates))
 
     @cached_property
     def likelihood(self) -> Independent:
-        coordinates, survey = self.coordinates, self.survey
-        return coordinates.model.likelihood(coordinates.pivot).suited_to(survey.rows, survey.shortest, survey.longest)
+        if self.whole is not None:  # and so the same programs
+            return self.whole.likelihood
+        likelihood, survey = self.coordinates.model.likelihood(self.coordinates.pivot), self.survey
+        return likelihood.suited_to(survey.rows, survey.shortest, survey.longest, in_fit=True)
 
     @cached_property
     def objective(self) -> Objective:
-        coordinates, survey = self.coordinates, self.survey
+        coordinates, survey, rough = self.coordinates, self.survey, self.whole is not None
+        if self.whole is not None and self.whole.survey is survey:
+            return replace(self.whole.objective, rough=True)
         if isinstance(self.rows, Rows):
             passes = chunks.held(self.rows, coordinates.matrices, self.route)
         else:
             passes = chunks.streamed(self.rows, coordinates.matrices, self.route)
-        return Objective(self.likelihood, passes, self.route, survey.max_count, self.gather, rough=self.rough)
+        return Objective(self.likelihood, passes, self.route, survey.max_count, self.gather, rough=rough)
 
     def penalty(self, theta: np.ndarray) -> Any:
         """What the loss holds besides minus the log-likelihood."""
@@ -131,21 +140,15 @@ class Problem:
     def for_starts(self) -> "Problem":
         """On a sample of the rows, if they are many."""
         if not self.route.from_sample:
-            return replace(self, rough=True)
+            return replace(self, whole=self)
         rows = self.survey.sample
         if (cost := self.likelihood.cost) > 1 or self.starts:
-            most = SAMPLE // (4 if cost < 64 else 16) - 512
+            most = SAMPLE // (4 if cost < DEAR else 16) - 512
             rows = rows.sample(max(most, 200 * self.coordinates.size, 200 * self.survey.longest))
         weight = float(rows.columns["weight"].sum())
         ridge = None if self.ridge is None else self.ridge * (weight / self.survey.weight)
         survey = replace(self.survey, rows=len(rows), weight=weight)
-        sample = Problem(
-            self.coordinates, survey, rows, ridge=ridge, engine=self.engine, starts=self.starts, rough=True
-        )
-        vars(sample)["likelihood"] = self.likelihood  # and so the same programs
-        if self.coordinates.model.units and sample.route.batch == self.route.batch:
-            vars(sample)["route"] = replace(sample.route, chunk_rows=self.route.chunk_rows)
-        return sample
+        return Problem(self.coordinates, survey, rows, ridge=ridge, engine=self.engine, starts=self.starts, whole=self)
 
     def _climb(self, objective: Objective, start: Start, precision: float) -> Found:
         # Rows share their curves if they differ in nothing but their counts and locations.

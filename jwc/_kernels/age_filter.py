@@ -89,15 +89,23 @@ def _step(gaps: Callable[..., tuple], holes: bool, nodes: WindowNodes, state: _S
         log_survival, log_density = gaps(log_time + log_scale, *extras)
         return log_survival, log_density - log_time
 
-    def log_waits(state: _State, wait: Array) -> Array:
+    def first_waits(_: _State, wait: Array) -> Array:
+        """log β, at these times since the unit's start."""
+        return start.log_factor + (of_gap(wait)[0] if start.age is None else of_gap(start.age + wait)[1])
+
+    def later_waits(state: _State, wait: Array) -> Array:
         """log β, at these times since the end of the state's step."""
         found = log_total(nodes, state.masses[:, None] + of_gap(state.length * share[:, None] + wait)[1])
-        if holes:
-            x = 2 * jnp.log1p(wait / lax.stop_gradient(state.length)) / state.span - 1
-            far = chebyshev.evaluated(state.far, x)
-            found = log_add(found, jnp.where(state.kind == HOLE, far, -jnp.inf))
-        from_start = of_gap(wait)[0] if start.age is None else of_gap(start.age + wait)[1]
-        return jnp.where(state.kind == 0, from_start + start.log_factor, found)
+        if not holes:
+            return found
+        x = 2 * jnp.log1p(wait / lax.stop_gradient(state.length)) / state.span - 1
+        return log_add(found, jnp.where(state.kind == HOLE, chebyshev.evaluated(state.far, x), -jnp.inf))
+
+    def after_several(waits: Array, log_length: Array) -> Array:
+        """log α"""
+        density = jnp.where(kind == 1, 0, between) - (log_length + nodes.log_share)
+        earlier, since = _product(jnp.stack([waits, density]), nodes.to_products).reshape(2, size, size)
+        return log_total(nodes, (earlier + since[:, ::-1] + nodes.log_weight).T) + log_length + nodes.log_share[::-1]
 
     def through(state: _State) -> _State:
         own = jnp.where(length > 0, length, 1)
@@ -105,11 +113,9 @@ def _step(gaps: Callable[..., tuple], holes: bool, nodes: WindowNodes, state: _S
         if holes:
             span = lax.stop_gradient(jnp.log1p(jnp.maximum(beyond / own, 1e-6)))
             wanted.append(own + lax.stop_gradient(own) * jnp.expm1(span * places))
-        waits, *later = log_waits(state, state.waited + jnp.concatenate(wanted)).reshape(-1, size)
-        density = jnp.where(kind == 1, 0, between) - (log_length + nodes.log_share)
-        earlier, since = _product(jnp.stack([waits, density]), nodes.to_products).reshape(2, size, size)
-        several = log_total(nodes, (earlier + since[:, ::-1] + nodes.log_weight).T) + log_length + nodes.log_share[::-1]
-        ages = jnp.where(kind == 1, waits[::-1], several)
+        times = state.waited + jnp.concatenate(wanted)
+        waits, *later = lax.cond(state.kind == 0, first_waits, later_waits, state, times).reshape(-1, size)
+        ages = lax.cond(kind == 1, lambda waits, _: waits[::-1], after_several, waits, log_length)
         if holes:
             ages = log_add(ages, jnp.where(kind == HOLE, waits[::-1], -jnp.inf))
             far = _product(to_series, later[0])

@@ -84,14 +84,14 @@ def log_integral(log_integrand: Callable[[Values], Values], like: Values, slack:
 
 def log_half_line(log_density: Callable[[Alike], Alike], x: Alike, scale: Values, reach: float = 7.7) -> Alike:
     """log ∫ from `x` to infinity on the side of `scale`'s sign, as far as e^reach scales."""
-    xp, lo = namespace(x), -3.3
+    xp, (lo, slack) = namespace(x), (-3.3, STRICT) if x.dtype == np.float64 else (-2.7, 10 * STRICT)
 
     def log_integrand(share: Values) -> Values:
         tau = lo + (reach - lo) * share
         log_distance = tau - xp.exp(-tau)
         return log_density(x[None] + xp.exp(log_distance) * scale[None]) + (log_distance + xp.log1p(xp.exp(-tau)))
 
-    return log_integral(log_integrand, still(x), STRICT) + xp.log((reach - lo) * magnitude(scale))
+    return log_integral(log_integrand, still(x), slack) + xp.log((reach - lo) * magnitude(scale))
 
 
 def log_tails(log_density: Callable[[Values], Values], x: Values, width: Values) -> tuple[Values, Values]:

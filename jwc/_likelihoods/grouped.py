@@ -17,12 +17,13 @@ from jwc._units.counts import Counts
 from jwc._units.history import SLOTS, Dropout
 from jwc._units.latents import OverClasses, OverEffects, over_frailty
 from jwc._units.layouts import Layout, Ragged
-from jwc._units.rules import BY_DIMENSIONS, COARSE, FINE, Rung, rule_of, rung_of
+from jwc._units.rules import BY_DIMENSIONS, COARSE, FINE, SHORT, SHORTEST, Rung, rule_of, rung_of
 from jwc._units.waits import given_waits
 
 from .independent import Columns, Independent, as_recorded
 
 _FEW_ROWS = 2048  # for so few, a larger program that serves all data costs less than compiling another
+_MANY_ROWS = 2**15  # for so many, a short rule saves more than it costs to compile the next one too
 # Curves reach to where a frailty's density is e^−depth of its peak, and a margin further; and for normal effects, to so
 # many standard deviations.
 _DEPTH, _MARGIN, _DEVIATIONS = 36.0, 3.0, 10.0
@@ -37,6 +38,7 @@ class Grouped(Independent):
     dropout: Dropout | None = field(default=None, metadata=STATIC)
     nodes: int = field(default=1, metadata=STATIC)  # the least, along each axis of the normal effects
     further: int = field(default=0, metadata=STATIC)  # rungs up each ladder of rules
+    short: bool = field(default=False, metadata=STATIC)  # whether a Gauss–Hermite rule takes the first rung's place
     shortest: int = field(default=1, metadata=STATIC)  # no unit has fewer rows
     track: int = field(default=0, metadata=STATIC)  # as in `Ragged`
     by_curves: bool = field(default=True, metadata=STATIC)
@@ -45,11 +47,15 @@ class Grouped(Independent):
 
     @property
     def frailty_rung(self) -> Rung:
+        if self.short:
+            return SHORTEST if self.kind.sizes else SHORT
         # The unit's own rule is the likelier to have failed.
         return rung_of(COARSE, 1, (self.further + 1) // 3) if self.kind.sizes else rung_of(FINE, 1, self.further)
 
     @property
     def _effects_rung(self) -> Rung:
+        if self.short and self.loadings == 1 and self.nodes <= SHORT.size:
+            return SHORT
         return rung_of(BY_DIMENSIONS[self.loadings - 1], self.nodes, self.further // (2 if self.kind.sizes else 1))
 
     @property
@@ -83,7 +89,7 @@ class Grouped(Independent):
     def noise(self) -> float:
         return 2e-4 if self.kind.sizes or self.loadings > 1 else 1e-6 * bool(self._rungs)
 
-    def suited_to(self, rows: int, shortest: int, longest: int) -> Self:
+    def suited_to(self, rows: int, shortest: int, longest: int, in_fit: bool = False) -> Self:
         """Sizes are powers of 2, so that few programs are compiled."""
         is_small, has_rules = rows <= _FEW_ROWS, bool(self.kind.sizes)
         return replace(
@@ -91,12 +97,13 @@ class Grouped(Independent):
             shortest=1 if is_small else 1 << min(shortest, 16).bit_length() - 1,
             track=1 << max(longest - 1, 15).bit_length() if has_rules and current_plan().accelerated else 0,
             further=max(self.further, has_rules and is_small),
+            short=in_fit and rows > (_FEW_ROWS if has_rules else _MANY_ROWS),
         )
 
     def forms(self) -> list[Self]:
         forms = [self]
-        for further in range(self.further + 1, max(len(self.kind.sizes) - 1, len(FINE))):
-            form = replace(self, further=further)
+        for further in range(self.further, max(len(self.kind.sizes) - 1, len(FINE))):
+            form = replace(self, further=further, short=False)
             if (form._settings, form._rungs) != (forms[-1]._settings, forms[-1]._rungs):
                 forms.append(form)
         return [replace(form, lenient=np.bool_(self.lenient and form is forms[-1])) for form in forms]

@@ -68,7 +68,7 @@ class Independent:
         """How far its values and its slopes may disagree, where its nodes move with the point."""
         return 0.0
 
-    def suited_to(self, rows: int, shortest: int, longest: int) -> Self:
+    def suited_to(self, rows: int, shortest: int, longest: int, in_fit: bool = False) -> Self:
         """The form to try first on so many rows, in units that have from `shortest` to `longest`."""
         return self
 

@@ -76,8 +76,12 @@ def _compile(function: Callable[..., Any], static: tuple, tree: Any, leaves: lis
         # The older emitters of JAX 0.10 compile a third faster. Their code is no slower but for a scatter, which is a
         # small part of a long program.
         text = lowered.as_text() if has_older else ""
-        quicker = has_older and ("scatter" not in text or text.count("\n") > _LONG)
-        return lowered.compile({"xla_cpu_use_fusion_emitters": False} if quicker else None)
+        is_long, options = text.count("\n") > _LONG, dict[str, Any]()
+        if has_older and (is_long or "scatter" not in text):
+            options["xla_cpu_use_fusion_emitters"] = False
+        if is_long:  # its many short sums are slower in YNNPACK
+            options["xla_cpu_experimental_ynn_fusion_type"] = ""
+        return lowered.compile(options)
 
 
 def _signature(function: Callable[..., Any], static: tuple, arguments: tuple) -> tuple[Any, Any, list[Any]]:

@@ -8,17 +8,17 @@ It all runs on the host's arrays, and in compiled code.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .arrays import Values, any_lane, loop, namespace, on_host, take
+from .arrays import Values, loop, namespace, on_host, take
 from .chebyshev import monomials_of, nodes, to_chebyshev
-from .elementary import horner
+from .elementary import horner, kept
 from .values import magnitude
 
 TERMS = 12
@@ -74,7 +74,7 @@ def _times(values: Values, matrix: np.ndarray) -> Values:
 
 
 def polynomials_through(samples: Values, parts: int, slack: Any = 1.0) -> Values:
-    """From [..., column, cell, node] to [..., cell, power, column]. A cell that fails its check is NaN.
+    """From [..., column, cell, node] to [..., column, cell, power]. A cell that fails its check is NaN.
 
     The columns are the `parts` of each result in turn. `slack` multiplies both limits, or is a factor for each.
     """
@@ -89,26 +89,26 @@ def polynomials_through(samples: Values, parts: int, slack: Any = 1.0) -> Values
     last_terms = magnitude(series[..., -2]) + magnitude(series[..., -1])
     resolved = (last_terms < limit * least_size).all(axis=-2, keepdims=True)
     constant = np.eye(1, terms, dtype=samples.dtype).reshape(*[1] * (samples.ndim - 1), terms)
-    return xp.moveaxis(xp.where(resolved[..., None], _times(series, to_powers) + middle * constant, np.nan), -3, -1)
+    return xp.where(resolved[..., None], _times(series, to_powers) + middle * constant, np.nan)
 
 
 def _on_host(polynomials: Values, cell: np.ndarray, x: np.ndarray) -> np.ndarray:
     """[row, column]. A sparse matrix holds each row's powers of x, in the places of its cell."""
     from scipy.sparse import csr_array
 
-    cells, terms, _ = polynomials.shape
+    _, cells, terms = polynomials.shape
     powers = np.ones((terms, len(x)))
     for power in range(1, terms):
         np.multiply(powers[power - 1], x, out=powers[power])
     places = cell[:, None] * terms + np.arange(terms, dtype=np.int32)
     starts = np.arange(0, powers.size + 1, terms, dtype=np.int32)
     matrix = csr_array((powers.T.ravel(), places.ravel(), starts), shape=(len(x), cells * terms))
-    return matrix @ polynomials.reshape(cells * terms, -1)
+    return matrix @ polynomials.reshape(-1, cells * terms).T
 
 
 class Curves(NamedTuple):
     grid: Grid
-    polynomials: Values  # [cell, power, column]; before they are read, perhaps with lanes in front
+    polynomials: Values  # [column, cell, power]; before they are read, perhaps with lanes in front
     start: Any = 0  # the place of the grid's first cell, if the cells of several lanes lie end to end
 
     def read(self, kind: Values, location: Values) -> list[Values]:
@@ -124,13 +124,11 @@ class Curves(NamedTuple):
             return list(
                 np.ascontiguousarray(_on_host(self.polynomials, cell.ravel(), x.ravel()).T).reshape(-1, *x.shape)
             )
-
-        def evaluate() -> Array:
-            return horner(jnp.unstack(take(self.polynomials, cell), axis=-2), x[..., None])
-
-        # A branch is compiled by itself. XLA then takes all the columns as one vector, and not each inside its users.
-        nothing = partial(jnp.full_like, x, np.nan, shape=(*x.shape, self.polynomials.shape[-1]))
-        return list(jnp.unstack(lax.cond(any_lane(self.grid.stop > 0), evaluate, nothing), axis=-1))
+        # Each column is read by itself, so that the compiler drops those that nothing uses.
+        columns, cells, terms = self.polynomials.shape
+        table = self.polynomials.reshape(-1, terms)
+        coefficients = (jnp.unstack(take(table, column * cells + cell), axis=-1) for column in range(columns))
+        return [kept(horner(own, x), ~inside) for own in coefficients]
 
 
 def curves_through(
@@ -155,7 +153,7 @@ def curves_through(
         kind, location = grid.nodes(np.arange(cells))
         samples = sample(kind, location)
         curves = Curves(grid, polynomials_through(samples, parts, slack))
-        failed = np.isnan(curves.polynomials[..., 0, 0])
+        failed = np.isnan(curves.polynomials[..., 0, :, 0])
         if failed.any():  # narrower cells cannot mend a sample that is itself NaN or infinite
             failed &= np.isfinite(samples).all(axis=(-3, -1))
         if not failed.any():
@@ -167,16 +165,19 @@ def curves_through(
 def traced_curves(evaluate: Callable[[Array, Array, Array], Any], count: Array, location: Array) -> Any:
     """In compiled code, a function of whole counts and locations, whose first result is the value.
 
+    The counts have as many axes as the locations, and broadcast to those.
     `evaluate(count, location, used)` must compute the first rows that are used. It is given the nodes, and then the
     nodes of narrower cells, and at last the rows themselves. One loop does all that, so it is compiled once.
     """
-    (size,), (terms, slack) = count.shape, _TRACED[location.dtype.name]
-    room, kinds = min(size // (2 * terms), 1024), 128 if size < 2**15 else 512
+    size, (terms, slack) = location.size, _TRACED[location.dtype.name]
+    room, kinds = min(size // (2 * terms), 1024), 128 if count.size < 2**15 else 512
     kind, none = jnp.minimum(count, kinds - 1).astype(jnp.int32), jnp.full(kinds, jnp.inf, location.dtype)
-    lo, hi = none.at[kind].min(location), (-none).at[kind].max(location)
+    shared = [axis for axis, length in enumerate(count.shape) if length == 1]
+    lo = none.at[kind].min(location.min(shared, keepdims=True))
+    hi = (-none).at[kind].max(location.max(shared, keepdims=True))
     usable = (count.max() < kinds) & jnp.isfinite(location).all()
-    evaluate = jax.jit(evaluate)
-    results = jax.eval_shape(evaluate, count, location, jnp.int32(0))
+    counts, locations, evaluate = jnp.broadcast_to(count, location.shape).ravel(), location.ravel(), jax.jit(evaluate)
+    results = jax.eval_shape(evaluate, counts, locations, jnp.int32(0))
 
     def attempt(state: tuple) -> tuple:
         grid = Grid.over(lo, hi, 3 ** state[0])
@@ -185,18 +186,17 @@ def traced_curves(evaluate: Callable[[Array, Array, Array], Any], count: Array, 
         own, at = grid.nodes(jnp.minimum(jnp.arange(room, dtype=location.dtype), cells - 1), terms)
         points = [
             rows.at[: at.size].set(jnp.where(by_curves, x.ravel(), rows[: at.size]))
-            for rows, x in ((count, jnp.broadcast_to(own[:, None], at.shape).astype(count.dtype)), (location, at))
+            for rows, x in ((counts, jnp.broadcast_to(own[:, None], at.shape).astype(count.dtype)), (locations, at))
         ]
         found = jax.tree.leaves(evaluate(*points, jnp.where(by_curves, cells * terms, size).astype(jnp.int32)))
         polynomials = polynomials_through(jnp.stack([x[: at.size].reshape(at.shape) for x in found]), len(found), slack)
-        failed = (jnp.isnan(polynomials[:, 0, 0]) & (jnp.arange(room) < cells)).any()
+        failed = (jnp.isnan(polynomials[0, :, 0]) & (jnp.arange(room) < cells)).any()
         return state[0] + 1, by_curves & failed, by_curves, grid, polynomials, found
 
     parts = [jnp.zeros(size, location.dtype) for _ in jax.tree.leaves(results)]
-    nothing = (Grid(none, none, none, none), jnp.zeros((room, terms, len(parts)), location.dtype))
+    nothing = (Grid(none, none, none, none), jnp.zeros((len(parts), room, terms), location.dtype))
     start = jnp.zeros((), location.dtype), np.True_, np.False_, *nothing, parts
     _, _, by_curves, grid, polynomials, direct = loop(lambda state: state[1], attempt, start, location)
-    parts = [
-        jnp.where(by_curves, *both) for both in zip(Curves(grid, polynomials).read(kind, location), direct, strict=True)
-    ]
+    both = zip(Curves(grid, polynomials).read(kind, location), direct, strict=True)
+    parts = [jnp.where(by_curves, read, own.reshape(location.shape)) for read, own in both]
     return jax.tree.unflatten(jax.tree.structure(results), parts)

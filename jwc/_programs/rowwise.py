@@ -110,8 +110,9 @@ def _in_blocks(kernel: "Rowwise", function: Callable[..., Any], fixed: Any, *arg
                 min(block, size, _NODES_AT_ONCE), partial(function, fixed), [count, location, *flat[2:]], used
             )
 
-        results = traced_curves(evaluate, *(jnp.broadcast_to(x, size) for x in flat[:2]))
-    elif kernel.skips_zeros and flat[0].ndim:
+        count = lax.expand_dims(arguments[0], range(len(shape) - arguments[0].ndim))
+        return traced_curves(evaluate, count, jnp.broadcast_to(arguments[1], shape))
+    if kernel.skips_zeros and flat[0].ndim:
         results = _without_zeros(block, partial(function, fixed), flat)
     else:
         results = _first_rows(-(-size // -(-size // block)), partial(function, fixed), flat, size)

@@ -74,8 +74,8 @@ def effects_note(model: Model) -> str:
             "It is best where each level has many events."
         )
     return (
-        f"The random effects are integrated out by adaptive quadrature, with {model.nodes} nodes for each term, "
-        "and more for a level that fails the rule's check."
+        f"The random effects are integrated out by adaptive quadrature, with at least {model.nodes} nodes for each "
+        "term, and more for a level that fails the rule's check."
     )
 
 

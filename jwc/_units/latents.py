@@ -120,7 +120,7 @@ class OverFrailty(Continuous):
         return jnp.asarray(log_frailty(values[0], self.spread))
 
     def shift(self, values: Vector, data: Data) -> Array:
-        return data.units.each(self.spread * values[0])
+        return data.units.each(self.spread) * data.units.each(values[0])
 
     def facts(self, values: Vector) -> dict[str, Array]:
         return {"log_frailty": self.spread * values[0]}

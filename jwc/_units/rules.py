@@ -1,7 +1,10 @@
-"""Trapezoid rules for an integrand that is near to the standard normal density, in one to three dimensions.
+"""Rules for an integrand that is near to the standard normal density, in one to three dimensions.
 
 Halving a trapezoid rule's step squares its error. So the difference between its odd and even nodes is a check, and so
 is the weight at its edge. The steps grow away from the middle, to follow a long tail.
+
+A Gauss–Hermite rule needs half as many nodes, where the integrand is close enough. Its check is the size of the last two
+Hermite coefficients that its nodes resolve, of which its error is less than the square.
 """
 
 import math
@@ -10,6 +13,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss, hermevander
 
 
 class Rung(NamedTuple):
@@ -17,7 +21,7 @@ class Rung(NamedTuple):
 
     size: int  # nodes along an axis
     reach: float  # in standard deviations
-    growth: float  # of the steps: the last is cosh(growth) times the first
+    growth: float | None  # of the steps: the last is cosh(growth) times the first. None is for Gauss–Hermite.
     dimensions: int = 1
     agreement: float = 1e-4  # of the odd and the even nodes
     negligible: float = 1e-9  # the share of the nodes at the edge
@@ -33,6 +37,9 @@ def _ladder(*rungs: tuple[int, float, float], **settings: float) -> tuple[Rung, 
     return tuple(Rung(*rung, **settings) for rung in rungs)  # type: ignore[arg-type]
 
 
+# These come before the two ladders below, where data are so large that a further program is worth compiling.
+SHORT = Rung(12, 5.5, None, agreement=1e-2, negligible=2e-5)
+SHORTEST = Rung(8, 4.1, None, agreement=2e-2, negligible=1e-3)
 FINE = _ladder((25, 7.8, 0.9), (55, 13.0, 1.5), (161, 26.0, 2.0), (641, 60.0, 2.6))
 # For float32, and for a unit whose own value is good only to about 1e-6.
 COARSE = _ladder((15, 5.9, 0.7), (31, 10.0, 1.4), (81, 20.0, 2.0), (321, 40.0, 2.4), agreement=2e-3, negligible=2e-6)
@@ -55,16 +62,26 @@ class Rule(NamedTuple):
     points: np.ndarray  # [axis, node]
     steps: np.ndarray  # [axis, node]
     neighbours: np.ndarray  # [side, node]. Beyond the edge, one is numbered as if it followed the last node.
-    waves: np.ndarray  # [wave, node]: alternating signs, in two phases for each axis, over the `agreement`
+    waves: np.ndarray  # [wave, node]: signs that alternate, in two phases for each axis, over the `agreement`
 
     @property
     def edge(self) -> np.ndarray:
         return (self.neighbours == self.points.shape[1]).any(axis=0)
 
 
+def _hermite_rule(rung: Rung) -> Rule:
+    points, weights = hermegauss(rung.size)
+    place = np.arange(rung.size, dtype=np.int32)
+    neighbours = np.array([place - 1, place + 1]) % (rung.size + 1)
+    waves = hermevander(points, rung.size - 1).T[-2:] / np.sqrt([[math.factorial(k)] for k in place[-2:]])
+    return Rule(points[None], (weights * np.exp(points**2 / 2))[None], neighbours, waves / rung.agreement)
+
+
 @cache
 def rule_of(rung: Rung) -> Rule:
-    """The nodes of the grid that lie within a ball."""
+    """A trapezoid rule has the nodes of its grid that lie within a ball."""
+    if rung.growth is None:
+        return _hermite_rule(rung)
     place, scale = np.linspace(-1, 1, rung.size) * rung.growth, rung.reach / math.sinh(rung.growth)
     points, steps = scale * np.sinh(place), scale * np.cosh(place) * (place[1] - place[0])
     grid = np.array(list(product(range(rung.size), repeat=rung.dimensions))).T

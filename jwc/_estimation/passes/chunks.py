@@ -180,7 +180,7 @@ def _in_basis(design: np.ndarray, basis: np.ndarray, room: int | None, tied: boo
 def _chunk(rows: Rows, bases: Sequence[np.ndarray | None], place: slice | np.ndarray, route: Route) -> Chunk:
     zero = {name: np.zeros(()) for name in ("offset", "log_time") if not rows.columns[name].any()}
     # A short last chunk takes the others' program.
-    room = coarse_class(max(len(rows), route.chunk_rows), LEAST_ROOM)
+    room = coarse_class(len(rows), route.room)
     whole: list[np.ndarray | None] = []
     views: list[np.ndarray | None] = []
     for design, basis in zip(rows.designs, bases, strict=True):
@@ -221,7 +221,7 @@ def streamed(batches: Batches, bases: Sequence[np.ndarray | None], route: Route)
         start = 0
         for rows in batches():
             # A batch may be far shorter than the route's chunks.
-            own = replace(route, chunk_rows=min(route.chunk_rows, coarse_class(len(rows), LEAST_ROOM)))
+            own = replace(route, room=min(route.room, coarse_class(len(rows), LEAST_ROOM)))
             for place in rows.slices(own.chunk_rows):
                 yield _chunk(rows[place], bases, slice(start + place.start, start + place.stop), own)
             start += len(rows)

@@ -192,7 +192,9 @@ class Objective:
         self.surface[0] = surface_over(likelihood, law, labels, extras, lo, hi) if len(lo) else None
 
     def __call__(self, theta: np.ndarray, with_hessian: bool, lanes: np.ndarray) -> Evaluation:
-        wanted = Wanted(2 if with_hessian or self.route.longest_run == 1 else 1)
+        # Lone rows have a program for each order, and one that is seldom used is not worth compiling.
+        shares_program = self.route.longest_run == 1 and not isinstance(self.likelihood, Grouped)
+        wanted = Wanted(2 if with_hessian or shares_program else 1)
         order = np.arange(len(lanes))
         if self.surface is not None:
             chunks = list(self.chunks())

@@ -153,12 +153,10 @@ def _with_room(values: Values, room: int, axis: int = -1) -> Values:
 
 def end_to_end(curves: Curves, batch: int, least: int = MOST_CELLS) -> Curves:
     """The lanes' cells in one table, which XLA reads far faster than a table for each lane."""
-    lanes, cells, terms, columns = curves.polynomials.shape
+    lanes, columns, cells, terms = curves.polynomials.shape
     room = coarse_class(max(cells, len(curves.grid.stop)), least, 8)
-    # With fewer columns than this, XLA does not read them as a vector.
-    table = aligned_empty(batch * room, terms, max(columns + -columns % 4, 12))  # the spare cells are never read
-    table[: lanes * cells, :, columns:] = 0
-    table[: lanes * cells].reshape(lanes, cells, terms, -1)[..., :columns] = curves.polynomials
+    table = aligned_empty(columns, batch * room, terms)  # the spare cells are never read
+    table[:, : lanes * cells] = curves.polynomials.swapaxes(0, 1).reshape(columns, -1, terms)
     return Curves(Grid(*(_with_room(x, room) for x in curves.grid)), table, None)
 
 
@@ -188,7 +186,7 @@ def _run(
         effects = jax.tree.map(partial(_with_room, room=coarse_class(len(chunk.touched[0]), 1024)), effects)
     lanes = jax.tree.map(partial(_with_room, room=batch, axis=0), _Lane(theta, columns, effects))
     if curves is not None:
-        given, cells, *_ = curves.polynomials.shape
+        given, _, cells, _ = curves.polynomials.shape
         lanes = lanes._replace(first_cell=cells * np.minimum(np.arange(batch, dtype=np.int32), given - 1))
         curves = end_to_end(curves, batch, MOST_CELLS if isinstance(likelihood, Grouped) else _LEAST_CELLS)
     block = block_rows(chunk.room, chunk.longest, batch, likelihood)

@@ -16,10 +16,11 @@ HOST_ROWS = 2**14
 # With more rows than this a fit starts from the optimum of a sample. Rows with many nodes each need a sixth as many.
 MANY_ROWS = 3 * 2**15
 LEAST_ROOM = 8192  # for a chunk's rows in a program, which visits only the blocks that hold some
-_DEAR = 64  # a row's cost, from which a Hessian is dear, and a sample pays sooner
+DEAR = 64  # a row's cost, from which a Hessian is dear, and a sample pays sooner
 _IN_UNITS = 8  # a row's least cost in a unit, whose derivatives keep many more arrays
 _WIDE = 100  # parameters, with which a Hessian is dear. With many rows, a quarter as many make it so.
 _LONG_RUN, _SHORT_RUN = 12, 2  # steps between Hessians, where those are dear and where they are not
+_WORTH_SHARING = 2**17  # values of the law in a pass, from which the cores each take a chunk
 _WORK_SHARE = 0.25  # of a device's memory, for the arrays that a pass makes
 _CACHED_VALUES = 2**16  # of one array, for it to stay in a CPU's cache
 
@@ -51,6 +52,7 @@ class Work(NamedTuple):
     devices: tuple[Any, ...] = ()
     replicates: int = 0
     batch: int | None = None  # the user's choice
+    longest: int = 1  # of the units
     starts: int = 0  # if there are so many that they are batched as replicates are
 
 
@@ -62,6 +64,7 @@ class Route:
     longest_run: int  # of the optimiser's steps, between two Hessians
     from_sample: bool  # whether the starts are first climbed on a sample of the rows
     chunk_rows: int
+    room: int  # for a chunk's rows in a program
     batch: int  # lanes in one call
     threads: int
     devices: tuple[Any, ...]  # that take the calls in turn
@@ -80,7 +83,7 @@ def _longest_run(work: Work) -> int:
         return 1
     if work.parameters > _WIDE or (work.here and work.rows > MANY_ROWS and work.parameters > _WIDE // 4):
         return _LONG_RUN
-    if work.likelihood.cost >= _DEAR:
+    if work.likelihood.cost >= DEAR:
         return _LONG_RUN
     return _SHORT_RUN if work.engine == "jax" and work.here and not (work.replicates or work.starts) else 1
 
@@ -93,8 +96,10 @@ def _compiled_sizes(work: Work) -> tuple[int, int]:
     longest = 2**20 if plan.accelerated else max(min(2**17 // min(nodes, 2), 2**21 // work.parameters), 2048)
     workers = len(work.devices) if work.devices and not work.replicates else 1
     chunks = -(-work.rows // power_of_two(min(longest, room) if plan.accelerated else longest))
-    workers = max(workers, plan.cores if chunks > 1 and not plan.accelerated else 1)
+    is_long = work.rows * nodes > _WORTH_SHARING and not (work.replicates or work.starts)
+    workers = max(workers, plan.cores if (chunks > 1 or is_long) and not plan.accelerated else 1)
     rows = -(-work.rows // (workers * -(-chunks // workers)))  # so that no core or device is left idle
+    rows += work.longest - 1  # which leaves no last chunk of a few units
     if not (many := work.replicates or work.starts):
         return rows, 1
     lanes = min(room / coarse_class(rows, LEAST_ROOM), 1024) if plan.accelerated else min(32, 2**21 / rows, 128 / nodes)
@@ -102,14 +107,17 @@ def _compiled_sizes(work: Work) -> tuple[int, int]:
         lanes = min(lanes, 4)
     if isinstance(work.likelihood, Grouped) and not plan.accelerated:  # a row's nodes fill the cache already
         # Starts want their Hessians at different steps, and a batch pays for all of its lanes.
-        lanes = 4 if work.replicates or nodes < _DEAR else 1
+        lanes = 4 if work.replicates or nodes < DEAR else 1
     return rows, work.batch or min(power_of_two(lanes), coarse_class(many, least=4, ratio=8))
 
 
 def block_rows(room: int, longest_unit: int, lanes: int, likelihood: Independent) -> int:
     """A program goes through a chunk in blocks. A CPU wants one in its cache, and a GPU wants them all at once."""
-    cost = max(likelihood.cost, _IN_UNITS) if isinstance(likelihood, Grouped) else likelihood.cost
+    in_units = isinstance(likelihood, Grouped)
+    cost = max(likelihood.cost, _IN_UNITS) if in_units else likelihood.cost
     cached = power_of_two(max(min(_CACHED_VALUES // (8 * lanes * cost), 2048), 64))
+    # A sum over nodes steps through memory by a block's length. By a power of 2, all its steps share one cache set.
+    cached -= 8 * in_units
     return room if current_plan().accelerated else min(coarse_class(2 * longest_unit, cached), room)
 
 
@@ -117,7 +125,7 @@ def choose_route(work: Work) -> Route:
     cost, helps, cores = work.likelihood.cost, work.engine == "auto", current_plan().cores
     if isinstance(work.likelihood, Laplace):  # whose Hessian costs a pass for each parameter
         rows = int(np.clip(-(-work.rows // cores), 2**15, 2**22))
-        return Route(False, False, helps, _LONG_RUN, False, rows, 1, cores, work.devices)
+        return Route(False, False, helps, _LONG_RUN, False, rows, rows, 1, cores, work.devices)
     small = work.here and work.rows * max(work.starts // 4, 1) <= HOST_ROWS and not (work.devices or work.replicates)
     on_host = helps and small and not isinstance(work.likelihood, Grouped)
     if on_host:
@@ -130,8 +138,9 @@ def choose_route(work: Work) -> Route:
         compiles_steps=not helps or bool(work.replicates or (work.starts and not on_host)),
         host_helps=helps,
         longest_run=_longest_run(work),
-        from_sample=work.rows > MANY_ROWS // (1 if cost == 1 else 6 if cost < _DEAR else 24) or not work.here,
+        from_sample=work.rows > MANY_ROWS // (1 if cost == 1 else 6 if cost < DEAR else 24) or not work.here,
         chunk_rows=rows,
+        room=coarse_class(rows, LEAST_ROOM),
         batch=lanes,
         threads=1 if on_host else max(cores, len(work.devices)),
         devices=work.devices,

@@ -183,10 +183,10 @@ def surface_over(
     if curves is None:
         return None
     # Each cell's two ends are checked along each axis of the box.
-    ends = np.einsum("ep,ncpk->enkc", np.vander([-1.0, 1.0], TERMS, increasing=True), curves.polynomials, optimize=True)
+    ends = np.einsum("ep,nkcp->enkc", np.vander([-1.0, 1.0], TERMS, increasing=True), curves.polynomials, optimize=True)
     ends = ends.reshape(2, *map(len, axes), *ends.shape[2:])
     polynomials = np.ascontiguousarray(curves.polynomials)
     for axis in np.flatnonzero(half):
-        checked = polynomials_through(np.moveaxis(ends, 1 + axis, -1), _parts(likelihood), _SLACK)[..., 0, 0]
-        polynomials[:, np.isnan(checked).reshape(-1, checked.shape[-1]).any(axis=0)] = np.nan
+        checked = polynomials_through(np.moveaxis(ends, 1 + axis, -1), _parts(likelihood), _SLACK)[..., 0, :, 0]
+        polynomials[:, :, np.isnan(checked).reshape(-1, checked.shape[-1]).any(axis=0)] = np.nan
     return Surface(labels, middle, half, Curves(curves.grid, polynomials))
