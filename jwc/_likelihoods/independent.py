@@ -60,8 +60,9 @@ class Independent:
 
     @property
     def slack(self) -> Any:
-        """On the error of its curves."""
-        return 1.0
+        """On the limits for the values and the derivatives of its curves. Near a shape of 0, the tables' own second
+        derivatives are rougher than the usual limit, and narrower cells would not mend that."""
+        return 1.0, 3e4
 
     @property
     def noise(self) -> float:

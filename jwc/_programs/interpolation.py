@@ -109,7 +109,10 @@ def _on_host(polynomials: Values, cell: np.ndarray, x: np.ndarray) -> np.ndarray
 class Curves(NamedTuple):
     grid: Grid
     polynomials: Values  # [column, cell, power]; before they are read, perhaps with lanes in front
-    start: Any = 0  # the place of the grid's first cell, if the cells of several lanes lie end to end
+    # If several lanes' polynomials lie end to end at the start of a larger table: the place of this lane's first, and
+    # the cells in each of its columns.
+    start: Any = 0
+    stride: Any = None
 
     def read(self, kind: Values, location: Values) -> list[Values]:
         """Each column, with a value for every row. It is NaN in a row that no good cell holds."""
@@ -126,8 +129,8 @@ class Curves(NamedTuple):
             )
         # Each column is read by itself, so that the compiler drops those that nothing uses.
         columns, cells, terms = self.polynomials.shape
-        table = self.polynomials.reshape(-1, terms)
-        coefficients = (jnp.unstack(take(table, column * cells + cell), axis=-1) for column in range(columns))
+        table, stride = self.polynomials.reshape(-1, terms), cells if self.stride is None else self.stride
+        coefficients = (jnp.unstack(take(table, column * stride + cell), axis=-1) for column in range(columns))
         return [kept(horner(own, x), ~inside) for own in coefficients]
 
 

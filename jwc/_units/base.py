@@ -85,7 +85,7 @@ class Unit(Model):
     sizes: ClassVar[tuple[int, ...]] = ()  # of its own rules, if its `log_prob` is not exact
     # On the limits for the values and the derivatives of the curves that stand in for its law. Its nodes reach far into
     # the law's tails, where the seams of the tables would fail the usual ones.
-    slack: ClassVar[tuple[float, float]] = 20.0, 300.0
+    slack: ClassVar[tuple[float, float]] = 20.0, 3e4
     refusal: ClassVar[str] = ""  # why its value is NaN, if that is not the law's doing
 
     law: Law

@@ -128,7 +128,7 @@ def test_replicates_on_a_surface_are_the_fits_with_their_weights(monkeypatch, fa
     monkeypatch.setattr(objective, "surface_over", lambda *given: made.append(make(*given)) or made[-1])
     data = simulate(r=3)
     boot = jwc.fit("y ~ x + g", data, family, time="t").bootstrap(96)
-    assert any(surface.half.all() for surface in made)
+    assert any(surface.boxes.half.all() for surface in made)
     for replicate in (0, boot.params["shape"].idxmin(), boot.params["shape"].idxmax()):
         alone = jwc.fit("y ~ x + g", data, family, time="t", weights=np.asarray(boot.weights(replicate)))
         assert abs((boot.params.loc[replicate] - alone.params) / alone.bse).max() < 1e-4

@@ -58,12 +58,23 @@ def blocks_of(designs: Designs) -> list[slice]:
     return list(map(slice, edges, edges[1:]))
 
 
+def _own_designs(columns: Columns, designs: Designs) -> Designs:
+    """A lane that has rows of its own brings their designs among its columns."""
+    return tuple(columns.get(f"design:{place}", design) for place, design in enumerate(designs))
+
+
+def _combined(theta: Values, design: Values | None) -> Values:
+    if design is None:
+        return theta
+    return theta @ design if design.ndim == 2 else (theta[:, None] @ design)[:, 0]
+
+
 def predictors_of(
     columns: Columns, designs: Designs, theta: Values, effects: LevelEffects | None
 ) -> tuple[Columns, list[Values]]:
     """The columns, with the rows marked whose counts an infinite effect makes certain; and the predictors."""
-    blocks = zip(blocks_of(designs), designs, strict=True)
-    predictors = [theta[..., block] if design is None else theta[..., block] @ design for block, design in blocks]
+    blocks = zip(blocks_of(designs), _own_designs(columns, designs), strict=True)
+    predictors = [_combined(theta[..., block], design) for block, design in blocks]
     if effects is not None:
         predictors[0] += sum(effects.values[..., own] for own in columns["levels"])
         if effects.infinite is not None:
@@ -82,7 +93,9 @@ def _in_theta(values: Sequence[Values], designs: Designs) -> list[Values]:
 
 def _added(values: Values, design: Values | None) -> Values:
     """The sum over the rows, for each of the design's columns."""
-    return values.sum(axis=-1, keepdims=True) if design is None else values @ design.T
+    if design is None:
+        return values.sum(axis=-1, keepdims=True)
+    return _combined(values, design.swapaxes(-1, -2)) if values.ndim == 2 else values @ design.swapaxes(-1, -2)
 
 
 def gradient_of(slopes: Sequence[Values], designs: Designs) -> Values:
@@ -120,6 +133,7 @@ def sums(
     """Of rows that stand alone."""
     xp, weight = namespace(theta), columns["weight"]
     columns, predictors = predictors_of(columns, designs, theta, effects)
+    designs = _own_designs(columns, designs)
     parts = differentiated(partial(likelihood.terms, columns), predictors, wanted.order)
     lost = xp.isnan(parts[0]) & (weight > 0)
     counted = (weight > 0) & ~lost

@@ -21,14 +21,17 @@ from jwc._programs.interpolation import TERMS
 from .chain_rule import Sums, Wanted, blocks_of
 from .chunks import Changes, Chunk, Pass, unchanged
 from .differences import differenced_sums
-from .programs import Task, compiled_sums, host_sums, spans
+from .programs import Task, compiled_spans, compiled_sums, host_sums
 from .routes import Route
-from .tables import Surface, curves_for, curves_of_units, kinds_of, surface_over
+from .surfaces import Boxes, Surface, surface_over
+from .tables import Kinds, curves_at_rows, curves_for, curves_of_units, host_spans, kinds_of
 
 T = TypeVar("T")
 _FEW_ROWS = 2**13  # of all lanes together: the host mends these sooner than a further program could be compiled
-_STEPS_AHEAD = 4  # that a lane is expected to take on a new surface
-_TOLERATED = 0.05  # the share of lanes that may lie outside the old one
+_HOST_SPANS = 2**18  # the same, for finding the range of their locations
+_FEWER_THAN_NODES = 768  # rows
+_LANE_COST = 400  # in values of the law, of evaluating it at another lane's extras
+_STEPS_AHEAD = 3  # that a lane is expected to take on a new surface
 
 
 class Piece(NamedTuple):
@@ -108,27 +111,42 @@ class Objective:
         blocks = blocks_of(chunk.designs)
         return theta[:, [blocks[place].start for place in self.likelihood.variants[0]]]
 
-    def _by_surface(self, likelihood: Independent, task: Task) -> Sums | None:
-        surface, kinds = self.surface and self.surface[0], kinds_of(likelihood, task.chunk)
-        if not surface or kinds is None or not surface.holds(extras := self._extras(task.chunk, task.theta)).any():
-            return None
-        return compiled_sums(likelihood, task, self.route.batch, kinds.of_rows, surface.at(kinds, extras))
+    def _spans(self, task: Task, kinds: Kinds) -> tuple[np.ndarray, ...]:
+        if self.route.host_helps and task.chunk.size * len(task.theta) <= _HOST_SPANS:
+            return host_spans(self.likelihood, task, kinds)
+        return compiled_spans(self.likelihood, task, self.route.batch, kinds.of_rows, kinds.size)
 
-    def _by_curves(self, likelihood: Independent, task: Task) -> Sums | None:
+    def _has_few_rows(self, chunk: Chunk) -> bool:
+        """Whether the law costs less at the rows themselves than at the nodes of their curves."""
+        is_one_law = bool(self.likelihood.reads(chunk.columns)) and not self.likelihood.places
+        return self.route.host_helps and is_one_law and chunk.size <= _FEWER_THAN_NODES
+
+    def _by_surface(self, task: Task) -> Sums | None:
+        if not (surface := self.surface and self.surface[0]):
+            return None
+        extras = self._extras(task.chunk, task.theta)
+        if surface.boxes.number_of(extras).max() < 0 or (kinds := kinds_of(self.likelihood, task.chunk)) is None:
+            return None
+        return compiled_sums(self.likelihood, task, self.route.batch, kinds.of_rows, surface.at(kinds, extras))
+
+    def _by_curves(self, task: Task) -> Sums | None:
+        likelihood, batch = self.likelihood, self.route.batch
+        if self._has_few_rows(task.chunk):
+            return compiled_sums(likelihood, task, batch, *curves_at_rows(likelihood, task))
         if (kinds := kinds_of(likelihood, task.chunk)) is None:
             return None
-        lo, hi, finite = spans(likelihood, task, self.route.batch, kinds.of_rows, kinds.size)
-        if not finite.any():
-            return None
-        theta = np.where(finite[:, None], task.theta, task.theta[finite.argmax()])
-        curves = curves_for(
-            likelihood, self._law_at_nodes(task.chunk, kinds.labels[0]), task.chunk, kinds, theta, lo, hi
-        )
-        return curves and compiled_sums(likelihood, task, self.route.batch, kinds.of_rows, curves)
+        law = self._law_at_nodes(task.chunk, kinds.labels[0])
+        curves = curves_for(likelihood, law, task, kinds, *self._spans(task, kinds))
+        return curves and compiled_sums(likelihood, task, batch, kinds.of_rows, curves)
 
     def _by_law(self, likelihood: Independent, task: Task) -> Sums:
         law = self._loaded(likelihood.law, task.chunk, task.chunk.columns["count"])
         return compiled_sums(replace(likelihood, law=law), task, self.route.batch)
+
+    def _of_many_kinds(self, task: Task) -> Sums | None:
+        """The host mends what curves have failed at, sooner than the law could be compiled."""
+        has_curves = self._has_few_rows(task.chunk) or kinds_of(self.likelihood, task.chunk) is not None
+        return None if has_curves and self.route.host_helps else self._by_law(self.likelihood, task)
 
     def _of_units(self, likelihood: Grouped, task: Task) -> Sums:
         law = replace(self, likelihood=likelihood)._law_at_nodes(task.chunk, task.chunk.columns["count"])
@@ -153,8 +171,8 @@ class Objective:
         on_host = [Way(partial(host_sums, likelihood), 0)] if self.route.host_helps else []
         if not self.route.compiles_passes:
             return on_host
-        compiled = self._by_surface, self._by_curves, self._by_law
-        return [Way(partial(way, likelihood), _FEW_ROWS if on_host else 0) for way in compiled] + on_host
+        compiled = self._by_surface, self._by_curves, self._of_many_kinds
+        return [Way(way, _FEW_ROWS if on_host else 0) for way in compiled] + on_host
 
     def pieces(self, task: Task) -> list[Piece]:
         """Together they are the task's sums. A lane that no way can complete has the value NaN."""
@@ -168,39 +186,39 @@ class Objective:
     def _renew_surface(self, chunks: list[Chunk], theta: np.ndarray, lanes: np.ndarray) -> None:
         """Make a surface for these lanes, if its nodes are fewer than the curves that they would need without it."""
         assert self.surface is not None
-        chunk, likelihood = chunks[0], self.likelihood
-        extras, (old,) = self._extras(chunk, theta), self.surface
-        outside = (~old.holds(extras)).sum() - _TOLERATED * len(lanes) if old else len(lanes)
-        varying = np.count_nonzero(np.ptp(extras, axis=0))
-        # A box serves the later steps too.
-        if outside * len(chunks) * (_STEPS_AHEAD if varying else 1) <= TERMS**varying:
+        chunk, likelihood, (old,) = chunks[0], self.likelihood, self.surface
+        extras = self._extras(chunk, theta)
+        uses = len(chunks) * (_STEPS_AHEAD if np.ptp(extras, axis=0).any() else 1)
+        boxes = Boxes.around(extras, uses)
+        held, nodes = boxes.number_of(extras) >= 0, len(boxes.places) * boxes.nodes_in_box
+        gained = uses * np.count_nonzero(held & (old.boxes.number_of(extras) < 0) if old else held)
+        if gained <= nodes:
             return
+        most_cells = np.inf
+        if self._has_few_rows(chunk) and not likelihood.counts_law.scalar_extras:
+            if boxes.nodes_in_box > TERMS:  # the lanes of so few rows lie too far apart for one wide box
+                return
+            most_cells = (chunk.size + _LANE_COST) * min(gained / (nodes * TERMS), 1)
 
         def spans_of(chunk: Chunk, some: slice) -> np.ndarray:
-            """[count, method, least location, greatest location; kind]"""
             if (kinds := kinds_of(likelihood, chunk)) is None:
                 return np.zeros((4, 0))
-            task = Task(chunk, theta[some], Wanted(0))
-            return np.vstack([kinds.labels, *spans(likelihood, task, self.route.batch, kinds.of_rows, kinds.size)[:2]])
+            return np.vstack([kinds.labels, *self._spans(Task(chunk, theta[held][some], Wanted(0)), kinds)[:2]])
 
-        found = np.hstack([own for _, own in self.over_chunks(spans_of, lanes)])
-        labels, kind = np.unique(found[:2], axis=1, return_inverse=True)
-        lo, hi = np.full((2, labels.shape[1]), [[np.inf], [-np.inf]])
-        np.minimum.at(lo, kind, found[2])
-        np.maximum.at(hi, kind, found[3])
-        law = self._law_at_nodes(chunk, labels[0])
-        self.surface[0] = surface_over(likelihood, law, labels, extras, lo, hi) if len(lo) else None
+        spans = np.hstack([own for _, own in self.over_chunks(spans_of, lanes[held])])
+        self.surface[0] = surface_over(likelihood, self._law_at_nodes(chunk, spans[0]), boxes, spans, most_cells) or old
 
     def __call__(self, theta: np.ndarray, with_hessian: bool, lanes: np.ndarray) -> Evaluation:
         # Lone rows have a program for each order, and one that is seldom used is not worth compiling.
-        shares_program = self.route.longest_run == 1 and not isinstance(self.likelihood, Grouped)
+        is_seldom = self.route.longest_run == 1 and not (self.route.from_sample and self.changes is not unchanged)
+        shares_program = is_seldom and not isinstance(self.likelihood, Grouped)
         wanted = Wanted(2 if with_hessian or shares_program else 1)
         order = np.arange(len(lanes))
         if self.surface is not None:
             chunks = list(self.chunks())
             self._renew_surface(chunks, theta, lanes)
-            if surface := self.surface and self.surface[0]:  # the lanes outside it share their batches
-                order = np.argsort(~surface.holds(self._extras(chunks[0], theta)), kind="stable")
+            if surface := self.surface and self.surface[0]:  # the lanes of a box, and those of none, share batches
+                order = np.argsort(-surface.boxes.number_of(self._extras(chunks[0], theta)), kind="stable")
 
         def work(chunk: Chunk, some: slice) -> list[Piece]:
             return self.pieces(Task(chunk, theta[order[some]], wanted))

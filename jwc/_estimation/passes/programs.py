@@ -13,9 +13,10 @@ from jax import Array, lax
 from jwc._laws.interpolated import Tabulated
 from jwc._likelihoods.grouped import Grouped
 from jwc._likelihoods.independent import Columns, Independent
+from jwc._plan import current_plan
 from jwc._programs.compiling import run_compiled
 from jwc._programs.interpolation import Curves, Grid
-from jwc._programs.row_program import aligned_empty
+from jwc._programs.row_program import aligned_empty, aligned_zeros
 from jwc._programs.values import Values
 
 from .chain_rule import LevelEffects, Sums, Wanted, add_by_level, blocks_of, predictors_of, sums
@@ -151,13 +152,13 @@ def _with_room(values: Values, room: int, axis: int = -1) -> Values:
     return np.take(values, np.minimum(np.arange(room), room - spare - 1), axis=axis) if spare else values
 
 
-def end_to_end(curves: Curves, batch: int, least: int = MOST_CELLS) -> Curves:
+def end_to_end(curves: Curves, batch: int, least: int) -> Curves:
     """The lanes' cells in one table, which XLA reads far faster than a table for each lane."""
-    lanes, columns, cells, terms = curves.polynomials.shape
+    _, columns, cells, terms = curves.polynomials.shape
     room = coarse_class(max(cells, len(curves.grid.stop)), least, 8)
     table = aligned_empty(columns, batch * room, terms)  # the spare cells are never read
-    table[:, : lanes * cells] = curves.polynomials.swapaxes(0, 1).reshape(columns, -1, terms)
-    return Curves(Grid(*(_with_room(x, room) for x in curves.grid)), table, None)
+    table.ravel()[: curves.polynomials.size] = curves.polynomials.ravel()
+    return Curves(Grid(*(_with_room(x, room) for x in curves.grid)), table, None, np.int32(cells))
 
 
 def _places(chunk: Chunk) -> np.ndarray:
@@ -173,7 +174,11 @@ def _run(
     chunk, rows, effects = task.chunk, task.chunk.on_device(), task.level_effects()
     theta = np.zeros((len(task.theta), blocks_of(rows.designs)[-1].stop))
     theta[:, chunk.kept("places", partial(_places, chunk))] = task.theta
-    columns = {name: padded(x, chunk.room) for name, x in chunk.changed.items()}
+    columns = {name: padded(x, chunk.room) for name, x in chunk.changed.items() if not name.startswith("design:")}
+    for place, design in enumerate(rows.designs):
+        if (own := chunk.changed.get(f"design:{place}")) is not None:
+            columns[f"design:{place}"] = whole = aligned_zeros(len(own), *design.shape)
+            whole[:, : own.shape[1], : chunk.size] = own
     if isinstance(likelihood, Grouped):  # one program serves every order
         wanted = np.isin(np.arange(theta.shape[1]), chunk.kept("places", partial(_places, chunk)))
         wanted = np.append(wanted, chunk.colours[0].any(axis=1)) if chunk.levels else wanted
@@ -186,16 +191,18 @@ def _run(
         effects = jax.tree.map(partial(_with_room, room=coarse_class(len(chunk.touched[0]), 1024)), effects)
     lanes = jax.tree.map(partial(_with_room, room=batch, axis=0), _Lane(theta, columns, effects))
     if curves is not None:
-        given, _, cells, _ = curves.polynomials.shape
-        lanes = lanes._replace(first_cell=cells * np.minimum(np.arange(batch, dtype=np.int32), given - 1))
-        curves = end_to_end(curves, batch, MOST_CELLS if isinstance(likelihood, Grouped) else _LEAST_CELLS)
+        given, parts, cells, _ = curves.polynomials.shape
+        lanes = lanes._replace(first_cell=parts * cells * np.minimum(np.arange(batch, dtype=np.int32), given - 1))
+        # Spare cells cost a CPU nothing, and so one program serves all data there.
+        is_small = current_plan().accelerated and not isinstance(likelihood, Grouped)
+        curves = end_to_end(curves, batch, _LEAST_CELLS if is_small else MOST_CELLS)
     block = block_rows(chunk.room, chunk.longest, batch, likelihood)
     arguments = likelihood, rows, chunk.edges(block), curves, lanes
     found = run_compiled("a pass over the rows", _over_lanes, (program, (block, setting)), *arguments)
     return jax.tree.map(lambda x: np.asarray(x)[: len(task.theta)], found)
 
 
-def spans(likelihood: Independent, task: Task, batch: int, kind: np.ndarray, kinds: int) -> tuple[np.ndarray, ...]:
+def compiled_spans(likelihood: Independent, task: Task, batch: int, kind: np.ndarray, kinds: int) -> tuple:
     """Each kind's least and greatest location, over the lanes whose locations are all finite; and which those are."""
     room = coarse_class(kinds, _LEAST_CELLS, 8)
     ends, finite = _run(_spans, room, likelihood, task, batch, kind, None)

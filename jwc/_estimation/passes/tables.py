@@ -1,33 +1,23 @@
-"""The curves from which a compiled pass reads its law: for a few lanes, or on a surface that serves very many."""
+"""The curves from which a compiled pass reads its law, for a chunk and a batch of lanes."""
 
 from collections.abc import Sequence
 from functools import partial
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 
 from jwc._laws.base import Law
 from jwc._laws.interpolated import METHODS, sample_parts
 from jwc._likelihoods.grouped import Grouped
-from jwc._likelihoods.independent import Independent
+from jwc._likelihoods.independent import Columns, Independent
 from jwc._programs.arrays import Values, distinct_values, patched
-from jwc._programs.chebyshev import nodes, to_chebyshev
-from jwc._programs.derivatives import count_parts
-from jwc._programs.interpolation import TERMS, Curves, Grid, curves_through, polynomials_through
+from jwc._programs.derivatives import count_parts, parts_of
+from jwc._programs.interpolation import TERMS, Curves, Grid, curves_through
+from jwc._programs.jets import variables
 
 from .chain_rule import blocks_of, predictors_of
 from .chunks import Chunk, padded
 from .programs import MOST_CELLS, Task
-
-_LEFT_OUT = 0.002  # the share of lanes on each side that a surface need not hold
-_MARGIN = 0.12  # of the others' range, on each side
-# Times the usual limit, along a surface's extras. It is set by the worst cell, and leaves replicates within about 1e-5
-# standard errors of their own fits.
-_SLACK = 2000
-_NEAR_ZERO = 0.2  # laws change fastest near a predictor of 0, so a surface's axes are logarithmic beyond this
-_MOST_VALUES = 2**24  # in a surface
 
 
 class Kinds(NamedTuple):
@@ -63,16 +53,17 @@ def kinds_of(likelihood: Independent, chunk: Chunk) -> Kinds | None:
         kind = np.broadcast_to(kind, count.shape).astype(np.int32)
         return Kinds(labels, padded(kind, chunk.room)) if labels.shape[1] <= MOST_CELLS else None
 
-    if not (reads := likelihood.reads(chunk.columns)):
+    reads = likelihood.reads(chunk.columns)
+    if not reads or any(f"design:{place}" in chunk.changed for place in _of_extras(likelihood)):
         return None
     return find() if "count" in chunk.changed else chunk.kept("kinds", find)
 
 
-def _parts(likelihood: Independent) -> int:
+def parts_in_curves(likelihood: Independent) -> int:
     return count_parts(1 + likelihood.counts_extras, order=2)
 
 
-def _sample(
+def sampled(
     likelihood: Independent,
     law: Law,
     labels: np.ndarray,
@@ -97,9 +88,15 @@ def _sample(
 
 
 def curves_for(
-    likelihood: Independent, law: Law, chunk: Chunk, kinds: Kinds, theta: np.ndarray, lo: np.ndarray, hi: np.ndarray
+    likelihood: Independent, law: Law, task: Task, kinds: Kinds, lo: np.ndarray, hi: np.ndarray, finite: np.ndarray
 ) -> Curves | None:
-    """Of each lane, with `law` evaluated at the nodes. One lane stands for all if the extras agree."""
+    """Of each lane, with `law` evaluated at the nodes. One lane stands for all if the extras agree.
+
+    A lane whose locations are not `finite` takes another's curves, in which it reads NaN.
+    """
+    chunk, theta = task.chunk, np.where(finite[:, None], task.theta, task.theta[finite.argmax()])
+    if not finite.any():
+        lo, hi, theta = np.append(0, lo[1:]), np.append(0, hi[1:]), np.full_like(theta, 0.5)
     by_place, columns, blocks, variants = {}, kinds.labels[2:], blocks_of(chunk.designs), likelihood.variants
     for place in _of_extras(likelihood):
         design = chunk.designs[place]
@@ -111,82 +108,49 @@ def curves_for(
     ]
     predictors = [x[:, :1] if (x == x[:, :1]).all() else x for x in predictors]
     labels, lo, hi = (x.repeat(len(variants), axis=-1) for x in (kinds.labels, lo, hi))
-    sample = partial(_sample, likelihood, law, labels, predictors)
+    sample = partial(sampled, likelihood, law, labels, predictors)
     # The law itself takes far longer to compile in a unit than in a row.
     most_cells = MOST_CELLS * (8 if isinstance(likelihood, Grouped) else 1)
-    return curves_through(sample, lo, hi, _parts(likelihood), most_cells, likelihood.slack)
+    return curves_through(sample, lo, hi, parts_in_curves(likelihood), most_cells, likelihood.slack)
 
 
 def curves_of_units(likelihood: Grouped, law: Law, task: Task) -> tuple[np.ndarray, Curves] | None:
     """The rows' kinds, and their curves. Beside a pass over units, it costs the host little to find their spans."""
-    chunk, effects = task.chunk, task.level_effects()
-    if (kinds := kinds_of(likelihood, chunk)) is None:
+    if (kinds := kinds_of(likelihood, task.chunk)) is None:
         return None
-    columns = chunk.columns | ({} if effects is None else {"levels": chunk.touched[1]})
-    spans = likelihood.span(*predictors_of(columns, chunk.designs, task.theta, effects))
-    kind, least, greatest = np.broadcast_arrays(kinds.of_rows[..., : chunk.size], *(own[:, None] for own in spans))
-    finite = np.isfinite(least + greatest).reshape(len(least), -1).all(axis=1)  # any other lane reads NaN
-    lo, hi = np.full((2, kinds.size), [[np.inf], [-np.inf]])
-    np.minimum.at(lo, kind[finite].ravel(), least[finite].ravel())
-    np.maximum.at(hi, kind[finite].ravel(), greatest[finite].ravel())
-    lo[0], hi[0] = (lo[0], hi[0]) if finite.any() else (0, 0)
-    theta = np.where(finite[:, None], task.theta, task.theta[finite.argmax()] if finite.any() else 0.5)
-    curves = curves_for(likelihood, law, chunk, kinds, theta, lo, hi)
+    curves = curves_for(likelihood, law, task, kinds, *host_spans(likelihood, task, kinds))
     return curves and (kinds.of_rows, curves)
 
 
-def _on_axes(extras: np.ndarray) -> np.ndarray:
-    return np.arcsinh(extras / _NEAR_ZERO)
+def _host_predictors(task: Task) -> tuple[Columns, list[Values]]:
+    chunk, effects = task.chunk, task.level_effects()
+    columns = chunk.columns | ({} if effects is None else {"levels": chunk.touched[1]})
+    return predictors_of(columns, chunk.designs, task.theta, effects)
 
 
-class Surface(NamedTuple):
-    """Curves for all the extras in a box. They are interpolated between those at a grid of Chebyshev nodes."""
-
-    labels: np.ndarray
-    middle: np.ndarray  # of the box, on each extra's axis
-    half: np.ndarray  # of its width. Where that is 0, there is one node.
-    curves: Curves  # with the nodes as lanes
-
-    def holds(self, extras: np.ndarray) -> np.ndarray:
-        """For each of [lane, predictor]."""
-        return (abs(_on_axes(extras) - self.middle) <= self.half).all(axis=1)
-
-    def at(self, kinds: Kinds, extras: np.ndarray) -> Curves:
-        """They read NaN in a lane outside the box, and in a kind of row that the surface lacks."""
-        extras = extras[:1] if (extras == extras[0]).all() else extras
-        weights = np.where(self.holds(extras), 1.0, np.nan)[:, None]
-        for x, middle, half in zip(_on_axes(extras).T, self.middle, self.half, strict=True):
-            if half:
-                own = chebvander((x - middle) / half, TERMS - 1) @ to_chebyshev(nodes(TERMS))
-                weights = (weights[:, :, None] * own[:, None]).reshape(len(x), -1)
-        grid, known, _ = self.curves
-        polynomials = (weights @ known.reshape(len(known), -1)).reshape(len(extras), *known.shape[1:])
-        keys, wanted = (2 * labels[0] + labels[1] for labels in (self.labels, kinds.labels))
-        place = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
-        grid = Grid(*(field[place] for field in grid))
-        return Curves(grid._replace(stop=np.where(keys[place] == wanted, grid.stop, grid.first)), polynomials)
+def host_spans(likelihood: Independent, task: Task, kinds: Kinds) -> tuple[np.ndarray, ...]:
+    """As `compiled_spans`."""
+    spans = (own[:, None] for own in likelihood.span(*_host_predictors(task)))
+    kind, least, greatest = np.broadcast_arrays(kinds.of_rows[..., : task.chunk.size], *spans)
+    finite = np.isfinite(least + greatest).reshape(len(least), -1).all(axis=1)
+    lo, hi = np.full((2, kinds.size), [[np.inf], [-np.inf]])
+    np.minimum.at(lo, kind[finite].ravel(), least[finite].ravel())
+    np.maximum.at(hi, kind[finite].ravel(), greatest[finite].ravel())
+    return lo, hi, finite
 
 
-def surface_over(
-    likelihood: Independent, law: Law, labels: np.ndarray, extras: np.ndarray, lo: np.ndarray, hi: np.ndarray
-) -> Surface | None:
-    """For the lanes whose predictors are `extras`, and for those near them."""
-    least, most = np.quantile(_on_axes(extras), [_LEFT_OUT, 1 - _LEFT_OUT], axis=0)
-    middle, half = (least + most) / 2, (most - least) * (0.5 + _MARGIN)
-    axes = [centre + reach * nodes(TERMS if reach else 1) for centre, reach in zip(middle, half, strict=True)]
-    points = np.array(list(product(*axes)))
-    sample = partial(_sample, likelihood, law, labels, list(_NEAR_ZERO * np.sinh(points).T[..., None]))
-    margin = _MARGIN * np.where(lo < hi, hi - lo, 0) * half.any()
-    curves = curves_through(
-        sample, lo - margin, hi + margin, _parts(likelihood), min(MOST_CELLS, _MOST_VALUES // (len(points) * TERMS**2))
-    )
-    if curves is None:
-        return None
-    # Each cell's two ends are checked along each axis of the box.
-    ends = np.einsum("ep,nkcp->enkc", np.vander([-1.0, 1.0], TERMS, increasing=True), curves.polynomials, optimize=True)
-    ends = ends.reshape(2, *map(len, axes), *ends.shape[2:])
-    polynomials = np.ascontiguousarray(curves.polynomials)
-    for axis in np.flatnonzero(half):
-        checked = polynomials_through(np.moveaxis(ends, 1 + axis, -1), _parts(likelihood), _SLACK)[..., 0, :, 0]
-        polynomials[:, :, np.isnan(checked).reshape(-1, checked.shape[-1]).any(axis=0)] = np.nan
-    return Surface(labels, middle, half, Curves(curves.grid, polynomials))
+def curves_at_rows(likelihood: Independent, task: Task) -> tuple[np.ndarray, Curves]:
+    """For lone rows that are fewer than their curves' nodes would be. Each is a kind, with one constant cell."""
+    (columns, predictors), size = _host_predictors(task), task.chunk.size
+    law, (log_rate, extras, _) = likelihood.counts_law, likelihood.parameters(columns, predictors)
+    location = likelihood.law.location(log_rate, columns["log_time"], *extras)
+    arguments = variables([location, *extras[: likelihood.counts_extras]], 2)
+    wanted, is_censored = (columns["weight"] > 0) & np.isfinite(location), columns.get("censored", np.zeros(())) > 0
+    found = patched(np.zeros(()), wanted & ~is_censored, law.log_mass, columns["count"], *arguments)
+    found = patched(found, wanted & is_censored, law.log_reach, columns["count"], *arguments)
+    polynomials = np.zeros((len(task.theta), parts_in_curves(likelihood), size, TERMS))
+    for place, part in enumerate(parts_of(found, len(arguments), 2)):
+        polynomials[:, place, :, 0] = part
+    row = np.arange(float(size))
+    kind = task.chunk.kept(("rows", size), lambda: padded(row[None].astype(np.int32), task.chunk.room))
+    return kind, Curves(Grid(0 * row, 0 * row, row, row + 1), polynomials)
