@@ -6,11 +6,11 @@ import resource
 import subprocess
 import sys
 
-from . import absorbed, arrays, heterogeneity, over_time, peers, pipelines, processes, real_data
+from . import absorbed, arrays, batched, heterogeneity, over_time, peers, pipelines, processes, real_data
 from .tools import Line, Skipped
 
 CASES = processes.CASES | real_data.CASES | arrays.CASES | pipelines.CASES | absorbed.CASES | peers.CASES
-CASES |= over_time.CASES | heterogeneity.CASES
+CASES |= over_time.CASES | heterogeneity.CASES | batched.CASES
 ON_REQUEST = ("rows-1e8", "sequence-coverage")
 
 

@@ -61,6 +61,25 @@ def crossed() -> Iterator[Line]:
     return _case("2,000 × 200 crossed levels", CROSSED, (2000, 200), 0.2)
 
 
+def nested() -> Iterator[Line]:
+    def schools(seed: int, outer: int) -> pd.DataFrame:
+        """Each has three classes of four rows."""
+        rng, row = np.random.default_rng(seed), np.arange(12 * outer)
+        x, effects = (
+            rng.normal(size=len(row)),
+            rng.normal(0, 0.4, outer)[row // 12] + rng.normal(0, 0.3, 3 * outer)[row // 4],
+        )
+        y = count_events(rng, np.exp(0.8 + 0.3 * x + effects), 1.4)
+        return pd.DataFrame({"y": y, "x": x, "g": row // 12, "h": row // 4})
+
+    def fit(data: pd.DataFrame) -> None:
+        require_near(jwc.fit("y ~ x + (1 | g/h)", data), [0.8, 0.3, 1.4, 0.4, 0.3], bias=0.04)
+
+    (small,) = race(lambda seed: schools(seed, 2000), fit, repeats=1)
+    (large,) = race(lambda seed: schools(seed, 100_000), fit, repeats=1, warm=False)
+    yield Line("Nested effects, 100,000 outer levels", large, "2,000 outer levels", small, 55)
+
+
 def classes() -> Iterator[Line]:
     data = pd.read_csv(data_file("nmes.csv"))
 
@@ -80,4 +99,4 @@ def classes() -> Iterator[Line]:
     )
 
 
-CASES = {"random-effects": grouped, "crossed-effects": crossed, "classes": classes}
+CASES = {"random-effects": grouped, "crossed-effects": crossed, "nested-effects": nested, "classes": classes}

@@ -95,6 +95,17 @@ def events() -> Iterator[Line]:
     yield Line("1e7 events of 1e6 units", times[0], "statsmodels Poisson, 1e6 rows", times[1], 3, f"{size:,} events")
 
 
+def ranges() -> Iterator[Line]:
+    rng = np.random.default_rng(0)
+    times = np.cumsum((rng.exponential(size=(20, 3000)) / rng.gamma(4, 3, (20, 1))) ** (1 / 1.4), axis=1)
+    log = pd.DataFrame({"time": times[times < 52], "unit": np.nonzero(times < 52)[0]})
+    fit = jwc.fit_events("time ~ 1", log, groups="unit", until=52)
+    found = race(
+        lambda seed: 52 + seed, lambda t: fit.forecast(time=t, which="count"), lambda t: fit.forecast(time=t), repeats=1
+    )
+    yield Line("The range of the next 300 events of 20 frequent buyers", found[0], "their means", found[1], 5)
+
+
 def lifetimes() -> Iterator[Line]:
     try:
         from lifetimes import BetaGeoFitter
@@ -124,4 +135,10 @@ def lifetimes() -> Iterator[Line]:
         yield Line(f"BG/NBD from a log, {name}", times[0], "lifetimes", times[1], 1)
 
 
-CASES = {"sequences": sequences, "sequence-coverage": sequence_coverage, "events": events, "lifetimes": lifetimes}
+CASES = {
+    "sequences": sequences,
+    "sequence-coverage": sequence_coverage,
+    "events": events,
+    "ranges": ranges,
+    "lifetimes": lifetimes,
+}

@@ -8,6 +8,7 @@ from . import _pickles
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
+    from ._api.by_group import fit_by
     from ._api.compare import compare
     from ._api.events import fit_events
     from ._api.fit import Fit, load
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 # Names are imported on first use, so that a distribution needs no pandas and `jwc --help` no JAX. Those that are not in
 # `__all__` are the types of results, which pickles name.
 _HOMES = {
+    "_api.by_group": "fit_by Fits",
     "_api.compare": "compare Comparison",
     "_api.events": "fit_events",
     "_api.fit": "Fit load",
@@ -48,8 +50,8 @@ _HOMES = {
 __all__ = [
     "Bootstrap", "Censored", "EventHistory", "Fit", "FitWarning", "GammaCount", "GapLaw", "Hurdle", "Mixture",
     "NegativeBinomial", "Panel", "Poisson", "RenewalCount", "StationaryCount", "Status", "Truncated", "WeibullCount",
-    "WeibullGammaCount", "WindowSequence", "ZeroInflated", "compare", "fit", "fit_arrays", "fit_events", "load",
-    "log_alpha", "solve", "vuong",
+    "WeibullGammaCount", "WindowSequence", "ZeroInflated", "compare", "fit", "fit_arrays", "fit_by",
+    "fit_events", "load", "log_alpha", "solve", "vuong",
 ]  # fmt: skip
 
 

@@ -157,16 +157,20 @@ def _record(recipe: Recipe, options: Options, setup: Setup, point: Point, passes
     )
 
 
-def estimate(source: Source, options: Options, formulas: dict[str, str], warn: Callable[[str], None] = warn) -> Fit:
-    roles, gather = options.roles, options.gather
-    if source.streamed and options.model.units:
-        raise ValueError("groups, pairs and random effects need their rows in memory: pass a table or arrays")
-    model = heterogeneity.checked(options.model, source, options.fixed)
+def recipe_of(source: Source, options: Options, formulas: dict[str, str]) -> Recipe:
+    roles, model = options.roles, heterogeneity.checked(options.model, source, options.fixed)
     if model.sequence and model.time_unit:
         model = replace(model, time_zone=_zone_of_starts(source, options))
     remembered = {role: _remembered(getattr(roles, role)) for role in (*ROLES, "weights")}
     absorb = {name: _remembered(own) for name, own in roles.absorb.items()}
-    recipe = Recipe(model, source.response, formulas, source.designs, remembered | source.roles, absorb)
+    return Recipe(model, source.response, formulas, source.designs, remembered | source.roles, absorb)
+
+
+def estimate(source: Source, options: Options, formulas: dict[str, str], warn: Callable[[str], None] = warn) -> Fit:
+    if source.streamed and options.model.units:
+        raise ValueError("groups, pairs and random effects need their rows in memory: pass a table or arrays")
+    recipe = recipe_of(source, options, formulas)
+    roles, gather, model = options.roles, options.gather, recipe.model
     for note in (hints := advice.many_dummies(recipe)):
         warn(note)
 

@@ -35,6 +35,7 @@ from jwc._prediction.residuals import frequencies, residuals
 from jwc._prediction.sequences import ProcessMargins, with_delays
 from jwc._programs.host import hosted
 from jwc._results import saving
+from jwc._results.record import boundary_text
 from jwc._results.report import Report
 from jwc._results.summary import ratios, summarise
 from jwc._results.training import Fitted
@@ -94,7 +95,7 @@ class Fit:
             record.converged,
         )
         self.nobs = int(record.nobs) if float(record.nobs).is_integer() else record.nobs
-        self.boundary = ", ".join(f"{name} = {limit}" for name, limit in record.boundary.items())
+        self.boundary = boundary_text(record.boundary)
         self.aliased, self.n_params = list(record.aliases), record.n_params
         self.aic, self.bic = record.criterion(2), record.criterion(math.log(record.nobs))
         self.params, self.bse, self.diagnostics = record.params, record.bse, fitted.diagnostics

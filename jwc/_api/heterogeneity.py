@@ -45,7 +45,7 @@ def checked(model: Model, source: Source, fixed: Collection[str]) -> Model:
     """Once the designs and the levels are known."""
     if model.effects:
         heterogeneity.require_numeric_terms(source.designs["effects"])
-        heterogeneity.require_usable_levels(model, next(source.batches())[0].levels)
+        heterogeneity.require_usable_levels(model, next(source.batches())[0])
         model = _with_orthonormal_terms(model, source, fixed)
     return heterogeneity.with_shared_columns(model, source.designs["rate"]) if model.classes > 1 else model
 

@@ -114,6 +114,9 @@ def parser() -> argparse.ArgumentParser:
     families = "poisson, negbin, weibull (default), weibull-gamma, gamma, lognormal, gengamma or burr"
     fit.add_argument("--family", default="weibull", metavar="F", help=families)
     fit.add_argument("--save", metavar="MODEL", help="write the model to a JSON file")
+    fit.add_argument(
+        "--by", action="append", metavar="COL", help="a model for each group, as a row of CSV; may be repeated"
+    )
     log = fit.add_argument_group('a log of events, with --groups and a formula such as "date ~ channel"')
     log.add_argument("--until", metavar="END|COL", help="the date or number at which the record ends")
     log.add_argument(

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import re
+import sys
 from argparse import Namespace
 from dataclasses import replace
 from itertools import chain
@@ -22,7 +23,7 @@ from jwc._results.report import Report, number
 from jwc._results.saving import save
 
 from . import readings
-from .files import Habits, Reading, Use
+from .files import Habits, Reading, Use, write_csv
 from .tables import end_of_log, names_among, number_or_name, read_columns
 
 _FORMULAS = ("shape", "r", "inflation", "hurdle", "membership")
@@ -80,7 +81,7 @@ def _table(options: Namespace, settings: dict[str, Any], habits: Habits, until: 
     response, numbers = required_names(f"~ {split(rate)[0] or 1}"), names_among(settings[key] for key in _NUMBERS)
     moments = names_among([options.window_start] if until is None else [*response, until])
     numbers += response if until is None else []
-    hidden = [*(options.absorb or ()), *chain(*(factor for factor, _ in effects))]
+    hidden = [*(options.absorb or ()), *(vars(options).get("by") or ()), *chain(*(factor for factor, _ in effects))]
     labels = [*names_among([options.groups, options.pairs]), *hidden, *(options.cluster or ())]
     uses, factors = readings.for_fit(formulas, labels, hidden if until is None else [*labels, *moments], numbers)
     uses = dict.fromkeys(moments, Reading(Use.MOMENT)) | uses
@@ -133,9 +134,28 @@ def _described(result: "jwc.Fit") -> dict[str, Any]:
     return described
 
 
+def _fit_by(options: Namespace) -> bool:
+    for name in ("save", "until", "dropout", "batch_rows", "bootstrap", "wald", "lr_test", "ratios"):
+        if getattr(options, name):
+            raise ValueError(f"--{name.replace('_', '-')} is for one model, and --by fits one for each group")
+    settings = {key: value for key, value in _settings(options).items() if key != "batch_rows"}
+    fits = jwc.fit_by(options.formula, _table(options, settings, Habits()), options.family, by=options.by, **settings)
+    table = fits.to_frame().reset_index(allow_duplicates=True)
+    if options.json:
+        labels = table.iloc[:, : len(options.by)].to_dict("records")
+        names = "params", "bse", "nobs", "llf", "aic", "converged", "boundary", "reason"
+        rows = [{"group": own} | {name: getattr(fits, name).iloc[i] for name in names} for i, own in enumerate(labels)]
+        print(json.dumps(_plain({"groups": rows}), indent=2, default=str))
+    else:
+        write_csv(table, sys.stdout)
+    return bool(fits.converged.all())
+
+
 def fit(options: Namespace) -> bool:
     if (options.parametric or options.bootstrap_method) and not options.bootstrap:
         raise ValueError(f"{'--parametric' if options.parametric else '--bootstrap-method'} goes with --bootstrap N")
+    if options.by:
+        return _fit_by(options)
     if options.dropout and options.until is None:
         raise ValueError("--dropout is for a log of events: give --until, for the end of the record")
     smaller = options.lr_test and jwc.load(options.lr_test)

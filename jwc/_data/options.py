@@ -1,7 +1,7 @@
 """The options of a fit, as one record."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from .columns import is_scalar
 if TYPE_CHECKING:
     from jwc._families.model import Model
 
+_SEVERAL = "cluster", "absorb", "by"  # the roles that take several columns
 _MOST_NAMES = 8  # a longer list of words is a column of labels
 
 
@@ -52,21 +53,25 @@ class Roles:
     absorb: Mapping[str, Any] = field(default_factory=dict)
     age: Any = None
     window_start: Any = None
+    by: Mapping[str, Any] = field(default_factory=dict)  # the groups that each get a model
 
     def sources(self) -> Iterator[tuple[str, Any]]:
         for role, given in vars(self).items():
-            yield from ((role, source) for source in (given.values() if role in ("cluster", "absorb") else [given]))
+            yield from ((role, source) for source in (given.values() if role in _SEVERAL else [given]))
 
     def names(self) -> list[str]:
         return [source for _, source in self.sources() if isinstance(source, str)]
 
-    def sliced(self, rows: slice) -> "Roles":
-        def part(x: Any) -> Any:
-            if isinstance(x, Mapping):
-                return {name: part(source) for name, source in x.items()}
-            return x if not is_array(x) else x.iloc[rows] if hasattr(x, "iloc") else x[rows]
+    def mapped(self, change: Callable[[str, Any], Any]) -> "Roles":
+        """With `change(role, source)` in the place of each source."""
+        changed = {
+            role: {name: change(role, own) for name, own in given.items()} if role in _SEVERAL else change(role, given)
+            for role, given in vars(self).items()
+        }
+        return Roles(**changed)
 
-        return replace(self, **{role: part(given) for role, given in vars(self).items()})
+    def sliced(self, rows: slice | np.ndarray) -> "Roles":
+        return self.mapped(lambda _, x: x if not is_array(x) else x.iloc[rows] if hasattr(x, "iloc") else x[rows])
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,8 @@ class Source:
     total: int  # rows, before any is left out
     streamed: bool = False
     data: pd.DataFrame | None = None  # if it is in memory
+    # For a table in memory: the source of the rows at some positions, with their roles and the same designs.
+    part: Callable[[np.ndarray, Roles], "Source"] | None = None
     notes: list[str] = field(default_factory=list)  # for the summary
     roles: dict[str, Any] = field(default_factory=dict)  # that a model must remember besides the usual ones
     findings: dict[str, Any] = field(default_factory=dict)  # fields of the fit's record that the data alone decide

@@ -61,8 +61,10 @@ def _opened(data: Any, options: Options) -> tuple[Any, dict[str, Formula], int]:
     dataset = open_dataset(data)
     index_names = [] if dataset is None else dataset.index_names
     names = column_names(data) if dataset is None else dataset.names + index_names
-    absorbed = [source for source in options.roles.absorb.values() if isinstance(source, str)]
-    formulas = parsed(options.designs, names, index_names + absorbed + options.factor_names)
+    labels = [
+        source for source in (*options.roles.absorb.values(), *options.roles.by.values()) if isinstance(source, str)
+    ]
+    formulas = parsed(options.designs, names, index_names + labels + options.factor_names)
     for name in options.roles.names() + options.factor_names:
         if name not in names:
             raise unknown(name, names)
@@ -86,7 +88,8 @@ def table_source(data: Any, options: Options) -> Source:
 
     designs: dict[str, Any] = {}
     # If one process streams, all do.
-    if any(gather(options.batch_rows is not None or 8 * total * len(wanted) > RESIDENT_BYTES)):
+    is_large = 8 * total * len(wanted) > RESIDENT_BYTES and not roles.by
+    if any(gather(options.batch_rows is not None or is_large)):
         table = guard(lambda: as_frame(data, wanted) if dataset is None else require_lengths(roles, total))
 
         def parts() -> Iterator[tuple[Selection, pd.DataFrame]]:
@@ -118,4 +121,10 @@ def table_source(data: Any, options: Options) -> Source:
     kept = whole
     if isinstance(data, pd.DataFrame):
         kept = data.copy(deep=not _COPY_ON_WRITE and data.size < _COPIED_VALUES)
-    return Source(response, designs, lambda: iter([(selection, matrices)]), len(whole), data=kept)
+
+    def part(positions: np.ndarray, roles: Roles) -> Source:
+        own, frame = not_empty(chosen(whole.iloc[positions], roles), len(positions))
+        batch = own, {key: design.complete_matrix(frame) for key, design in designs.items()}
+        return Source(response, designs, lambda: iter([batch]), len(positions), data=kept.iloc[positions])
+
+    return Source(response, designs, lambda: iter([(selection, matrices)]), len(whole), data=kept, part=part)

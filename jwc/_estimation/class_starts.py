@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .passes.routes import DEAR
 from .coordinates import Coordinates
 from .data.rows import Rows
+from .passes.routes import DEAR
 from .regression import dispersion_of, poisson_means, regress
 
 _SWEEPS = 2, 6, 12, 20  # of EM, which the starts take in turn

@@ -152,10 +152,11 @@ class Coordinates:
         """A start from which the optimiser can leave a boundary as well as return to it."""
         theta = theta.copy()
         for block in self.scalars:
-            if block.link.boundary and abs(theta[block.theta.start]) < distance / 4:
-                theta[block.theta] = distance
-            if block.nears_far_limit(theta) and distance:
-                theta = self.with_value(theta, block, distance / 10 if block.link.far_limit == "0" else 10 / distance)
+            if block.link.boundary:
+                theta[..., block.theta] = np.where(abs(own := theta[..., block.theta]) < distance / 4, distance, own)
+            if (is_far := block.nears_far_limit(theta)).any() and distance:
+                moved = self.with_value(theta, block, distance / 10 if block.link.far_limit == "0" else 10 / distance)
+                theta = np.where(is_far[..., None], moved, theta)
         return theta
 
     def holding(self, theta: np.ndarray) -> np.ndarray:

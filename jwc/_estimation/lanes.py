@@ -57,7 +57,7 @@ def minimise(
     """All lanes go in step. Those that are `alike` differ only in their starts, and go on as one when they meet."""
     size = theta.shape[1]
     # A compiled step serves any number of parameters up to its room. The others are held at 0.
-    spare = size_class(size, least=16) - size if route.compiles_steps else 0
+    spare = size_class(size, least=16 if route.compiles_passes else 6) - size if route.compiles_steps else 0
 
     def padded(x: Values) -> Values:
         return np.pad(x, [(0, 0), *[(0, spare)] * (x.ndim - 1)]) if spare else x

@@ -1,6 +1,6 @@
 """The best optimum from all of a model's starts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from .problem import PRECISION, Point, Problem, start_at
 from .starts import Beginning, beginnings
 
 # The precisions of a fit that only leads to another, of one that must not be fallen below, and of a sample's optimum.
-_START, _FLOOR, _ROUGH = 5e-4, 1e-6, 1e-8
+_START, FLOOR, _ROUGH = 5e-4, 1e-6, 1e-8
 _START_GAIN = 0.6  # over the number of rows: a precision that leaves about one standard error
 _DOUBT = 2  # times its tolerance: what a rough fit may have left to gain
-_OFF_BOUNDARY = 0.3
+OFF_BOUNDARY = 0.3
 # Of log-likelihood in the sample: a peak this far below the best cannot be the higher one in all the rows.
 _HOPELESS, _CLOSE = 15.0, 2.0  # the second is for a rough climb on all the rows
 _SIGNIFICANT = 1.92  # half the 95% point of chi-square
@@ -32,14 +32,17 @@ class _Climb(NamedTuple):
     scouting: bool = False  # for a further peak, and not from a nested model
 
 
-def _rank(climb: _Climb) -> float:
-    """The loss, with a tie going to the fit that converged.
+def handicapped(loss: Any, converged: Any, scouting: Any) -> Any:
+    """The loss by which climbs are ranked, with a tie going to the fit that converged.
 
     In a small sample a ridge often rises a little, for ever. That end must be clearly higher to displace a maximum.
     """
-    loss = float(climb.end.loss)
-    handicap = _SIGNIFICANT if climb.scouting else 1e-10 * abs(loss)
-    return loss + (climb.end.status != Status.CONVERGED) * handicap if np.isfinite(loss) else np.inf
+    handicap = np.where(scouting, _SIGNIFICANT, 1e-10 * abs(loss))
+    return np.where(np.isfinite(loss), loss + np.where(converged, 0, handicap), np.inf)
+
+
+def _rank(climb: _Climb) -> float:
+    return float(handicapped(climb.end.loss, climb.end.status == Status.CONVERGED, climb.scouting))
 
 
 def _near(one: Optimum, other: Optimum) -> bool:
@@ -51,20 +54,22 @@ def _same(problem: Problem, one: Optimum, other: Optimum) -> bool:
     return _near(one, other) or bool(problem.starts and abs(one.loss - other.loss) < _SAME_HEIGHT)
 
 
-def adrift(problem: Problem, theta: np.ndarray, whitener: np.ndarray) -> np.ndarray:
-    """For each lane, whether a parameter has run far out onto a plateau, where rounding alone makes maxima."""
-    survey, found = problem.survey, np.zeros(theta.shape[:-1], bool)
-    for block, design in zip(problem.coordinates.blocks[1:], survey.sample.designs[1:], strict=True):
-        if block.name in problem.coordinates.model.loadings:
+def adrift(problem: Problem, theta: np.ndarray, whitener: np.ndarray, designs: list | None = None) -> np.ndarray:
+    """For each lane, whether a parameter has run far out onto a plateau, where rounding alone makes maxima.
+
+    Lanes that have rows of their own give their `designs`, as [lane, row, θ].
+    """
+    survey, coordinates, found = problem.survey, problem.coordinates, np.zeros(theta.shape[:-1], bool)
+    if designs is None:
+        pairs = zip(survey.sample.designs, coordinates.matrices, strict=True)
+        designs = [None if x is None else x[:: 1 + len(x) // 512] @ basis for x, basis in pairs]
+    for block, design in zip(coordinates.blocks[1:], designs[1:], strict=True):
+        if block.name in coordinates.model.loadings:
             continue
-        if design is None or block.basis is None:
-            rows, limit = np.ones((1, 1)), max(1e4, survey.rows)
-        else:
-            rows, limit = design[:: 1 + len(design) // 512] @ block.basis.matrix, _FAR_OUT**2 * max(400, survey.rows)
-        size, variance = (
-            abs(theta[..., block.theta] @ rows.T),
-            ((rows @ whitener[..., block.theta, :]) ** 2).sum(axis=-1),
-        )
+        rows = np.ones((1, 1)) if design is None else design
+        limit = max(1e4, survey.rows) if design is None else _FAR_OUT**2 * max(400, survey.rows)
+        size = abs(rows @ theta[..., block.theta, None])[..., 0]
+        variance = ((rows @ whitener[..., block.theta, :]) ** 2).sum(axis=-1)
         found |= ((size > _FAR_OUT) & (variance * survey.weight > limit * size**2)).any(axis=-1)
     return found
 
@@ -84,7 +89,7 @@ class _Nested:
         self.points = [(start.theta, start.effects) for start in starts]
         self._losses, free = np.full(len(starts), np.inf), problem.coordinates.free()
         self._held = [i for i, own in enumerate(self._frees) if (own != free).any()]
-        self._rough = float(np.clip(_START_GAIN / problem.survey.rows, _FLOOR, _START))
+        self._rough = float(np.clip(_START_GAIN / problem.survey.rows, FLOOR, _START))
         self._solve(self._held, self._rough)
 
     def _solve(self, chosen: list[int], precision: float) -> None:
@@ -104,7 +109,7 @@ class _Nested:
         doubt = _DOUBT * self._rough * (abs(self._losses[index]) + self._problem.survey.weight)
         if index not in self._exact and not loss < self._losses[index] - doubt:
             self._exact.add(index)
-            self._solve([index], _FLOOR)
+            self._solve([index], FLOOR)
         return not loss <= self._losses[index] * (1 + 1e-10)
 
 
@@ -120,7 +125,7 @@ def _first_climbs(problem: Problem, starts: list[Beginning], precision: float) -
 
     def leave(chosen: list[int]) -> list[_Climb]:
         """Leaving a boundary must not lead below the smaller model that lies on it."""
-        ends = climb(chosen, _OFF_BOUNDARY)
+        ends = climb(chosen, OFF_BOUNDARY)
         left = [(i, end) for i, end in zip(chosen, ends, strict=True) if starts[i].held and not end.scouting]
         lower = [i for i, end in left if nested.beats(i, end.end.loss)]
         return ends + (climb(lower, 0) if lower else [])
@@ -129,7 +134,7 @@ def _first_climbs(problem: Problem, starts: list[Beginning], precision: float) -
     agreed = all(c.end.status == Status.CONVERGED and _near(c.end, climbs[0].end) for c in climbs)
     for i in (i for i, start in enumerate(starts) if start.spare):
         # A nested fit on a boundary is a still smaller model, which an earlier start has covered.
-        covered = agreed or (coordinates.off_boundary(points[i][0], _OFF_BOUNDARY) != points[i][0]).any()
+        covered = agreed or (coordinates.off_boundary(points[i][0], OFF_BOUNDARY) != points[i][0]).any()
         if not covered or nested.beats(i, min(climbs, key=_rank).end.loss):
             climbs += leave([i])
     return sorted(climbs, key=_rank)
@@ -168,9 +173,9 @@ def _on_all_rows(problem: Problem, sample: Problem, climbs: list[_Climb]) -> lis
         if scouting and found.status != Status.CONVERGED and any(other.status != Status.CONVERGED for other in tried):
             continue
         tried.append(found)
-        theta, whitener = coordinates.off_boundary(start, _OFF_BOUNDARY), 0 * found.whitener
+        theta, whitener = coordinates.off_boundary(start, OFF_BOUNDARY), 0 * found.whitener
         if found.status == Status.CONVERGED:
-            theta = coordinates.off_boundary(found.theta, _OFF_BOUNDARY / 4)
+            theta = coordinates.off_boundary(found.theta, OFF_BOUNDARY / 4)
             whitener = found.whitener * np.sqrt(share) * ("0" not in coordinates.boundary(found.theta).values())
         finals.append(
             _climb(problem, start, problem.solve(start_at(theta, coordinates.free(), whitener)).lane(0), scouting)

@@ -71,7 +71,7 @@ def _guessed_effects(rows: Rows, mean: np.ndarray) -> tuple[np.ndarray, list[flo
     return shift, [variance**0.5 for variance in variances], max(1 - sum(used) / len(rows), 0.2)
 
 
-def _other_zeros(
+def other_zeros(
     coordinates: Coordinates, first: Beginning, design: np.ndarray, raw: np.ndarray, weight: np.ndarray
 ) -> list:
     """Extra zeros and overdispersion explain the same rows, and a peak can have the zeros at any edge of the data."""
@@ -151,5 +151,5 @@ def beginnings(problem: Problem, limits: np.ndarray | None) -> list[Beginning]:
     if coordinates.model.zeros == "inflated" and limits is None:
         place = [block.name for block in coordinates.blocks].index("zero")
         plain = [start for start in result if not start.spare][-1]
-        result += _other_zeros(coordinates, plain, designs[place], rows.designs[place], weight)  # type: ignore[arg-type]
+        result += other_zeros(coordinates, plain, designs[place], rows.designs[place], weight)  # type: ignore[arg-type]
     return result

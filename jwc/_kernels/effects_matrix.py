@@ -1,16 +1,28 @@
 """The curvature I + A'WA of normal effects, where a row of A holds a data row's loadings at its levels.
 
-The largest factor's levels do not touch each other, so their small blocks are eliminated. The rest is dense.
+The largest factor's levels do not touch each other, so their small blocks are eliminated. The rest falls into sets
+that no row connects, and is dense within each. Crossed factors make one set, and nested ones one for each outer level.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 _SLAB = 2**22  # values of the inverse that are held at a time
+
+
+class Sets(NamedTuple):
+    """Of the effects outside the largest factor. Their matrix is held as [effect, a place within its own set]."""
+
+    within: np.ndarray  # each effect's place
+    by_size: list[np.ndarray]  # [set, place]: the effects of all the sets of one size
+
+    @property
+    def widest(self) -> int:
+        return self.by_size[-1].shape[1]
 
 
 class Layout:
@@ -45,6 +57,28 @@ class Layout:
         known, entry = np.unique(keys, return_inverse=True)
         return entry.reshape(keys.shape), known % width, np.searchsorted(known // width, np.arange(self.split + 1))
 
+    @cached_property
+    def sets(self) -> Sets:
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import connected_components
+
+        (_, columns, starts), width = self.links, self.size - self.split
+        # Each effect is joined to the first that its level of the largest factor touches.
+        edges = starts[:: len(self.inner)]
+        graph = csr_array(
+            (np.ones(len(columns)), (columns[edges[:-1]].repeat(np.diff(edges)), columns)), (width, width)
+        )
+        number = connected_components(graph, directed=False)[1]
+        sizes = np.bincount(number)[number]
+        order, (distinct, members) = np.lexsort((number, sizes)), np.unique(sizes, return_counts=True)
+        by_size = [
+            own.reshape(-1, size) for own, size in zip(np.split(order, np.cumsum(members)), distinct, strict=False)
+        ]
+        within = np.empty(width, int)
+        for own in by_size:
+            within[own] = np.arange(own.shape[1])
+        return Sets(within, by_size)
+
     @property
     def mixed_pairs(self) -> list[tuple[int, int]]:
         return list(product(self.inner, self.outer))
@@ -69,42 +103,60 @@ class EffectsMatrix:
         values = np.bincount(entry.ravel(), np.ravel([weighted[i] * loadings[j] for i, j in layout.mixed_pairs]))
         cross, order = csr_array((values, columns, starts), (layout.split, width)), np.arange(layout.blocks + 1)
         self._pulled: Any = bsr_array((self._inverses, order[:-1], order)).tocsr() @ cross
+        sets, pulled = layout.sets, self._pulled
+        self._packed: Any = csr_array(
+            (pulled.data, sets.within[pulled.indices], pulled.indptr), (layout.split, sets.widest)
+        )
         is_dense = cross.nnz > 0.02 * layout.split * width
-        taken = cross.toarray().T @ self._pulled.toarray() if is_dense else (cross.T @ self._pulled).toarray()
-        rest = np.eye(width) - taken
+        rest = -(cross.toarray().T @ self._packed.toarray() if is_dense else (cross.T @ self._packed).toarray())
+        rest[np.arange(width), sets.within] += 1
         for i, j in product(layout.outer, repeat=2):
-            np.add.at(rest, tuple(layout.places[[i, j]] - layout.split), weighted[i] * loadings[j])
-        self._root = np.linalg.cholesky(rest)
-        self.log_rest = 2 * np.log(self._root.diagonal()).sum()
+            np.add.at(rest, self._entries(i, j), weighted[i] * loadings[j])
+        self._roots = [np.linalg.cholesky(rest[own, : own.shape[1]]) for own in sets.by_size]
+        self.log_rest = 2 * sum(np.log(root.diagonal(axis1=1, axis2=2)).sum() for root in self._roots)
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
+    def _entries(self, i: int, j: int) -> tuple[np.ndarray, np.ndarray]:
+        """Where each row joins two loadings outside the largest factor."""
+        one, other = self.layout.places[[i, j]] - self.layout.split
+        return one, self.layout.sets.within[other]
+
+    def _solve_rest(self, right: np.ndarray) -> np.ndarray:
+        """For [effect, column]."""
         from scipy.linalg import cho_solve
 
+        found = np.empty_like(right)
+        for own, root in zip(self.layout.sets.by_size, self._roots, strict=True):
+            if len(own) == 1:
+                found[own[0]] = cho_solve((root[0], True), right[own[0]], check_finite=False)
+            else:
+                found[own] = np.linalg.solve(root @ root.mT, right[own])
+        return found
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
         inner, outer = np.split(right, [self.layout.split])
         found = (self._inverses @ inner.reshape(self.layout.blocks, -1, 1)).ravel()
         if not len(outer):
             return found
-        outer = cho_solve((self._root, True), outer - self._pulled.T @ inner, check_finite=False)
+        outer = self._solve_rest((outer - self._pulled.T @ inner)[:, None])[:, 0]
         return np.concatenate([found - self._pulled @ outer, outer])
 
     def covariances(self) -> np.ndarray:
         """[loading, row]: the row of A times the inverse, at each of the row's own effects."""
-        from scipy.linalg import cho_solve
-
         layout, loadings, blocks = self.layout, self.loadings, self._inverses.copy()
-        found, terms, width = np.zeros_like(loadings), len(layout.inner), layout.size - layout.split
-        if width:
-            rest = cho_solve((self._root, True), np.eye(width), check_finite=False)
+        found, terms = np.zeros_like(loadings), len(layout.inner)
+        if layout.outer:
+            within, width = layout.sets.within, layout.sets.widest
+            rest = self._solve_rest(1.0 * (within[:, None] == np.arange(width)))
             for i, j in product(layout.outer, repeat=2):
-                found[i] += rest[tuple(layout.places[[i, j]] - layout.split)] * loadings[j]
+                found[i] += rest[self._entries(i, j)] * loadings[j]
             entry, columns, starts = layout.links
             cross, step = np.empty(len(columns)), max(_SLAB // (width * terms), 1)
             for lo in range(0, layout.blocks, step):
-                own = starts[lo * terms : (lo + step) * terms + 1]
-                pulled = self._pulled[lo * terms : (lo + step) * terms]
-                slab, entries = pulled @ rest, slice(own[0], own[-1])
-                cross[entries] = -slab[np.arange(len(slab)).repeat(np.diff(own)), columns[entries]]
-                blocks[lo : lo + step] += slab.reshape(-1, terms, width) @ pulled.toarray().reshape(-1, terms, width).mT
+                own, rows = starts[lo * terms : (lo + step) * terms + 1], slice(lo * terms, (lo + step) * terms)
+                slab, entries = self._pulled[rows] @ rest, slice(own[0], own[-1])
+                cross[entries] = -slab[np.arange(len(slab)).repeat(np.diff(own)), within[columns[entries]]]
+                packed = self._packed[rows].toarray()
+                blocks[lo : lo + step] += slab.reshape(-1, terms, width) @ packed.reshape(-1, terms, width).mT
             for (i, j), own in zip(layout.mixed_pairs, entry, strict=True):
                 found[i] += cross[own] * loadings[j]
                 found[j] += cross[own] * loadings[i]

@@ -31,22 +31,20 @@ from .surfaces import locate
 from .table_layout import CELL_RATIO, FEW, LARGE, SHAPE_SHIFTS, SHAPES, SMALL
 from .tables import Table
 
-_ON_DEVICE = SimpleNamespace(
+ON_DEVICE = SimpleNamespace(
     exp=jnp.exp, log=log, inverse=inverse, select=select, log_gamma=log_gamma, two_asinh=two_asinh
 )
 
 
-def place(frame: Frame, panels: Array | int, log_z: Array, distance: Array) -> tuple[Array, Array, Array]:
-    """u, the panel that holds it, and its place in that panel."""
+def place(on: SimpleNamespace, frame: Frame, panels: Any, log_z: Any, distance: Any) -> tuple[Any, Any]:
+    """u, and its position on a scale that counts the panels."""
     log_y = log_z + frame.log_scale
     cap = 0.4 * math.log(jnp.finfo(log_y.dtype).max)  # so that y² is finite too, for second derivatives
-    capped = select(log_y < cap, log_y, cap)
-    u = log(1 + distance * jnp.exp(capped)) + (log_y - capped)
-    warped = two_asinh(u * frame.sharpness - frame.centre, u * frame.second_sharpness - frame.second_centre)
+    capped = on.select(log_y < cap, log_y, cap)
+    u = on.log(1 + distance * on.exp(capped)) + (log_y - capped)
+    warped = on.two_asinh(u * frame.sharpness - frame.centre, u * frame.second_sharpness - frame.second_centre)
     position = (warped - frame.start) * frame.density
-    position = select(position < panels, position, panels)
-    panel = jnp.clip(jnp.floor(lax.stop_gradient(position)), 0, panels - 1)
-    return u, panel.astype(jnp.int32), 2 * (position - panel) - 1
+    return u, on.select(position < panels, position, panels)
 
 
 def events(kind: Kind, count: Any) -> Any:
@@ -111,9 +109,11 @@ def _lookup(table: Table, count: Array, log_z: Array, shape: Array) -> Array:
     panels = (
         SMALL.panels if table.large is None else select(count < FEW, SMALL.panels, LARGE.panels).astype(shape.dtype)
     )
-    frame = frame_of(_ON_DEVICE, table.kind, panels, guide, count, shape)
+    frame = frame_of(ON_DEVICE, table.kind, panels, guide, count, shape)
     # |1 − shape| has the slope at 1 of the panel that 1 belongs to.
-    u, panel, x = place(frame, panels, log_z, select(shape >= 1, shape - 1, 1 - shape))
+    u, position = place(ON_DEVICE, frame, panels, log_z, select(shape >= 1, shape - 1, 1 - shape))
+    panel = jnp.clip(jnp.floor(lax.stop_gradient(position)), 0, panels - 1)
+    panel, x = panel.astype(jnp.int32), 2 * (position - panel) - 1
     tabulated = polynomial_in_two(table.plane, _coefficients(table, count, cell, shape_panel, panel), x_shape, x)
     return assemble(frame, count, events(table.kind, count), log_z, u, tabulated)
 

@@ -17,7 +17,7 @@ from jwc._programs.jets import Jet, stretched, variables
 
 from .independent import Columns, Independent
 
-MOST_EFFECTS = 4000  # outside the largest factor, since their block is dense
+MOST_EFFECTS = 4000  # that rows connect, outside the largest factor, since their block is dense
 _SETTLED = 2e-9  # the longest step in a location that may be left. The determinant's error is of that order.
 _LONGEST_MOVE, _MOST_STEPS = 3.0, 100
 _STEP = 1e-4  # in the location, for the third derivatives

@@ -5,6 +5,7 @@ A living unit reaches its n-th further event if that falls in the window, and if
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from jwc._laws.weibull_gamma import WeibullGammaLaw
 from jwc._programs.interpolation import curves_through
 from jwc._results.record import Record
 
-from .fresh_window import Moment, log_stays
+from .fresh_window import Moment, log_reach_along, log_stays
 from .margins import predictors_of
 from .posterior import Facts, given_nodes, posterior_means
 
@@ -29,31 +30,32 @@ _MANY_EVENTS = 3000  # expected in a window. Beyond that the count's probabiliti
 _NO_SECOND_EVENT = 1e-13  # a mean count
 _GONE = 1e-15  # a chance of being alive
 _SLACK = 50.0  # on the limits for curves, which are then right to about 1e-8
+_COARSE_STEP, _DEPTH = 0.25, 45.0  # of a search for where a log-density lies so far below its highest
 _NARROWINGS = 7  # of their cells, since the counts of regular gaps rise in steps
 
 
-def _curve(values: Callable[[np.ndarray, np.ndarray], np.ndarray], lo: float, hi: np.ndarray, seam: float) -> Callable:
+def _curve(values: Callable[[np.ndarray, np.ndarray], np.ndarray], lo: Any, hi: np.ndarray, seam: float) -> Callable:
     """A function of a kind and a location, which may jump a little at the `seam`.
 
-    It goes straight on below `lo`, and above each kind's `hi`.
+    It goes straight on below each kind's `lo`, and above its `hi`.
     """
-    shift = seam % 1  # so that a cell ends there
+    lo, shift = lo + 0 * hi, seam % 1  # so that a cell ends at the seam
 
     def sample(kind: np.ndarray, at: np.ndarray) -> np.ndarray:
         return values(kind[:, None], at + shift)[None]
 
-    curves = curves_through(sample, lo - shift + 0 * hi, hi - shift, 1, np.inf, _SLACK, _NARROWINGS)
+    curves = curves_through(sample, lo - shift, hi - shift, 1, np.inf, _SLACK, _NARROWINGS)
 
     def inside(kind: np.ndarray, location: np.ndarray) -> Any:
         assert curves is not None
         return curves.read(kind, location - shift)[0]
 
     kinds = np.arange(len(hi))
-    low, high = ((inside(kinds, end) - inside(kinds, end - 1e-3)) / 1e-3 for end in (lo + 1e-3 + 0 * hi, hi))
+    low, high = ((inside(kinds, end) - inside(kinds, end - 1e-3)) / 1e-3 for end in (lo + 1e-3, hi))
 
     def read(kind: np.ndarray, location: np.ndarray) -> np.ndarray:
         kind, location = np.broadcast_arrays(kind, location)
-        beyond = location - (nearest := np.clip(location, lo, hi[kind]))
+        beyond = location - (nearest := np.clip(location, lo[kind], hi[kind]))
         return inside(kind, nearest) + beyond * np.select([beyond < 0, beyond > 0], [low[kind], high[kind]])
 
     return read
@@ -133,31 +135,37 @@ class Futures:
             found[own] = function(given[own], location, *extras, self.age[own] / time[own])
         return np.where(np.isnan(found) & (self.alive < _GONE) & (time > 0), 0, self.alive * np.exp(found))
 
-    def _after_first_event(self, time: np.ndarray, log_f: Callable, power: float, seam: float = 0.0) -> np.ndarray:
-        """E[f; alive and N > 0], from curves of f over what is left of the window after its first event.
-
-        `log_f` takes the place of a unit's number of gaps among the distinct ones, and a location given the frailty.
-        It grows no faster than that times `power`.
-        """
-        _, first, kind = np.unique(self.gaps, return_index=True, return_inverse=True)
+    def _reaches(self, time: np.ndarray, kind: np.ndarray, power: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each kind of unit, which has one number of gaps: a bound on the location after the first event; how far
+        above that the frailty can take a function that grows as fast as its `power`; and that frailty's spread."""
         location = self._fresh.location(self.log_rate, np.log(time), *self.shape)
-        highest, growth = np.full(len(first), -np.inf), 0.0 * first if self.spread is None else self.spread[first] ** 2
+        highest, growth = np.full(kind.max() + 1, -np.inf), np.zeros(kind.max() + 1)
         np.maximum.at(highest, kind, np.where((self.alive > 0) & np.isfinite(location), location, -np.inf))
-        lo = self._shortest()
-        highest = np.maximum(highest + np.log1p(growth), lo + 1)
-        # The frailty can lie far above its mean, and a curve's last cell ends up to 1 beyond its range.
-        after = given = _curve(log_f, lo, highest + 1 + np.log1p(9 * growth**0.5 + (30 + 2 * power) * growth), seam)
+        growth[kind] = 0 if self.spread is None else self.spread**2
+        # A curve's last cell ends up to 1 beyond its range.
+        above = 1 + np.log1p(9 * growth**0.5 + (30 + 2 * power) * growth)
+        return np.maximum(highest + np.log1p(growth), self._shortest + 1), above, np.sqrt(growth / (1 + growth))
+
+    def _after_first_event(
+        self, time: np.ndarray, kind: np.ndarray, given: Callable, power: Any, lo: Any, seam: float = 0.0
+    ) -> np.ndarray:
+        """E[f; alive and N > 0], for a function f of what is left of the window after its first event.
+
+        `given` is its logarithm, at a kind of unit and a location given the frailty. Below `lo` it has no weight.
+        """
+        (highest, _, spread), power, after = self._reaches(time, kind, power), power + 0 * lo, given
 
         def averaged(kind: np.ndarray, at: np.ndarray) -> np.ndarray:
             return log_average(  # type: ignore[return-value]
                 lambda w, kind, at: given(kind.astype(int), at + w),
-                lambda spread, *_: bracket(spread, 0.0, power, -np.inf, -np.inf),
-                *np.broadcast_arrays(np.sqrt(growth / (1 + growth))[kind], kind + 0.0, at),
+                lambda spread, kind, _: bracket(spread, 0.0, power[kind.astype(int)], -np.inf, -np.inf),
+                *np.broadcast_arrays(spread[kind], kind + 0.0, at),
                 quick=False,
             )
 
         if self.spread is not None:
-            after = _curve(averaged, lo, highest, seam)
+            lo = lo - np.log1p((2 * _DEPTH) ** 0.5 * spread + _DEPTH / 3 * spread**2)
+            after = _curve(averaged, np.clip(lo, self._shortest, highest - 1), highest, seam)
         law: Any = aged(self.law)
         return self._in_blocks(lambda own, *rest: law.log_after_event(lambda at, *_: after(own, at), *rest), time, kind)
 
@@ -166,35 +174,54 @@ class Futures:
         """Given the frailty."""
         return self.law.inner if self.spread is not None else self.law  # type: ignore[attr-defined]
 
-    def _reach_of_all(self, time: np.ndarray, count: float) -> np.ndarray:
-        def log_others(_: np.ndarray, location: np.ndarray) -> np.ndarray:
-            places, place = np.unique(location, return_inverse=True)
-            return self._fresh.log_reach(np.asarray(count - 1), places, *self.shape)[place.reshape(location.shape)]  # type: ignore[return-value]
+    def _least_that_matters(self, counts: np.ndarray, location: np.ndarray) -> np.ndarray:
+        """For each count, the location below which a fresh window all but never reaches it, beside one at `location`.
 
-        if count < 1:
-            return 1 + 0 * (time + self.log_rate)
-        if count - 1 > self.law.max_count:
-            return np.where((self.alive < _GONE) | (time == 0), 0, np.nan)
-        stays = np.exp(log_stays(self.leaving, self.gaps, np.asarray(count - 1)))
-        return self._after_first_event(time, log_others, count) * stays
+        A second lies so much further down that no average over a frailty from the first can reach it.
+        """
+        grid = np.arange(self._shortest, location.max() + 1, _COARSE_STEP)
+        extras = [np.reshape(extra, (1, 1)) for extra in self.shape]
+        log_t = np.asarray(self._fresh.log_clock(grid[None], *extras))
+        density = np.where(
+            grid <= location[:, None], self._fresh.log_nth_event(counts[:, None], log_t, *extras), -np.inf
+        )
+        matters = ~(density < np.fmax.reduce(density, axis=1, keepdims=True) - _DEPTH * np.reshape([1, 5], (2, 1, 1)))
+        return np.maximum(grid[matters.argmax(axis=2)] - _COARSE_STEP, self._shortest)
 
-    def reach(self, time: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Units that ask for one count share its curves."""
-        found = np.empty(len(counts))
-        for count in np.unique(counts):
-            own = counts == count
-            found[own] = self[own]._reach_of_all(time[own], count)
+    def _reach(self, time: np.ndarray, count: np.ndarray) -> np.ndarray:
+        """For counts from 1. Units that ask for one count share its curves."""
+        others, of_unit = np.unique(count - 1, return_inverse=True)
+        _, first, kind = np.unique([self.gaps, count], axis=1, return_index=True, return_inverse=True)
+        kind, of_kind = kind.ravel(), of_unit[first]
+        highest, above, _ = self._reaches(time, kind, count[first])
+        least, hi = np.full((2, len(others)), [[np.inf], [-np.inf]])
+        np.minimum.at(least, of_unit, self._reaches(time, np.arange(len(count)), 0)[0])
+        np.maximum.at(hi, of_kind, highest + above)
+        lo, lowest = np.where(others > 0, self._least_that_matters(np.maximum(others, 1), least - 1), self._shortest)
+        curve = _curve(lambda own, at: log_reach_along(self._fresh, others[own], at, self.shape), lowest, hi, 0.0)
+        found = self._after_first_event(time, kind, lambda own, at: curve(of_kind[own], at), count[first], lo[of_kind])
+        return found * np.exp(log_stays(self.leaving, self.gaps, count - 1))
+
+    def reach(self, time: np.ndarray, count: np.ndarray) -> np.ndarray:
+        found = np.where(count < 1, 1 + 0 * (time + self.log_rate), np.nan)
+        found[(count >= 1) & ((self.alive < _GONE) | (time == 0))] = 0
+        if (own := (count >= 1) & (count - 1 <= self.law.max_count)).any():
+            found[own] = self[own]._reach(time[own], count[own])
         return found
 
     def moment(self, time: np.ndarray, order: int) -> np.ndarray:
         """The first or the second."""
-        log_mean_gap = self.model.log_mean_gap(self.shape)
+        log_mean_gap, (gaps, kind) = self.model.log_mean_gap(self.shape), np.unique(self.gaps, return_inverse=True)
         log_long = np.log(min(_MANY_EVENTS, self.law.max_count / 3)) + np.nan_to_num(log_mean_gap, nan=np.inf)
         long = float(self._fresh.location(np.zeros(()), np.minimum(log_long, 600), *self.shape))
-        given = Moment(self._fresh, self.shape, self.leaving, np.unique(self.gaps), order, long)
         power = order / min(float(self.shape[0]), 1) if self.spread is not None else order
-        return self._after_first_event(time, given.log_at, power, seam=long)
+        (highest, above, _), lo = self._reaches(time, kind, power), np.full(len(gaps), self._shortest)
+        given = _curve(
+            Moment(self._fresh, self.shape, self.leaving, gaps, order, long).log_at, lo, highest + above, long
+        )
+        return self._after_first_event(time, kind, given, power, lo, long)
 
+    @cached_property
     def _shortest(self) -> float:
         """The location below which a fresh window has all but no chance of an event."""
         log_t = np.arange(-300.0, 20)

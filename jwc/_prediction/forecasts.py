@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from .posterior import Facts, as_fitted, given_nodes, parts_of
 
 _BLOCK = 2**18  # rows times nodes
 _DROPPED, _NEGLIGIBLE = -120.0, -30.0  # a node's log-share: below the second, it need not have a value
+_QUICK_TURNS = 4  # of a search for quantiles
 _NOTHING = 1e-9  # a probability whose own digits are not worth a warning
 
 
@@ -190,31 +192,58 @@ class Forecast:
             warn(UNSETTLED)
         return np.minimum(found, 1) if kind in ("prob", "reach") else found
 
+    @cached_property
+    def _mean(self) -> np.ndarray:
+        return self.expected("mean")
+
+    @cached_property
+    def _variance(self) -> np.ndarray:
+        return self.expected("square") - self._mean**2
+
     def __call__(self, which: str, points: np.ndarray) -> np.ndarray:
         """[row] for a mean, a variance or a rate, and [row, point] for the others."""
-        if which in ("mean", "rate"):
-            return self.expected(which)
-        if which == "var":
-            return self.expected("square") - self.expected("mean") ** 2
+        if which in ("mean", "var", "rate"):
+            return self._mean if which == "mean" else self._variance if which == "var" else self.expected(which)
         if which == "quantile":
-            levels, limit = np.broadcast_to(points, (len(self.rows), len(points))), self.model.base.law.max_count
-            return quantiles(lambda places, count: self.expected("reach", count, places), levels, limit)
+            moments = (self._mean, np.sqrt(self._variance)) if self.model.events else (np.zeros(len(self.rows)),) * 2
+            limit = self.model.base.law.max_count
+            return quantiles(lambda places, count: self.expected("reach", count, places), points, *moments, limit)
         if which == "prob":
             return np.column_stack([self.expected("prob", count) for count in points])
         above = np.column_stack([self.expected("reach", count + 1) for count in points])
         return above if which == "sf" else 1 - above
 
 
-def quantiles(reach: Callable[[np.ndarray, np.ndarray], np.ndarray], levels: np.ndarray, limit: float) -> np.ndarray:
-    """At [row, level], from the chance that some rows reach some counts. The counts double, and then they halve."""
-    reached, missed = np.zeros(levels.shape), np.full(levels.shape, np.inf)
-    while (is_open := missed - reached > 1).any():
-        row = np.nonzero(is_open)[0]
-        below, above = reached[is_open], missed[is_open]
-        count = np.where(np.isinf(above), np.minimum(2 * below + 1, limit), (below + above) // 2)
-        (rows, counts), place = np.unique([row, count], axis=1, return_inverse=True)
-        chance = np.where(count > below, reach(rows.astype(int), counts)[place.ravel()], np.nan)
-        is_reached = chance > 1 - levels[is_open] + 1e-10
-        reached[is_open] = np.where(np.isnan(chance), np.nan, np.where(is_reached, count, below))
-        missed[is_open] = np.where(is_reached, above, count)
-    return reached
+def quantiles(
+    reach: Callable[[np.ndarray, np.ndarray], np.ndarray], q: np.ndarray, mean: Any, deviation: Any, limit: float
+) -> np.ndarray:
+    """[row, level], from the chance that some rows reach some counts. The mean and the deviation only guide the search.
+
+    It keeps a count that is reached and one that is not, each with its normal score, and interpolates between those.
+    """
+    from scipy.special import ndtri
+
+    levels, mean, deviation = np.broadcast_arrays(q, *(np.nan_to_num(x, posinf=0)[:, None] for x in (mean, deviation)))
+    counts, scores = np.zeros((2, 2, *levels.shape))
+    counts[1], scores[0], scores[1] = np.inf, -np.inf, np.inf
+    wanted, turn = ndtri(levels), 0
+    guess = np.minimum(mean + wanted * deviation, 3 * mean)
+    while (is_open := counts[1] - counts[0] > 1).any():
+        (below, above), turn = counts[:, is_open], turn + 1
+        count = np.minimum(np.clip(np.ceil(guess[is_open]), below + 1, above - 1), limit)
+        (rows, asked), place = np.unique([np.nonzero(is_open)[0], count], axis=1, return_inverse=True)
+        chance = np.where(count > below, reach(rows.astype(int), asked)[place.ravel()], np.nan)
+        side = np.where(chance > 1 - levels[is_open] + 1e-10, 0, 1), *np.nonzero(is_open)
+        counts[side], scores[side] = count, -ndtri(chance)
+        counts[0][is_open] += 0 * chance  # which is NaN where there is no answer
+
+        (below, above), (low, high), stride = counts, scores, deviation * 1.5 ** (turn - 1)
+        between = below + (wanted - low) / (high - low) * (above - below)
+        upward = np.where(stride > 0, np.minimum(below + (wanted - low) * stride, 3 * below), 2 * below + 1)
+        downward = np.where(stride > 0, above + (wanted - high) * stride - 1, np.nan)
+        guess = np.select([np.isinf(above), below == 0], [upward, downward], between)
+        # A search that is slow to close halves its range at every other turn.
+        is_slow = turn > _QUICK_TURNS and turn % 2 == 1
+        guess = np.where(np.isfinite(guess) & (not is_slow), guess, (below + above) / 2)
+        guess = np.where(np.isinf(guess), 2 * below + 1, guess)
+    return counts[0]

@@ -9,8 +9,11 @@ import numpy as np
 
 from jwc._kernels.special import log_staying
 from jwc._laws.base import Law
+from jwc._laws.weibull import WeibullLaw
+from jwc._programs.arrays import log_sum
 from jwc._programs.host import refined
 
+_BETWEEN_NODES = 6  # of a Gauss rule. The curves' check shows where they are too few, and then their cells narrow.
 _ADDED_UP = 2000  # terms of a sum over chances to leave. The rest are an integral, which is right to 1e-8.
 
 
@@ -24,6 +27,25 @@ def log_stays(leaving: tuple[float, float] | None, gaps: Any, chances: Any) -> A
     if leaving is None:
         return np.zeros(np.broadcast_shapes(np.shape(gaps), np.shape(chances)))
     return log_staying(np.asarray(chances, float), np.asarray(leaving[0]), np.asarray(leaving[1] + gaps))
+
+
+def log_reach_along(law: Law, count: np.ndarray, location: np.ndarray, extras: Sequence[np.ndarray]) -> Any:
+    """`log_reach` at the nodes of curves: [cell, node], in which each count's locations rise.
+
+    A Weibull tail is an integral of its own. There it is quicker to add up the density from each node to the next.
+    """
+    if not isinstance(law, WeibullLaw):
+        return law.log_reach(count, location, *extras)
+    x, counts = location.ravel(), np.broadcast_to(count, location.shape).ravel()
+    heads, some = np.flatnonzero(np.diff(counts, prepend=-1)), np.maximum(counts, 1)
+    nodes, weights = np.polynomial.legendre.leggauss(_BETWEEN_NODES)
+    half = np.diff(x, prepend=x[0]) / 2
+    half[heads] = 0
+    density = law.log_arrival(some, x + half * (nodes[:, None] - 1), *extras)
+    steps = log_sum(density + np.log(weights[:, None] * half))
+    steps[heads] = law.log_reach(some[heads], x[heads], *extras)
+    found = np.concatenate([np.logaddexp.accumulate(own) for own in np.split(steps, heads[1:])])
+    return np.where(counts > 0, found, 0).reshape(location.shape)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """A kernel, called with the host's arrays or jets. It is compiled with its derivatives for a fixed room of rows."""
 
 import math
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, Protocol
 
@@ -18,11 +18,11 @@ from .compiling import is_loaded, run_compiled
 from .derivatives import from_parts, traced_parts
 from .jets import Jet, combined, compose, order_of, stretched, value_of, variables
 
-SLOTS = 512  # a table that the host makes for one call has at most this many, along its first axis
+SLOTS = 16384  # a table that the host makes for one call has at most this many, along its first axis
 _ROOM = 16384  # rows in one call; the program's loop visits only the steps that hold some
 _STEP = 512
 _STEP_WITH_SCALARS = 2048  # whose work on the scalars is done again in each step
-_threads = threading.local()
+_spare_buffers: dict[tuple[int, ...], list[np.ndarray]] = {}
 
 
 class Kernel(Protocol):
@@ -54,15 +54,22 @@ def _aligned(make: Callable[[int], np.ndarray], *shape: int) -> np.ndarray:
 aligned_zeros, aligned_empty = partial(_aligned, np.zeros), partial(_aligned, np.empty)
 
 
-def _buffer(*shape: int) -> np.ndarray:
-    buffers = _threads.__dict__
-    return buffers[shape] if shape in buffers else buffers.setdefault(shape, aligned_zeros(*shape))  # type: ignore
+@contextmanager
+def _borrowed(*shape: int) -> Iterator[np.ndarray]:
+    """A buffer that no other thread has. It is used again, since the first writing of new memory is slow."""
+    spare = _spare_buffers.setdefault(shape, [])
+    try:
+        buffer = spare.pop()
+    except IndexError:
+        buffer = aligned_zeros(*shape)
+    yield buffer
+    spare.append(buffer)
 
 
-def _in_slots(table: Any) -> Any:
+def _in_slots(stack: ExitStack, table: Any) -> Any:
     if not isinstance(table, np.ndarray):
         return table
-    padded = _buffer(SLOTS, *table.shape[1:])
+    padded = stack.enter_context(_borrowed(SLOTS, *table.shape[1:]))
     padded[: len(table)] = table
     return padded
 
@@ -93,7 +100,21 @@ def _run(kernel: Kernel, order: int, fixed: Any, rows: Sequence[np.ndarray], sca
     # An accelerator wants a long block, but a few rows must not be sent to it in one.
     factor = current_plan().block_factor if size > 8 * _ROOM else 1
     room, step = _ROOM * factor, min(kernel.block, _STEP if kernel.scalars is None else _STEP_WITH_SCALARS) * factor
-    buffer, fixed = _buffer(len(rows), room), jax.tree.map(_in_slots, fixed)
+    with ExitStack() as stack:
+        buffer, fixed = stack.enter_context(_borrowed(len(rows), room)), jax.tree.map(partial(_in_slots, stack), fixed)
+        return _through(buffer, kernel, order, step, fixed, rows, scalars)
+
+
+def _through(
+    buffer: np.ndarray,
+    kernel: Kernel,
+    order: int,
+    step: int,
+    fixed: Any,
+    rows: Sequence[np.ndarray],
+    scalars: np.ndarray,
+) -> np.ndarray:
+    size, room = max(map(np.size, rows)), buffer.shape[1]
     # A fit's program serves all that follows it, and slopes alone are seldom worth a program of their own.
     if order == 1 and not kernel.loops:
         order = 2

@@ -5,11 +5,12 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from jwc._data.inputs import Selection
 from jwc._families.model import Model
 from jwc._formulas.factors import Categorical
 from jwc._formulas.messages import shown, unknown
+from jwc._kernels.effects_matrix import Layout
 from jwc._likelihoods.laplace import MOST_EFFECTS
 
 from .record import Record
@@ -22,6 +23,7 @@ UNSETTLED = (
     "The quadrature has not settled with its most nodes, so the result may be off in its third digit. The effects are "
     "very large, and the groups say little of them."
 )
+_MOST_ENTRIES = 2**26  # in the matrix of the effects outside the largest factor
 _EMPTY = 0.5  # units, that a class holds in all
 _MERGED = 0.05  # the most by which two classes' log-likelihoods of any unit differ
 
@@ -51,19 +53,20 @@ def require_numeric_terms(design: Any) -> None:
             raise ValueError(f"the random slope {label} makes {len(places)} columns: write each as a term of its own")
 
 
-def require_usable_levels(model: Model, levels: list[pd.Index]) -> None:
-    sizes = [0] * len(levels)
+def require_usable_levels(model: Model, selection: Selection) -> None:
     for effect in model.effects:
-        own = levels[place := model.factors.index(effect.factor)]
-        sizes[place] += len(own) * len(effect.terms)
-        if len(own) < 2:
+        if len(own := selection.levels[model.factors.index(effect.factor)]) < 2:
             raise ValueError(
                 f"the group {effect.label} has only one level, {shown(own[0])}, so it has no variance to estimate"
             )
-    if (rest := sum(sizes) - max(sizes, default=0)) > MOST_EFFECTS:
+    factors = [model.factors.index(effect.factor) for effect, _ in model.loadings.values()]
+    layout = Layout([selection.columns[f"effect:{factor}"] for factor in factors], factors)
+    if (rest := layout.size - layout.split) <= MOST_EFFECTS:
+        return
+    if (widest := layout.sets.widest) > (limit := min(MOST_EFFECTS, _MOST_ENTRIES // rest)):
         raise ValueError(
-            f"besides the largest factor's, there are {rest:,} random effects, and the limit is {MOST_EFFECTS:,}. "
-            "Drop a factor or a slope, merge levels, or use absorb= for fixed effects"
+            f"besides the largest factor's, there are {widest:,} random effects that rows connect, and the limit is "
+            f"{limit:,}. Drop a factor or a slope, merge levels, or use absorb= for fixed effects"
         )
 
 

@@ -87,6 +87,11 @@ class Recipe:
         return [f"rate:{name}" if name in names[i + 1 :] else name for i, name in enumerate(names)]
 
     @property
+    def positive(self) -> list[str]:
+        """The parameters that are one positive number."""
+        return [part.name for part in self.parts() if part.design is None and part.link.positive]
+
+    @property
     def variables(self) -> list[str]:
         return list(dict.fromkeys(name for design in self.designs.values() for name in design.variables))
 
@@ -216,8 +221,7 @@ class Record:
 
     def positive(self) -> np.ndarray:
         """Which of the parameters shown are positive by nature."""
-        names = [part.name for part in self.recipe.parts() if part.design is None and part.link.positive]
-        return self.mask(names, self._of_effects("sd:"))[self.shown]
+        return self.mask(self.recipe.positive, self._of_effects("sd:"))[self.shown]
 
     def _of_effects(self, prefix: str) -> list[str]:
         loadings = self.recipe.model.loadings.values()
@@ -252,6 +256,10 @@ class Record:
         slopes = self.link_scale()[1]
         covariance = self.covariance if self.factored_covariance is None else self.factored_covariance
         return covariance / np.outer(slopes, slopes)
+
+
+def boundary_text(boundary: dict[str, str]) -> str:
+    return ", ".join(f"{name} = {limit}" for name, limit in boundary.items())
 
 
 def two_sided(z: float) -> float:

@@ -65,7 +65,7 @@ def _require_holdable(names: list[str], held: Mapping[int, float], column: int) 
         raise ValueError(f"fixed holds {names[0]} at {held[0]}, but it must not be negative")
 
 
-def _coordinates(recipe: Recipe, survey: Survey, fixed: Mapping[str, float], ridge: np.ndarray | None) -> Coordinates:
+def coordinates_of(recipe: Recipe, survey: Survey, fixed: Mapping[str, float], ridge: np.ndarray | None) -> Coordinates:
     bases: list[Basis | None] = []
     held: dict[int, float] = {}
     start = 0
@@ -106,7 +106,7 @@ def set_up(recipe: Recipe, survey: Survey, rows: Rows | Batches, options: Option
     """`sizes` are the absorbed factors' numbers of levels."""
     for name in set(options.fixed) - set(recipe.names):
         raise unknown(str(name), recipe.names, "parameter")
-    coordinates, ridge = _coordinates(recipe, survey, options.fixed, options.ridge), None
+    coordinates, ridge = coordinates_of(recipe, survey, options.fixed, options.ridge), None
     rate, design = coordinates.blocks[0], survey.sample.designs[0]
     assert rate.basis is not None and design is not None
     if options.ridge is not None:
@@ -123,7 +123,9 @@ def set_up(recipe: Recipe, survey: Survey, rows: Rows | Batches, options: Option
     constants = tuple(j for j in columns if recipe.names[j] in ("Intercept", "const") and (design[:, j] == 1).all())
     absorbed = tuple(j for j in columns if j not in constants)
     if absorbed:
-        coordinates = _coordinates(recipe, survey, {recipe.names[j]: 0.0 for j in absorbed} | dict(options.fixed), None)
+        coordinates = coordinates_of(
+            recipe, survey, {recipe.names[j]: 0.0 for j in absorbed} | dict(options.fixed), None
+        )
     kept = coordinates.blocks[0].basis.kept  # type: ignore[union-attr]
     coordinates = replace(coordinates, held=coordinates.held | {kept.index(j): 0.0 for j in constants})
     ready = replace(problem, coordinates=coordinates)

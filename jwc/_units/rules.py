@@ -3,8 +3,8 @@
 Halving a trapezoid rule's step squares its error. So the difference between its odd and even nodes is a check, and so
 is the weight at its edge. The steps grow away from the middle, to follow a long tail.
 
-A Gauss–Hermite rule needs half as many nodes, where the integrand is close enough. Its check is the size of the last two
-Hermite coefficients that its nodes resolve, of which its error is less than the square.
+A Gauss–Hermite rule needs half as many nodes, where the integrand is close enough. Its check is the size of the last
+two Hermite coefficients that its nodes resolve, of which its error is less than the square.
 """
 
 import math

@@ -216,3 +216,15 @@ def test_the_classes_of_single_rows_line_up_with_the_file(predict, write, tmp_pa
     table = predict(tmp_path / "m.json", write(data), "--which", "posterior", "--keep", "site")
     assert table.pop("site").tolist() == data["site"].tolist()
     np.testing.assert_allclose(table, fit.posterior().reindex(data.index))
+
+
+def test_a_model_for_each_group_is_a_row(run, write):
+    data = pd.DataFrame({"shop": np.repeat(["=a", "b", "c"], 4), "y": [1, 2, 3, 6, 0, 0, 0, 0, 1, 1, 0, 2]})
+    status, out, err = run("fit", write(data), "y ~ 1", "--family", "poisson", "--by", "shop")
+    table = pd.read_csv(io.StringIO(out), index_col="shop")
+    assert status == 3 and "1 have no fit" in err and list(table.index) == ["'=a", "b", "c"]
+    np.testing.assert_allclose(table["Intercept"], [np.log(3), np.nan, 0], atol=1e-8)
+    np.testing.assert_allclose(table["se:Intercept"], [12**-0.5, np.nan, 0.5], rtol=1e-6)
+    groups = json.loads(run("fit", write(data), "y ~ 1", "--family", "poisson", "--by", "shop", "--json")[1])["groups"]
+    assert groups[1]["group"] == {"shop": "b"} and "are zero" in groups[1]["reason"] and groups[1]["llf"] is None
+    assert "--save is for one model" in run("fit", write(data), "y ~ 1", "--by", "shop", "--save", "m.json")[2]

@@ -126,9 +126,27 @@ def test_diagnostics_describe_the_climb_and_outlive_a_pickle(tmp_path):
 def test_replicates_on_a_surface_are_the_fits_with_their_weights(monkeypatch, family):
     made, make = [], objective.surface_over
     monkeypatch.setattr(objective, "surface_over", lambda *given: made.append(make(*given)) or made[-1])
+    monkeypatch.setattr(objective, "_FEW_FOR_SURFACE", 0)
     data = simulate(r=3)
     boot = jwc.fit("y ~ x + g", data, family, time="t").bootstrap(96)
     assert any(surface.boxes.half.all() for surface in made)
     for replicate in (0, boot.params["shape"].idxmin(), boot.params["shape"].idxmax()):
         alone = jwc.fit("y ~ x + g", data, family, time="t", weights=np.asarray(boot.weights(replicate)))
         assert abs((boot.params.loc[replicate] - alone.params) / alone.bse).max() < 1e-4
+
+
+def test_replicates_that_run_along_a_ridge_end_and_do_not_touch_the_others():
+    """Of so few rows, some replicates have a maximum inside, some on a boundary, and some none."""
+    data = pd.DataFrame({"y": [0, 0, 1, 1, 1, 2, 2, 3, 3, 4, 5, 7, 2, 1, 0, 3, 9, 2, 1, 4]})
+    fit = jwc.fit("y ~ 1", data, "weibull-gamma")
+    with pytest.warns(jwc.FitWarning, match="did not converge"):
+        boot, fewer = fit.bootstrap(24), fit.bootstrap(9)
+    assert 0 < (~boot.converged).sum() < 12 and boot.diagnostics.steps < 100
+    assert fewer.status.equals(boot.status[:9])
+    np.testing.assert_allclose(fewer.params, boot.params[:9], rtol=1e-6)
+    for replicate in boot.llf[boot.converged].index[:3]:
+        shape, r = boot.params.loc[replicate, ["shape", "r"]]
+        law = jwc.WeibullGammaCount(np.exp(boot.params.loc[replicate, "Intercept"]), max(shape, 1e-12), r)
+        assert boot.weights(replicate) @ np.asarray(law.logpmf(data["y"])) == pytest.approx(
+            boot.llf[replicate], abs=1e-3
+        )

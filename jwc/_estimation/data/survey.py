@@ -12,7 +12,7 @@ SAMPLE = 32768
 _QR_ROWS = 16384
 # A column is aliased if the columns before it leave less than this share of its length. Rounding leaves about 1e-14,
 # and the square of a date leaves about 1e-9.
-_ALIASED = 1e-11
+ALIASED = 1e-11
 
 
 @dataclass(frozen=True)
@@ -105,9 +105,9 @@ def basis_of(factor: np.ndarray, rows: int, sample: np.ndarray, fixed: Mapping[i
         triangle = _stacked(unit[:, kept])
         pivots = np.zeros(len(kept))
         pivots[: len(triangle)] = abs(triangle.diagonal())
-        if (pivots > _ALIASED).all():
+        if (pivots > ALIASED).all():
             break
-        place = int(np.argmax(pivots <= _ALIASED))
+        place = int(np.argmax(pivots <= ALIASED))
         column = kept.pop(place)
         shares = np.linalg.solve(triangle[:place, :place], triangle[:place, place])
         aliases[column] = np.zeros(width)

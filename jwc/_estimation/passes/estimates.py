@@ -20,7 +20,7 @@ from jwc._units.base import Posterior
 from .chain_rule import ByRow, Wanted
 from .chunks import Chunk, padded, without_nothings
 from .objective import Way, in_turn
-from .programs import MOST_CELLS, Task, end_to_end, read_from
+from .programs import Task, end_to_end, read_from
 from .routes import coarse_class, power_of_two
 from .tables import curves_of_units
 
@@ -63,7 +63,7 @@ def _by_form(form: Grouped, task: Task) -> _Found:
     columns = {name: padded(x, chunk.room) for name, x in chunk.program_columns.items()}
     columns["present"], curves = np.arange(chunk.room) < chunk.size, None
     if tabulated := curves_of_units(form, form.counts_law, task._replace(chunk=chunk)):
-        columns["kind"], curves = tabulated[0], end_to_end(tabulated[1], 1, MOST_CELLS)._replace(start=np.int32(0))
+        columns["kind"], curves = tabulated[0], end_to_end(tabulated[1], 1)._replace(start=np.int32(0))
     else:
         form = replace(form, law=form.law.loaded(form.jobs(columns), chunk.columns["count"].max(), float))
     given = [

@@ -22,15 +22,14 @@ from .chain_rule import Sums, Wanted, blocks_of
 from .chunks import Changes, Chunk, Pass, unchanged
 from .differences import differenced_sums
 from .programs import Task, compiled_spans, compiled_sums, host_sums
-from .routes import Route
+from .routes import LEAST_ROOM, Route
 from .surfaces import Boxes, Surface, surface_over
 from .tables import Kinds, curves_at_rows, curves_for, curves_of_units, host_spans, kinds_of
 
 T = TypeVar("T")
 _FEW_ROWS = 2**13  # of all lanes together: the host mends these sooner than a further program could be compiled
 _HOST_SPANS = 2**18  # the same, for finding the range of their locations
-_FEWER_THAN_NODES = 768  # rows
-_LANE_COST = 400  # in values of the law, of evaluating it at another lane's extras
+_FEW_FOR_SURFACE = 768  # rows
 _STEPS_AHEAD = 3  # that a lane is expected to take on a new surface
 
 
@@ -116,10 +115,10 @@ class Objective:
             return host_spans(self.likelihood, task, kinds)
         return compiled_spans(self.likelihood, task, self.route.batch, kinds.of_rows, kinds.size)
 
-    def _has_few_rows(self, chunk: Chunk) -> bool:
-        """Whether the law costs less at the rows themselves than at the nodes of their curves."""
+    def _reads_rows(self, chunk: Chunk) -> bool:
+        """Whether the law costs no more at the rows themselves than at the nodes of their curves."""
         is_one_law = bool(self.likelihood.reads(chunk.columns)) and not self.likelihood.places
-        return self.route.host_helps and is_one_law and chunk.size <= _FEWER_THAN_NODES
+        return self.route.host_helps and is_one_law and chunk.size <= LEAST_ROOM
 
     def _by_surface(self, task: Task) -> Sums | None:
         if not (surface := self.surface and self.surface[0]):
@@ -131,7 +130,7 @@ class Objective:
 
     def _by_curves(self, task: Task) -> Sums | None:
         likelihood, batch = self.likelihood, self.route.batch
-        if self._has_few_rows(task.chunk):
+        if self._reads_rows(task.chunk):
             return compiled_sums(likelihood, task, batch, *curves_at_rows(likelihood, task))
         if (kinds := kinds_of(likelihood, task.chunk)) is None:
             return None
@@ -145,7 +144,7 @@ class Objective:
 
     def _of_many_kinds(self, task: Task) -> Sums | None:
         """The host mends what curves have failed at, sooner than the law could be compiled."""
-        has_curves = self._has_few_rows(task.chunk) or kinds_of(self.likelihood, task.chunk) is not None
+        has_curves = self._reads_rows(task.chunk) or kinds_of(self.likelihood, task.chunk) is not None
         return None if has_curves and self.route.host_helps else self._by_law(self.likelihood, task)
 
     def _of_units(self, likelihood: Grouped, task: Task) -> Sums:
@@ -192,13 +191,11 @@ class Objective:
         boxes = Boxes.around(extras, uses)
         held, nodes = boxes.number_of(extras) >= 0, len(boxes.places) * boxes.nodes_in_box
         gained = uses * np.count_nonzero(held & (old.boxes.number_of(extras) < 0) if old else held)
-        if gained <= nodes:
+        cost = nodes * max(old.grid.stop[-1] * TERMS / chunk.size, 1) if old else nodes  # in passes of a lane
+        # The lanes of few rows lie far apart, and each needs few of a surface's cells.
+        is_wasted = nodes > 1 and chunk.size <= _FEW_FOR_SURFACE and self._reads_rows(chunk)
+        if gained <= nodes if likelihood.counts_law.scalar_extras else gained <= cost or is_wasted:
             return
-        most_cells = np.inf
-        if self._has_few_rows(chunk) and not likelihood.counts_law.scalar_extras:
-            if boxes.nodes_in_box > TERMS:  # the lanes of so few rows lie too far apart for one wide box
-                return
-            most_cells = (chunk.size + _LANE_COST) * min(gained / (nodes * TERMS), 1)
 
         def spans_of(chunk: Chunk, some: slice) -> np.ndarray:
             if (kinds := kinds_of(likelihood, chunk)) is None:
@@ -206,7 +203,7 @@ class Objective:
             return np.vstack([kinds.labels, *self._spans(Task(chunk, theta[held][some], Wanted(0)), kinds)[:2]])
 
         spans = np.hstack([own for _, own in self.over_chunks(spans_of, lanes[held])])
-        self.surface[0] = surface_over(likelihood, self._law_at_nodes(chunk, spans[0]), boxes, spans, most_cells) or old
+        self.surface[0] = surface_over(likelihood, self._law_at_nodes(chunk, spans[0]), boxes, spans) or old
 
     def __call__(self, theta: np.ndarray, with_hessian: bool, lanes: np.ndarray) -> Evaluation:
         # Lone rows have a program for each order, and one that is seldom used is not worth compiling.

@@ -21,7 +21,7 @@ from jwc._programs.values import Values
 
 from .chain_rule import LevelEffects, Sums, Wanted, add_by_level, blocks_of, predictors_of, sums
 from .chunks import Chunk, Designs, Padded, padded
-from .routes import block_rows, coarse_class
+from .routes import LEAST_ROOM, block_rows, coarse_class
 from .through_units import unit_sums
 
 T = TypeVar("T")
@@ -152,9 +152,11 @@ def _with_room(values: Values, room: int, axis: int = -1) -> Values:
     return np.take(values, np.minimum(np.arange(room), room - spare - 1), axis=axis) if spare else values
 
 
-def end_to_end(curves: Curves, batch: int, least: int) -> Curves:
+def end_to_end(curves: Curves, batch: int) -> Curves:
     """The lanes' cells in one table, which XLA reads far faster than a table for each lane."""
     _, columns, cells, terms = curves.polynomials.shape
+    # Spare cells cost a CPU nothing, and so one program serves all data there.
+    least = _LEAST_CELLS if current_plan().accelerated else LEAST_ROOM
     room = coarse_class(max(cells, len(curves.grid.stop)), least, 8)
     table = aligned_empty(columns, batch * room, terms)  # the spare cells are never read
     table.ravel()[: curves.polynomials.size] = curves.polynomials.ravel()
@@ -193,9 +195,7 @@ def _run(
     if curves is not None:
         given, parts, cells, _ = curves.polynomials.shape
         lanes = lanes._replace(first_cell=parts * cells * np.minimum(np.arange(batch, dtype=np.int32), given - 1))
-        # Spare cells cost a CPU nothing, and so one program serves all data there.
-        is_small = current_plan().accelerated and not isinstance(likelihood, Grouped)
-        curves = end_to_end(curves, batch, _LEAST_CELLS if is_small else MOST_CELLS)
+        curves = end_to_end(curves, batch)
     block = block_rows(chunk.room, chunk.longest, batch, likelihood)
     arguments = likelihood, rows, chunk.edges(block), curves, lanes
     found = run_compiled("a pass over the rows", _over_lanes, (program, (block, setting)), *arguments)

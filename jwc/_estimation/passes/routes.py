@@ -1,6 +1,6 @@
 """The one place that chooses how a fit or a bootstrap runs: on which engine, and how much at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ _IN_UNITS = 8  # a row's least cost in a unit, whose derivatives keep many more 
 _WIDE = 100  # parameters, with which a Hessian is dear. With many rows, a quarter as many make it so.
 _LONG_RUN, _SHORT_RUN = 12, 2  # steps between Hessians, where those are dear and where they are not
 _WORTH_SHARING = 2**17  # values of the law in a pass, from which the cores each take a chunk
+_LEAST_IN_STACK, _STACKED_ROWS = 128, 2**14  # the room for the rows of a lane that has its own, and of a batch of those
 _WORK_SHARE = 0.25  # of a device's memory, for the arrays that a pass makes
 _CACHED_VALUES = 2**16  # of one array, for it to stay in a CPU's cache
 
@@ -114,7 +115,7 @@ def _compiled_sizes(work: Work) -> tuple[int, int]:
 def block_rows(room: int, longest_unit: int, lanes: int, likelihood: Independent) -> int:
     """A program goes through a chunk in blocks. A CPU wants one in its cache, and a GPU wants them all at once."""
     in_units = isinstance(likelihood, Grouped)
-    cost = max(likelihood.cost, _IN_UNITS) if in_units else likelihood.cost
+    cost = max(likelihood.cost, _IN_UNITS) if in_units else 1 + (lanes > 16)  # many lanes often have few rows
     cached = power_of_two(max(min(_CACHED_VALUES // (8 * lanes * cost), 2048), 64))
     # A sum over nodes steps through memory by a block's length. By a power of 2, all its steps share one cache set.
     cached -= 8 * in_units
@@ -146,3 +147,14 @@ def choose_route(work: Work) -> Route:
         devices=work.devices,
         absorbs=work.absorbs,
     )
+
+
+def for_stacks(route: Route) -> Route:
+    """The route of lanes that each have a few rows of their own.
+
+    They share no curves. So on a CPU the host joins the kernels for a large batch, sooner than a compiled pass would.
+    """
+    if route.host_helps and not (current_plan().accelerated or route.devices):
+        lanes = _STACKED_ROWS // coarse_class(route.chunk_rows, _LEAST_IN_STACK)
+        return replace(route, compiles_passes=False, batch=max(lanes, 4))
+    return replace(route, room=coarse_class(route.chunk_rows, _LEAST_IN_STACK))

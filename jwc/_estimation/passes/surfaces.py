@@ -104,8 +104,8 @@ class Surface(NamedTuple):
         return Curves(grid, found.reshape(len(extras), *self.polynomials.shape[2:]))
 
 
-def surface_over(likelihood: Independent, law: Law, boxes: Boxes, spans: np.ndarray, most: float) -> Surface | None:
-    """None if it would have more than the `most` cells.
+def surface_over(likelihood: Independent, law: Law, boxes: Boxes, spans: np.ndarray) -> Surface | None:
+    """None if it would have too many cells.
 
     `spans` is [count, method, least location, greatest location; kind], in which a kind may stand several times.
     """
@@ -115,7 +115,7 @@ def surface_over(likelihood: Independent, law: Law, boxes: Boxes, spans: np.ndar
     np.maximum.at(hi, kind, spans[3])
     margin, parts = _MARGIN * np.where(lo < hi, hi - lo, 0) * boxes.half.any(), parts_in_curves(likelihood)
     sample = partial(sampled, likelihood, law, labels, list(boxes.nodes()[..., None]))
-    most = min(most, MOST_CELLS, _MOST_VALUES // (len(boxes.places) * boxes.nodes_in_box * TERMS * parts))
+    most = min(MOST_CELLS, _MOST_VALUES // (len(boxes.places) * boxes.nodes_in_box * TERMS * parts))
     curves = curves_through(sample, lo - margin, hi + margin, parts, most, likelihood.slack) if len(lo) else None
     if curves is None:
         return None

@@ -152,5 +152,5 @@ def curves_at_rows(likelihood: Independent, task: Task) -> tuple[np.ndarray, Cur
     for place, part in enumerate(parts_of(found, len(arguments), 2)):
         polynomials[:, place, :, 0] = part
     row = np.arange(float(size))
-    kind = task.chunk.kept(("rows", size), lambda: padded(row[None].astype(np.int32), task.chunk.room))
-    return kind, Curves(Grid(0 * row, 0 * row, row, row + 1), polynomials)
+    kind = np.broadcast_to(row.astype(np.int32), (*columns["count"].shape[:-1], 1, size))  # as in `Kinds`
+    return padded(kind, task.chunk.room), Curves(Grid(0 * row, 0 * row, row, row + 1), polynomials)
