@@ -8,6 +8,7 @@ import numpy as np
 from jwc._prediction.margins import Margins
 
 _NEGLIGIBLE = 1e-9  # a chance
+_SLIGHT = 1e-6  # a tail whose counts hold too little information to be told apart
 _RUN = 8  # outcomes, by which a tail is followed at a time
 
 
@@ -32,16 +33,19 @@ def _last_outcome(margins: Margins) -> int:
 def _tail_products(margins: Margins, start: int, tail: np.ndarray) -> np.ndarray:
     """The information in the counts from `start` up, whose chance and its slopes are `tail`.
 
-    Each row is followed until its tail is negligible. A long tail is taken in ever wider bins, which stay narrow
+    Each row is followed until its tail is slight. A long tail is taken in ever wider bins, which stay narrow
     beside the distance covered, and so lose next to nothing.
     """
     products, tail, last = np.zeros((len(tail) - 1, len(tail) - 1, len(margins))), tail.copy(), _last_outcome(margins)
     count = start
-    while count < last and len(going := np.flatnonzero(tail[0] > _NEGLIGIBLE)):
+    while count < last and len(going := np.flatnonzero(tail[0] > _SLIGHT)):
         width = max(1, (count - start) // (4 * _RUN))
         edges = np.unique(np.minimum(count + width * np.arange(1, _RUN + 1), last))
-        blocks = [block for _, block in margins[going].grid("reach", edges.astype(float), slopes=True)]
-        reach = np.concatenate([tail[:, going, None], np.concatenate(blocks, axis=1)], axis=2)
+        # A tail costs as much as a hundred single counts.
+        kind, points = ("prob", edges - 1.0) if width == 1 else ("reach", edges + 0.0)
+        found = np.concatenate([block for _, block in margins[going].grid(kind, points, slopes=True)], axis=1)
+        before = tail[:, going, None]
+        reach = np.concatenate([before, before - found.cumsum(axis=2) if width == 1 else found], axis=2)
         products[:, :, going] += _products(-np.diff(reach, axis=2))
         tail[:, going], count = reach[:, :, -1], int(edges[-1])
     return products + _products(tail[:, :, None])

@@ -4,18 +4,18 @@ The tables are linear in powers of the shape. So the host fixes the shape, and i
 pieces that its rows need. One small program reads that listing, whatever the table, the counts and the shapes.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial.polynomial import polyvander
 
-from jwc._programs.arrays import Values, distinct, distinct_values, on_host, still, take
+from jwc._programs.arrays import Values, distinct, distinct_values, on_host, patched, still, take
 from jwc._programs.derivatives import from_parts
 from jwc._programs.row_program import SLOTS
-from jwc._programs.rowwise import Rowwise
+from jwc._programs.rowwise import UNSPLIT, Rowwise
 
 from .frames import ON_HOST, Frame, Kind
 from .special import polynomial
@@ -45,8 +45,8 @@ def _frames(kind: Kind, shape_panel: int, counts: range | tuple[int, ...]) -> np
 
 def _fields(kind: Kind, count: np.ndarray, shape: np.ndarray, shape_panel: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """[slot, order, field]: the frame's; the shape's distance from 1, the number of panels, the count and its events;
-    and a place for the panel."""
-    fields = np.zeros((len(count), _ORDERS, _FIELDS + 5))
+    and room for the first and last panels that are listed, and for where those are."""
+    fields = np.zeros((len(count), _ORDERS, _FIELDS + 7))
     for panel in set(shape_panel.tolist()):
         own = np.flatnonzero(shape_panel == panel)
         top = count[own].max()
@@ -83,40 +83,54 @@ def _in_shape(orders: list[Array], shape: Array) -> Array:
     return from_parts(orders, [shape[:, None]])
 
 
-def _read(listing: tuple[Array, Array], piece: Array, log_z: Array, shape: Array) -> Array:
-    row = piece.astype(jnp.int32) * _ORDERS
-    fields, coefficients = ([take(x.reshape(SLOTS * _ORDERS, -1), row + i) for i in range(_ORDERS)] for x in listing)
+def _read(listing: tuple[Array, Array], slot: Array, log_z: Array, shape: Array) -> Array:
+    def orders(table: Array, place: Array) -> list[Array]:
+        return [take(table.reshape(SLOTS * _ORDERS, -1), place.astype(jnp.int32) * _ORDERS + i) for i in range(_ORDERS)]
+
+    fields = orders(listing[0], slot)
     *frame, distance = jnp.unstack(_in_shape([x[:, : _FIELDS + 1] for x in fields], shape), axis=-1)
-    panels, count, n, panel = jnp.unstack(fields[0][:, _FIELDS + 1 :], axis=-1)
+    panels, count, n, first, last, start = jnp.unstack(fields[0][:, _FIELDS + 1 :], axis=-1)
     u, position = place(ON_DEVICE, Frame(*frame), panels, log_z, distance)
-    tabulated = polynomial(_in_shape(coefficients, shape), 2 * (position - panel) - 1)
+    panel = jnp.clip(jnp.floor(lax.stop_gradient(position)), first, last)
+    tabulated = polynomial(_in_shape(orders(listing[1], start + panel), shape), 2 * (position - panel) - 1)
     return assemble(Frame(*frame), count, n, log_z, u, tabulated)
 
 
 _READ = Rowwise(_read)
 
 
+def _panels(fields: np.ndarray, slot: np.ndarray, log_z: np.ndarray) -> np.ndarray:
+    """The first and the last that each slot's rows need."""
+    slot, log_z = (x.ravel() for x in np.broadcast_arrays(slot, np.where(np.isnan(log_z), 0, log_z)))
+    ends = np.full((2, len(fields)), [[np.inf], [-np.inf]])
+    np.minimum.at(ends[0], slot, log_z)
+    np.maximum.at(ends[1], slot, log_z)
+    *frame, distance, panels = fields[:, 0, : _FIELDS + 2].T
+    return np.clip(place(ON_HOST, Frame(*frame), panels, ends, distance)[1], 0, panels - 1).astype(int)
+
+
 def _listed_lookup(kind: Kind, count: Values, log_z: Values, shape: Any) -> Values:
     """A slot is a count with a shape, and a piece is a slot with a panel of the rate."""
     (shapes,), which = distinct_values(still(shape))
-    shape_panels, basis = shape_powers(SHAPES, SHAPE_SHIFTS[kind], shapes, FRAME_TERMS)
     span = int(np.max(count, initial=0)) + 1
     keys, slot = distinct(np.asarray(which * span + np.asarray(count).astype(int)))
-    which, counts = np.divmod(keys, span)
-    fields = _fields(kind, counts, shapes[which], shape_panels[which], basis[which])
+    if len(keys) <= SLOTS:
+        (which, counts), by_shape = np.divmod(keys, span), shape_powers(SHAPES, SHAPE_SHIFTS[kind], shapes, FRAME_TERMS)
+        fields = _fields(kind, counts, shapes[which], *(x[which] for x in by_shape))
+        first, last = _panels(fields, slot, np.asarray(still(log_z)))
+        sizes = last + 1 - first
+        if sizes.sum() <= SLOTS:
+            own, start = np.arange(len(keys)).repeat(sizes), np.cumsum(sizes) - sizes - first
+            fields[:, 0, -3:] = np.transpose([first, last, start])
+            pieces = counts[own], np.arange(len(own)) - start[own], *(x[which[own]] for x in by_shape)
+            return _READ((fields, _coefficients(kind, *pieces)), slot, log_z, shape)
+    found: Values = np.zeros(())
+    for half in (slot < len(keys) // 2, slot >= len(keys) // 2):
+        found = patched(found, half, partial(_listed_lookup, kind), count, log_z, shape)
+    return found
 
-    *frame, distance, panels = fields[:, 0, : _FIELDS + 2].T.take(slot, axis=1)
-    position = place(ON_HOST, Frame(*frame), panels, still(log_z), distance)[1]
-    keys, piece = distinct(np.asarray(slot * LARGE.panels + np.clip(position, 0, panels - 1).astype(int)))
-    slot, panel = np.divmod(keys, LARGE.panels)
-    fields, which = fields[slot], which[slot]
-    fields[:, 0, -1] = panel
-    return _READ(
-        (fields, _coefficients(kind, counts[slot], panel, shape_panels[which], basis[which])), piece, log_z, shape
-    )
 
-
-_LISTED_LOOKUP = Rowwise(_listed_lookup, block=SLOTS, composite=True, host_factor=1)
+_LISTED_LOOKUP = Rowwise(_listed_lookup, block=UNSPLIT, composite=True)
 
 
 def weibull_lookup(kind: Kind, table: Table | None, count: Values, log_z: Values, shape: Values) -> Values:

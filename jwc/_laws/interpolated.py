@@ -106,7 +106,7 @@ class Interpolated(Wrapper):
 def _from_curves(method: str) -> Any:
     def read(self: "Tabulated", count: Values, location: Values, *extras: Values) -> Values:
         kind = self.kind[self.methods.index(method) if method in self.methods else 0]
-        value, *others = self.curves.read(kind, still(location))
+        value, *others = self.curves.read(kind, still(location))[: count_parts(1 + len(extras), order=2)]
         if method not in ("log_mass", "log_reach"):  # a sequence masks some values that are NaN
             others = [namespace(value).nan_to_num(part) for part in others]
         return from_parts([value, *others], [location, *extras])

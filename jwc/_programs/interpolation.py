@@ -8,15 +8,15 @@ It all runs on the host's arrays, and in compiled code.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from .arrays import Values, loop, namespace, on_host, take
+from .arrays import Values, any_lane, loop, namespace, on_host, take
 from .chebyshev import monomials_of, nodes, to_chebyshev
 from .elementary import horner, kept
 from .values import magnitude
@@ -109,10 +109,10 @@ def _on_host(polynomials: Values, cell: np.ndarray, x: np.ndarray) -> np.ndarray
 class Curves(NamedTuple):
     grid: Grid
     polynomials: Values  # [column, cell, power]; before they are read, perhaps with lanes in front
-    # If several lanes' polynomials lie end to end at the start of a larger table: the place of this lane's first, and
-    # the cells in each of its columns.
+    # Several lanes' polynomials may lie end to end at the start of a larger table. Then these are the place of this
+    # lane's first, and the cells in each of its columns; or None, if the table is [cell, power, column].
     start: Any = 0
-    stride: Any = None
+    stride: Any = -1
 
     def read(self, kind: Values, location: Values) -> list[Values]:
         """Each column, with a value for every row. It is NaN in a row that no good cell holds."""
@@ -122,14 +122,23 @@ class Curves(NamedTuple):
         inside = (position >= 0) & (position < stop - first)
         position = xp.where(inside, position, 0)
         x = xp.where(inside, 2 * (position - xp.floor(position)) - 1, np.nan)
-        cell = xp.where(inside, first + xp.floor(position), 0).astype(np.int32) + self.start
+        x, cell = kept(x, ~inside), kept(xp.where(inside, first + xp.floor(position), 0), ~inside)
+        cell = cell.astype(np.int32) + self.start
         if xp is np:
             return list(
                 np.ascontiguousarray(_on_host(self.polynomials, cell.ravel(), x.ravel()).T).reshape(-1, *x.shape)
             )
+
+        def evaluate() -> Array:
+            return horner(jnp.unstack(take(self.polynomials, cell), axis=-2), x[..., None])
+
+        if self.stride is None:
+            # A branch is compiled by itself. XLA then takes all the columns as one vector.
+            nothing = partial(jnp.full_like, x, np.nan, shape=(*x.shape, self.polynomials.shape[-1]))
+            return list(jnp.unstack(lax.cond(any_lane(self.grid.stop > 0), evaluate, nothing), axis=-1))
         # Each column is read by itself, so that the compiler drops those that nothing uses.
         columns, cells, terms = self.polynomials.shape
-        table, stride = self.polynomials.reshape(-1, terms), cells if self.stride is None else self.stride
+        table, stride = self.polynomials.reshape(-1, terms), jnp.where(self.stride < 0, cells, self.stride)
         coefficients = (jnp.unstack(take(table, column * stride + cell), axis=-1) for column in range(columns))
         return [kept(horner(own, x), ~inside) for own in coefficients]
 

@@ -26,6 +26,7 @@ from .through_units import unit_sums
 
 T = TypeVar("T")
 L = TypeVar("L", bound=Independent)
+_FEW_COLUMNS = 6  # of curves: so many are read sooner one by one than as a vector
 _LEAST_CELLS, MOST_CELLS = 512, 4096  # in one program's curves; the same for kinds of row
 
 
@@ -152,15 +153,24 @@ def _with_room(values: Values, room: int, axis: int = -1) -> Values:
     return np.take(values, np.minimum(np.arange(room), room - spare - 1), axis=axis) if spare else values
 
 
-def end_to_end(curves: Curves, batch: int) -> Curves:
-    """The lanes' cells in one table, which XLA reads far faster than a table for each lane."""
-    _, columns, cells, terms = curves.polynomials.shape
-    # Spare cells cost a CPU nothing, and so one program serves all data there.
+def end_to_end(curves: Curves, batch: int, together: bool = False) -> Curves:
+    """The lanes' cells in one table, which XLA reads far faster than a table for each lane.
+
+    A pass that wants all of many columns reads those `together`. The result's `start` is that of the second lane.
+    """
+    lanes, columns, cells, terms = curves.polynomials.shape
+    # Spare cells are never read. They cost a CPU nothing, and so one program serves all data there.
     least = _LEAST_CELLS if current_plan().accelerated else LEAST_ROOM
     room = coarse_class(max(cells, len(curves.grid.stop)), least, 8)
-    table = aligned_empty(columns, batch * room, terms)  # the spare cells are never read
+    grid = Grid(*(_with_room(x, room) for x in curves.grid))
+    if together and columns > _FEW_COLUMNS:
+        table = aligned_empty(batch * room, terms, columns + -columns % 4)
+        table[: lanes * cells, :, columns:] = 0
+        table[: lanes * cells].reshape(lanes, cells, terms, -1)[..., :columns] = np.moveaxis(curves.polynomials, 1, -1)
+        return Curves(grid, table, np.int32(cells), None)
+    table = aligned_empty(columns, batch * room, terms)
     table.ravel()[: curves.polynomials.size] = curves.polynomials.ravel()
-    return Curves(Grid(*(_with_room(x, room) for x in curves.grid)), table, None, np.int32(cells))
+    return Curves(grid, table, np.int32(columns * cells), np.int32(cells))
 
 
 def _places(chunk: Chunk) -> np.ndarray:
@@ -193,9 +203,8 @@ def _run(
         effects = jax.tree.map(partial(_with_room, room=coarse_class(len(chunk.touched[0]), 1024)), effects)
     lanes = jax.tree.map(partial(_with_room, room=batch, axis=0), _Lane(theta, columns, effects))
     if curves is not None:
-        given, parts, cells, _ = curves.polynomials.shape
-        lanes = lanes._replace(first_cell=parts * cells * np.minimum(np.arange(batch, dtype=np.int32), given - 1))
-        curves = end_to_end(curves, batch)
+        given, curves = len(curves.polynomials), end_to_end(curves, batch, not isinstance(likelihood, Grouped))
+        lanes = lanes._replace(first_cell=curves.start * np.minimum(np.arange(batch, dtype=np.int32), given - 1))
     block = block_rows(chunk.room, chunk.longest, batch, likelihood)
     arguments = likelihood, rows, chunk.edges(block), curves, lanes
     found = run_compiled("a pass over the rows", _over_lanes, (program, (block, setting)), *arguments)
