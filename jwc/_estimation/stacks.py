@@ -127,14 +127,14 @@ def _beginnings(stack: Stack) -> list[tuple[np.ndarray, Beginning]]:
     """As `beginnings`. Each has a θ for each of some data sets."""
     coordinates, model = stack.problem.coordinates, stack.problem.coordinates.model
     count, weight, log_time, offset = (stack.columns[name] for name in ("count", "weight", "log_time", "offset"))
-    designs = [None if design is None else design.swapaxes(1, 2) for design in stack.designs]
+    designs: list[Any] = [None if design is None else design.swapaxes(1, 2) for design in stack.designs]
     mean = poisson_means(designs[0], count, weight, offset + log_time)
     dispersion = np.maximum(dispersion_of(count, mean, weight), 1e-3)
     zeros, present = np.average(count == 0, axis=1, weights=weight), weight > 0
 
     def starts_of(sets: np.ndarray) -> list[Start]:
-        own = (x[sets][present[sets]] for x in (mean, log_time))
-        return model.starts(*own, float(np.median(dispersion[sets])), float(np.median(zeros[sets])))
+        means, log_times = (x[sets][present[sets]] for x in (mean, log_time))
+        return model.starts(means, log_times, float(np.median(dispersion[sets])), float(np.median(zeros[sets])))
 
     # Where one climb will do, its start need not be exact, and data sets that are alike share the work of choosing it.
     sets, keys = np.arange(len(count)), np.round(np.log([dispersion**5, mean.mean(axis=1)]))

@@ -205,9 +205,9 @@ class Forecast:
         if which in ("mean", "var", "rate"):
             return self._mean if which == "mean" else self._variance if which == "var" else self.expected(which)
         if which == "quantile":
-            moments = (self._mean, np.sqrt(self._variance)) if self.model.events else (np.zeros(len(self.rows)),) * 2
-            limit = self.model.base.law.max_count
-            return quantiles(lambda places, count: self.expected("reach", count, places), points, *moments, limit)
+            levels, limit = np.broadcast_to(points, (len(self.rows), len(points))), self.model.base.law.max_count
+            guide = (self._mean[:, None], np.sqrt(self._variance)[:, None]) if self.model.events else (0.0, 0.0)
+            return quantiles(lambda places, count: self.expected("reach", count, places), levels, limit, guide)
         if which == "prob":
             return np.column_stack([self.expected("prob", count) for count in points])
         above = np.column_stack([self.expected("reach", count + 1) for count in points])
@@ -215,15 +215,15 @@ class Forecast:
 
 
 def quantiles(
-    reach: Callable[[np.ndarray, np.ndarray], np.ndarray], q: np.ndarray, mean: Any, deviation: Any, limit: float
+    reach: Callable[[np.ndarray, np.ndarray], np.ndarray], levels: np.ndarray, limit: float, guide: tuple = (0.0, 0.0)
 ) -> np.ndarray:
-    """[row, level], from the chance that some rows reach some counts. The mean and the deviation only guide the search.
+    """At [row, level], from the chance that some rows reach some counts. A mean and a deviation may `guide` the search.
 
     It keeps a count that is reached and one that is not, each with its normal score, and interpolates between those.
     """
     from scipy.special import ndtri
 
-    levels, mean, deviation = np.broadcast_arrays(q, *(np.nan_to_num(x, posinf=0)[:, None] for x in (mean, deviation)))
+    mean, deviation = (np.nan_to_num(x, posinf=0) for x in guide)
     counts, scores = np.zeros((2, 2, *levels.shape))
     counts[1], scores[0], scores[1] = np.inf, -np.inf, np.inf
     wanted, turn = ndtri(levels), 0

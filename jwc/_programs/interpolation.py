@@ -122,7 +122,7 @@ class Curves(NamedTuple):
         inside = (position >= 0) & (position < stop - first)
         position = xp.where(inside, position, 0)
         x = xp.where(inside, 2 * (position - xp.floor(position)) - 1, np.nan)
-        x, cell = kept(x, ~inside), kept(xp.where(inside, first + xp.floor(position), 0), ~inside)
+        x, cell = (xp.asarray(kept(own, ~inside)) for own in (x, xp.where(inside, first + xp.floor(position), 0)))
         cell = cell.astype(np.int32) + self.start
         if xp is np:
             return list(

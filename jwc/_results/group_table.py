@@ -61,7 +61,9 @@ class GroupTable:
         if self.options.weight_type != "sampling":
             self.aic[groups] = 2 * (len(names) - len(fixed) - aliased.sum(axis=1)) - 2 * llf
         self.is_done[groups], self.converged[groups], self.has_aliases[groups] = True, True, aliased.any(axis=1)
-        for place in np.flatnonzero((theta[:, [block.theta.start for block in coordinates.scalars]] == 0).any(axis=1)):
+        for place in np.flatnonzero(
+            (theta[:, [block.theta.start for block in coordinates.scalars]] == 0).any(axis=1)
+        ).tolist():
             self.boundary[groups[place]] = boundary_text(coordinates.boundary(theta[place]))
 
     def warning(self, unlabelled: int) -> str:

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from scipy import special, stats
+from scipy.special import gammaln
 
 import jwc
 from tests.data import FORMULA, assert_is_maximum, covariates, design, simulate
@@ -128,3 +130,28 @@ def test_a_large_bootstrap_follows_a_frailtys_curved_ridge():
     for replicate in range(4):
         again = jwc.fit_arrays(y, X, "weibull-gamma", weights=np.asarray(boot.weights(replicate)))
         assert abs((boot.params.loc[replicate] - again.params) / again.bse).max() < 3e-4
+
+
+def test_replicates_of_many_rows_share_their_first_slopes(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(20_000), rng.normal(size=20_000)])
+    y = rng.poisson(np.exp(X @ [0.5, 0.3]))
+    monkeypatch.setattr("jwc._estimation.passes.routes.MANY_ROWS", 10_000)
+    boot = jwc.fit_arrays(y, X, "poisson").bootstrap(3)
+    theirs = sm.GLM(y, X, sm.families.Poisson(), freq_weights=boot.weights(2).to_numpy()).fit()
+    np.testing.assert_allclose(boot.params.loc[2], theirs.params, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_short_rule_of_a_large_panel_gives_the_closed_form(monkeypatch):
+    """Poisson rows that share a gamma frailty are a negative multinomial. Units with few events need the next rule."""
+    rng, unit = np.random.default_rng(0), np.arange(1200) // 4
+    X = np.column_stack([np.ones(1200), rng.normal(size=1200)])
+    y = rng.poisson(np.exp(X @ [0.2, 0.5]) * rng.gamma(0.8, 1.25, 300)[unit])
+    monkeypatch.setattr("jwc._likelihoods.grouped._MANY_ROWS", 1000)
+    fit = jwc.fit_arrays(y, X, "negbin", groups=unit)
+    assert fit._fitted.solved("").problem().likelihood.short
+    mean, r = np.exp(X @ fit.params[:2]), fit.params["r"]
+    events, expected = np.bincount(unit, y), np.bincount(unit, mean)
+    of_units = gammaln(r + events) - gammaln(r) + r * np.log(r) - (r + events) * np.log(r + expected)
+    assert fit.llf == pytest.approx(of_units.sum() + (y * np.log(mean) - gammaln(y + 1)).sum(), abs=1e-5)

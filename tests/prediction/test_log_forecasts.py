@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
+from scipy.stats import nbinom
 
 import jwc
 
@@ -161,3 +162,16 @@ def test_calls_that_have_no_answer_name_the_cause():
         fitted(purchases().assign(w=0), "poisson", weights="w")
     with pytest.raises(ValueError, match=r"call forecast\(time="):
         fitted(purchases(), "poisson").predict(time=52)
+
+
+def test_the_range_of_a_frequent_buyer_is_the_negative_binomials():
+    rng = np.random.default_rng(0)
+    times = rng.exponential(1 / rng.gamma(3, 2, (6, 1)), (6, 1500)).cumsum(axis=1)
+    log = pd.DataFrame({"time": times[times < 50], "unit": np.nonzero(times < 50)[0]})
+    fit = jwc.fit_events("time ~ 1", log, "negbin", groups="unit", until=50)
+    rate, r, units = np.exp(fit.params["Intercept"]), fit.params["r"], log.groupby("unit")["time"]
+    seen = r / rate + 50 - units.min()
+    law = nbinom((r + units.size() - 1).to_numpy()[:, None], (seen / (seen + 60)).to_numpy()[:, None])
+    levels = [0.001, 0.025, 0.5, 0.975]
+    np.testing.assert_array_equal(fit.forecast(which="quantile", time=60, q=levels), law.ppf(levels))
+    np.testing.assert_allclose(fit.forecast(which="sf", time=60, counts=[300, 500]), law.sf([300, 500]), rtol=1e-5)

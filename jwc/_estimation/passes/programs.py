@@ -143,6 +143,8 @@ def _sums(
 def _over_lanes(program: Callable[..., Any], setting: Any, *arguments: Any) -> Any:
     *shared, lanes = arguments
     one = partial(program, setting, *shared)
+    if lanes.theta.ndim == 1:
+        return jax.vmap(one, (_Lane(None, 0, None, None),))(lanes)  # type: ignore[arg-type]
     if len(lanes.theta) > 1:
         return jax.vmap(one)(lanes)
     return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], lanes)))
@@ -166,7 +168,9 @@ def end_to_end(curves: Curves, batch: int, together: bool = False) -> Curves:
     if together and columns > _FEW_COLUMNS:
         table = aligned_empty(batch * room, terms, columns + -columns % 4)
         table[: lanes * cells, :, columns:] = 0
-        table[: lanes * cells].reshape(lanes, cells, terms, -1)[..., :columns] = np.moveaxis(curves.polynomials, 1, -1)
+        table[: lanes * cells].reshape(lanes, cells, terms, -1)[..., :columns] = curves.polynomials.transpose(
+            0, 2, 3, 1
+        )
         return Curves(grid, table, np.int32(cells), None)
     table = aligned_empty(columns, batch * room, terms)
     table.ravel()[: curves.polynomials.size] = curves.polynomials.ravel()
@@ -205,6 +209,9 @@ def _run(
     if curves is not None:
         given, curves = len(curves.polynomials), end_to_end(curves, batch, not isinstance(likelihood, Grouped))
         lanes = lanes._replace(first_cell=curves.start * np.minimum(np.arange(batch, dtype=np.int32), given - 1))
+        # Replicates begin at one point, where they can share the rows' slopes.
+        if setting == Wanted(1) and given == 1 and columns and effects is None and (theta == theta[0]).all():
+            lanes = lanes._replace(theta=theta[0], first_cell=np.int32(0))
     block = block_rows(chunk.room, chunk.longest, batch, likelihood)
     arguments = likelihood, rows, chunk.edges(block), curves, lanes
     found = run_compiled("a pass over the rows", _over_lanes, (program, (block, setting)), *arguments)
