@@ -20,7 +20,7 @@ _MOST_POINTS, _LONGEST = 4000, 250.0  # of a lattice; its length is in the locat
 _LEAST_SHARE = -300.0  # terms that underflow to subnormal numbers would be slow
 # A row's own rule costs as much as the first number of points, and a call to it as much as the second.
 _ROW_POINTS, _CALL_POINTS = 40, 20000
-_TILE = 12  # rows: the nodes of one polynomial
+_TILE = 12  # rows, unless most groups have fewer: the nodes of one polynomial
 _AT_ONCE = 2**12  # tiles times points, so that their shares stay in the cache
 
 
@@ -37,8 +37,9 @@ def _ranges(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _tiles(group: np.ndarray, sizes: np.ndarray) -> _Tiles:
-    owner, place, heads = _ranges(-(-sizes // _TILE))
-    within = np.minimum(_TILE * place[:, None] + np.arange(_TILE), sizes[owner, None] - 1)
+    size = min(_TILE, int(np.median(sizes)))
+    owner, place, heads = _ranges(-(-sizes // size))
+    within = np.minimum(size * place[:, None] + np.arange(size), sizes[owner, None] - 1)
     return _Tiles(np.argsort(group, kind="stable")[(np.cumsum(sizes) - sizes)[owner, None] + within], owner, heads)
 
 

@@ -97,13 +97,12 @@ class Law:
 
     def log_nth_event(self, count: Values, log_t: Values, *extras: Values) -> Values:
         """The log-density of the logarithm of that event's time, at rate 1."""
-        # The host takes differences, which must not cross from one tail to the other.
-        here = self.log_tails(count - 1, log_t, *extras) if on_host(log_t) else None
+        is_below: list[Values] = []  # at the first call. The host's differences must not cross to the other tail.
 
         def smaller_tail(log_t: Values, *extras: Values) -> Values:
-            tails = self.log_tails(count - 1, log_t, *extras)
-            below, above = here or tails
-            return namespace(log_t).where(below < above, *tails)
+            below, above = self.log_tails(count - 1, log_t, *extras)
+            is_below.append(still(below) < still(above))
+            return namespace(log_t).where(is_below[0], below, above)
 
         return log_slope(smaller_tail, log_t, *extras)
 

@@ -142,6 +142,24 @@ def _rowwise_jvp(function: Callable[..., Any], run: Callable, loops: bool, prima
 _rowwise.defjvp(_rowwise_jvp, symbolic_zeros=True)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def per_row(function: Callable[..., Any], data: Any, *arguments: Array) -> Any:
+    """`function(data, *arguments)`, which sums each row's own `data` to a few values.
+
+    While the data have no derivatives, those in the arguments are summed with the values. A further direction then
+    costs a product for each row, however long its data are.
+    """
+    return function(data, *arguments)
+
+
+@partial(per_row.defjvp, symbolic_zeros=True)
+def _per_row_jvp(function: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple:
+    if all(isinstance(own, SymbolicZero) for own in jax.tree.leaves(tangents[0])):
+        return _rowwise_jvp(function, per_row, False, primals, tangents)
+    filled = jax.tree.map(lambda x, dx: jnp.zeros_like(x) if isinstance(dx, SymbolicZero) else dx, primals, tangents)
+    return jax.jvp(function, primals, filled)
+
+
 @dataclass(frozen=True, eq=False)
 class Rowwise:
     """`function(fixed, *arguments)`, whose results have the arguments' broadcast shape.

@@ -65,7 +65,7 @@ def require_usable_levels(model: Model, selection: Selection) -> None:
         return
     if (widest := layout.sets.widest) > (limit := min(MOST_EFFECTS, _MOST_ENTRIES // rest)):
         raise ValueError(
-            f"besides the largest factor's, there are {widest:,} random effects that rows connect, and the limit is "
+            f"besides the largest factor's, the rows connect {widest:,} random effects, and the limit is "
             f"{limit:,}. Drop a factor or a slope, merge levels, or use absorb= for fixed effects"
         )
 
@@ -77,8 +77,8 @@ def effects_note(model: Model) -> str:
             "It is best where each level has many events."
         )
     return (
-        f"The random effects are integrated out by adaptive quadrature, with at least {model.nodes} nodes for each "
-        "term, and more for a level that fails the rule's check."
+        f"The random effects are integrated out by adaptive quadrature, with {model.nodes} nodes or more for each "
+        "term. A level that fails the rule's check gets a longer one."
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,6 +23,8 @@ class Data(NamedTuple):
     columns: Mapping[str, Array]
     units: Layout
     levels: Layout = Layout()  # how the units make up the levels of a factor that has normal effects
+    # A sum over a latent wants first only the checks, and then only the value. A dear unit may leave out the other.
+    only: Literal["checks", "value"] | None = None
 
 
 class Posterior(NamedTuple):

@@ -12,6 +12,7 @@ The likelihood is L(U + O). With a Beta(a, b) chance of leaving after each of k 
 
 from collections.abc import Collection, Mapping
 from dataclasses import field
+from functools import partial
 from typing import ClassVar, Literal, NamedTuple
 
 import jax
@@ -22,7 +23,8 @@ from jwc._kernels.frailty import sample_log_frailty
 from jwc._kernels.special import log1p_over, log_rising, log_staying
 from jwc._laws import gaps
 from jwc._laws.base import STATIC, Law, pytree
-from jwc._programs.arrays import log_add
+from jwc._programs.arrays import log_add, varying
+from jwc._programs.rowwise import per_row
 
 from .base import Data, Estimate, Unit
 
@@ -38,6 +40,18 @@ class Events(NamedTuple):
     mask: Array
 
 
+def _hazards_of_rows(law: gaps.Gaps, seen: tuple[Array, ...], log_speed: Array, *extras: Array) -> tuple[Array, ...]:
+    log_gaps, used, open_length = seen
+    is_open = open_length[..., None] > 0
+    used = jnp.concatenate([used > 0, is_open], axis=-1)
+    log_gaps = jnp.concatenate([log_gaps, jnp.log(jnp.where(is_open, open_length[..., None], 1))], axis=-1)
+    on_clock = jnp.where(used, log_gaps + log_speed[..., None], 0), *(extra[..., None] for extra in extras)
+    log_survival, log_density = law.function(*on_clock)
+    log_hazard = log_density - log_survival if law.log_hazard is None else law.log_hazard(*on_clock)
+    log_hazard, cumulative = jnp.where(used, log_hazard - log_gaps, 0), jnp.where(used, -log_survival, 0)
+    return log_hazard[..., :-1].sum(-1), cumulative[..., :-1].sum(-1), cumulative[..., -1]
+
+
 @pytree
 class History(Unit):
     """The column "log_gaps" has several gaps for each row, along one more axis, and "used" marks those that exist.
@@ -50,20 +64,12 @@ class History(Unit):
     b: Array | None = None
     spread: Array | None = None  # √v
 
-    def _hazards(self, data: Data) -> tuple[Array, Array, Array]:
+    def _hazards(self, data: Data) -> list[Array]:
         """Σ log h(gap), U and O."""
-        law, columns = self.law.gap_law(), data.columns
-        is_open = columns["open"][..., None] > 0
-        used = jnp.concatenate([columns["used"], is_open], axis=-1)
-        log_open = jnp.log(jnp.where(is_open, columns["open"][..., None], 1))
-        log_gaps = jnp.concatenate([columns["log_gaps"], log_open], axis=-1)
-        log_speed = self.law.log_clock(self.log_rate, *self.extras)
-        on_clock = jnp.where(used, log_gaps + log_speed[..., None], 0), *(extra[..., None] for extra in self.extras)
-        log_survival, log_density = law.function(*on_clock)
-        log_hazard = log_density - log_survival if law.log_hazard is None else law.log_hazard(*on_clock)
-        log_hazard, cumulative = jnp.where(used, log_hazard - log_gaps, 0), jnp.where(used, -log_survival, 0)
-        total = data.units.total
-        return total(log_hazard[..., :-1].sum(-1)), total(cumulative[..., :-1].sum(-1)), total(cumulative[..., -1])
+        columns, log_speed = data.columns, jnp.asarray(self.law.log_clock(self.log_rate, *self.extras))
+        gaps = columns["log_gaps"], columns["used"].astype(log_speed.dtype), columns["open"]
+        by_row = per_row(partial(_hazards_of_rows, self.law.gap_law()), *varying((gaps, log_speed, *self.extras)))
+        return list(map(data.units.total, by_row))
 
     def estimate(self, data: Data) -> Estimate:
         log_hazards, whole, open_ = self._hazards(data)

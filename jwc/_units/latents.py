@@ -96,7 +96,7 @@ class Continuous(Model):
         return jnp.zeros_like(self.layout(data).total(data.units.total(self.log_rate)))
 
     def estimate(self, data: Data) -> Estimate:
-        still, seen = lax.stop_gradient(self), data._replace(columns=lax.stop_gradient(data.columns))
+        still, seen = lax.stop_gradient(self), data._replace(columns=lax.stop_gradient(data.columns), only="checks")
         layout, zeros = self.layout(data), self._zeros(data)
         rung = self.rung.in_precision(zeros.dtype)
         rule = rule_of(rung)
@@ -107,7 +107,8 @@ class Continuous(Model):
         values, log_weights, checks = adapted_nodes(log_integrand, still.bent, rung, zeros)
         probes = np.vstack([rule.waves, rule.edge / rung.negligible])
         log_weights += self.log_density(values)
-        return summed(self._at(values, data), log_weights, layout, probes, **self.facts(values))._replace(checks=checks)
+        given = self._at(values, data._replace(only="value"))
+        return summed(given, log_weights, layout, probes, **self.facts(values))._replace(checks=checks)
 
 
 @pytree

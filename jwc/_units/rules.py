@@ -38,7 +38,7 @@ def _ladder(*rungs: tuple[int, float, float], **settings: float) -> tuple[Rung, 
 
 
 # These come before the two ladders below, where data are so large that a further program is worth compiling.
-SHORT = Rung(12, 5.5, None, agreement=1e-2, negligible=2e-5)
+SHORT = Rung(12, 5.5, None, agreement=4e-3, negligible=1e-5)
 SHORTEST = Rung(8, 4.1, None, agreement=2e-2, negligible=1e-3)
 FINE = _ladder((25, 7.8, 0.9), (55, 13.0, 1.5), (161, 26.0, 2.0), (641, 60.0, 2.6))
 # For float32, and for a unit whose own value is good only to about 1e-6.

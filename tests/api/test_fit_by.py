@@ -59,18 +59,21 @@ CASES = [
 
 @pytest.mark.parametrize(("family", "options"), CASES)
 def test_each_group_gets_its_own_fit(alone, family, options):
-    fits = quietly(jwc.fit_by, "y ~ price + day", DATA, family, by="store", **options)
+    data = DATA.assign(y=DATA["y"] * (DATA.index % 5 > 0)) if "inflation" in options else DATA
+    fits = quietly(jwc.fit_by, "y ~ price + day", data, family, by="store", **options)
     assert list(fits) == list(range(12)) and fits.params.index.name == "store"
     assert len(alone) <= (~fits.converged).sum() + 2 * (family == "weibull-gamma" or "inflation" in options)
-    for label, rows in DATA.groupby("store"):
+    for label, rows in data.groupby("store"):
         own = quietly(jwc.fit, "y ~ price + day", rows, family, **options | {"engine": "auto"})
         assert (fits.converged[label], fits.boundary[label]) == (own.converged, own.boundary)
         assert fits.nobs[label] == own.nobs and fits.llf[label] == pytest.approx(own.llf, abs=1e-6)
         assert fits.aic[label] == pytest.approx(own.aic, abs=1e-5, nan_ok=True)
         if own.converged:
-            for name in ("params", "bse", "pvalues"):
+            # Errors come from the Hessian before Newton's last step, which on a ridge can differ in its fourth digit.
+            of_errors = 2e-4 if family == "weibull-gamma" else 2e-5
+            for name, rtol in (("params", 2e-5), ("bse", of_errors), ("pvalues", 10 * of_errors)):
                 expected = getattr(own, name).reindex(fits.params.columns)
-                np.testing.assert_allclose(getattr(fits, name).loc[label], expected, rtol=2e-5, atol=1e-6)
+                np.testing.assert_allclose(getattr(fits, name).loc[label], expected, rtol=rtol, atol=1e-6)
 
 
 def test_poisson_groups_agree_with_statsmodels(alone):

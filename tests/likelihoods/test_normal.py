@@ -245,9 +245,19 @@ def test_rows_with_no_label_are_left_out_with_a_warning():
 
 
 def test_too_many_levels_are_refused():
-    data = pd.DataFrame({"y": np.arange(10_000) % 3, "a": np.arange(10_000) // 2, "b": np.arange(10_000) % 4500})
+    data = pd.DataFrame({"y": np.arange(10_000) % 3, "a": np.arange(10_000) // 2})
+    data["b"] = np.arange(1, 10_001) // 2 % 4500  # each level of a joins two of b, and so all are connected
     with pytest.raises(ValueError, match="4,500 random effects, and the limit is 4,000"):
         jwc.fit("y ~ (1 | a) + (1 | b)", data)
+
+
+def test_each_outer_level_of_nested_effects_is_a_block_of_its_own():
+    """So 1,100 copies of four outer levels have the likelihood of those four, 1,100 times."""
+    row, held = np.arange(16), {"Intercept": 0.3, "sd:a": 0.5, "sd:a:b": 0.4}
+    data = pd.DataFrame({"y": row * 7 % 5, "a": row // 4, "b": row // 2})
+    copies = pd.concat([data] * 1100, ignore_index=True).assign(a=np.arange(17_600) // 4)
+    few, many = (jwc.fit("y ~ (1 | a/b)", own, "poisson", fixed=held) for own in (data, copies))
+    assert many.llf == pytest.approx(1100 * few.llf, rel=1e-9)
 
 
 def test_lme4_and_glmmtmb(shared):

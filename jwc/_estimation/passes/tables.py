@@ -59,8 +59,8 @@ def kinds_of(likelihood: Independent, chunk: Chunk) -> Kinds | None:
     return find() if "count" in chunk.changed else chunk.kept("kinds", find)
 
 
-def parts_in_curves(likelihood: Independent) -> int:
-    return count_parts(1 + likelihood.counts_extras, order=2)
+def parts_in_curves(likelihood: Independent, order: int = 2) -> int:
+    return count_parts(1 + likelihood.counts_extras, order)
 
 
 def sampled(
@@ -70,6 +70,7 @@ def sampled(
     predictors: Sequence[np.ndarray],
     kind: np.ndarray,
     at: np.ndarray,
+    order: int = 2,
 ) -> np.ndarray:
     """[lane, column, cell, node], for each extra's predictor as [lane, kind] or [lane, 1]."""
     extras = [
@@ -84,7 +85,7 @@ def sampled(
             found = patched(found, labels[1, kind, None] == method, of_law, count, location, *extras)
         return (found,)
 
-    return sample_parts(results, 2, labels[0, kind, None], at[None], extras)
+    return sample_parts(results, order, labels[0, kind, None], at[None], extras)
 
 
 def curves_for(
@@ -108,10 +109,11 @@ def curves_for(
     ]
     predictors = [x[:, :1] if (x == x[:, :1]).all() else x for x in predictors]
     labels, lo, hi = (x.repeat(len(variants), axis=-1) for x in (kinds.labels, lo, hi))
-    sample = partial(sampled, likelihood, law, labels, predictors)
+    order = 2 if task.wanted.order else 0  # one program serves both orders of derivative
+    sample = partial(sampled, likelihood, law, labels, predictors, order=order)
     # The law itself takes far longer to compile in a unit than in a row.
     most_cells = MOST_CELLS * (8 if isinstance(likelihood, Grouped) else 1)
-    return curves_through(sample, lo, hi, parts_in_curves(likelihood), most_cells, likelihood.slack)
+    return curves_through(sample, lo, hi, parts_in_curves(likelihood, order), most_cells, likelihood.slack)
 
 
 def curves_of_units(likelihood: Grouped, law: Law, task: Task) -> tuple[np.ndarray, Curves] | None:
