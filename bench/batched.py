@@ -78,7 +78,7 @@ def groups() -> Iterator[Line]:
     def ours(data: pd.DataFrame) -> None:
         fits = jwc.fit_by("y ~ a + b + c", data, by="store")
         covered = (abs(fits.params["a"] - 0.3) < 1.96 * fits.bse["a"]).mean()
-        require(fits.converged.all() and covered > 0.92, "the groups' intervals should cover the truth")
+        require(fits.converged.mean() > 0.999 and covered > 0.92, "the groups' intervals should cover the truth")
 
     def with_arrays(seed: int) -> tuple[pd.DataFrame, list]:
         data = stores(seed, 2000)

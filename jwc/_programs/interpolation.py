@@ -138,13 +138,9 @@ class Curves(NamedTuple):
             return list(jnp.unstack(lax.cond(any_lane(self.grid.stop > 0), evaluate, nothing), axis=-1))
         columns, cells, terms = self.polynomials.shape
         table, stride = self.polynomials.reshape(-1, terms), jnp.where(self.stride < 0, cells, self.stride)
-
-        def of_columns(numbers: np.ndarray) -> tuple[Array, ...]:
-            places = numbers.astype(np.int32).reshape(-1, *[1] * cell.ndim) * stride + cell[None]
-            return jnp.unstack(kept(horner(jnp.unstack(take(table, places), axis=-1), x[None]), ~inside[None]))
-
-        # The values are read by themselves, so that the compiler drops the derivatives where nothing uses those.
-        return [own for numbers in np.split(np.arange(columns), [1]) if len(numbers) for own in of_columns(numbers)]
+        # Each column is read by itself, so that the compiler drops those that nothing uses.
+        coefficients = (jnp.unstack(take(table, column * stride + cell), axis=-1) for column in range(columns))
+        return [kept(horner(own, x), ~inside) for own in coefficients]
 
 
 def curves_through(
