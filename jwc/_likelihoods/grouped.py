@@ -102,8 +102,8 @@ class Grouped(Independent):
 
     def forms(self) -> list[Self]:
         forms = [self]
-        # Most units that a short form loses have failed their own rule, and each form is a program to compile.
-        first = self.further + (self.short and bool(self.kind.sizes))
+        # Each form is a long program to compile, so the few sequences that a short one loses skip two rungs.
+        first = self.further + 2 * (self.short and bool(self.kind.sizes))
         for further in range(first, max(len(self.kind.sizes) - 1, len(FINE))):
             form = replace(self, further=further, short=False)
             if (form._settings, form._rungs) != (forms[-1]._settings, forms[-1]._rungs):
