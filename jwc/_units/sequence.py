@@ -143,7 +143,7 @@ class Sequence(Unit):
         still, seen = lax.stop_gradient(self), data._replace(columns=lax.stop_gradient(data.columns))
         coarser = self.sizes[self.sizes.index(self.size) - 1]
         depths = self._depth(coarser) * jnp.array([1, 0.9], self.log_rate.dtype)
-        checks = () if data.only == "value" else jax.vmap(partial(still._by_rule, seen, coarser))(depths)
+        checks: Any = () if data.only == "value" else jax.vmap(partial(still._by_rule, seen, coarser))(depths)
         value = checks[0] if data.only == "checks" else self._by_rule(data, self.size, self._depth(self.size))
         return Estimate.of(value, *checks)
 
