@@ -80,7 +80,8 @@ def _of_classes(problem: Problem, named: bool) -> Settled:
 
 def _of_effects(problem: Problem) -> Settled:
     found, doubtful = search(problem), False
-    if isinstance(problem.likelihood, Grouped) and np.isfinite(found.point.optimum.loss):
+    took_last_form = any(problem.gather(len(problem.likelihood.forms()) in problem.objective.ways_taken))
+    if isinstance(problem.likelihood, Grouped) and took_last_form and np.isfinite(found.point.optimum.loss):
         strict = replace(problem.objective, likelihood=replace(problem.likelihood, lenient=False))
         doubtful = bool(np.isnan(strict(found.point.optimum.theta[None], False, np.zeros(1, int)).loss[0]))
     return Settled(

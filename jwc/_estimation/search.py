@@ -13,6 +13,8 @@ from .starts import Beginning, beginnings
 
 # The precisions of a fit that only leads to another, of one that must not be fallen below, and of a sample's optimum.
 _START, FLOOR, _ROUGH = 5e-4, 1e-6, 1e-8
+# Of a large fit of units, whose passes are dear. Its Hessian is then within 2e-5 of that at the optimum.
+_OF_MANY_UNITS = 1e-10
 _START_GAIN = 0.6  # over the number of rows: a precision that leaves about one standard error
 _DOUBT = 2  # times its tolerance: what a rough fit may have left to gain
 OFF_BOUNDARY = 0.3
@@ -165,6 +167,7 @@ def _on_all_rows(problem: Problem, sample: Problem, climbs: list[_Climb]) -> lis
     coordinates, share = problem.coordinates, sample.survey.weight / problem.survey.weight
     margin = _HOPELESS if problem.route.from_sample else _CLOSE
     worst = climbs[0].end.loss + margin * sample.survey.weight / sample.survey.rows
+    precision = _OF_MANY_UNITS if problem.route.from_sample and coordinates.model.units else PRECISION
     tried, finals = list[Optimum](), []
     for start, found, _, scouting in climbs:
         if tried and (not found.loss < worst or any(_same(problem, found, other) for other in tried)):
@@ -177,9 +180,8 @@ def _on_all_rows(problem: Problem, sample: Problem, climbs: list[_Climb]) -> lis
         if found.status == Status.CONVERGED:
             theta = coordinates.off_boundary(found.theta, OFF_BOUNDARY / 4)
             whitener = found.whitener * np.sqrt(share) * ("0" not in coordinates.boundary(found.theta).values())
-        finals.append(
-            _climb(problem, start, problem.solve(start_at(theta, coordinates.free(), whitener)).lane(0), scouting)
-        )
+        end = problem.solve(start_at(theta, coordinates.free(), whitener), precision).lane(0)
+        finals.append(_climb(problem, start, end, scouting))
     return finals
 
 

@@ -17,7 +17,7 @@ from jwc._units.counts import Counts
 from jwc._units.history import SLOTS, Dropout
 from jwc._units.latents import OverClasses, OverEffects, over_frailty
 from jwc._units.layouts import Layout, Ragged
-from jwc._units.rules import BY_DIMENSIONS, COARSE, FINE, SHORT, SHORTEST, Rung, rule_of, rung_of
+from jwc._units.rules import BY_DIMENSIONS, FINE, SHORT, SPARING, Rung, rule_of, rung_of
 from jwc._units.waits import given_waits
 
 from .independent import Columns, Independent, as_recorded
@@ -47,10 +47,9 @@ class Grouped(Independent):
 
     @property
     def frailty_rung(self) -> Rung:
-        if self.short:
-            return SHORTEST if self.kind.sizes else SHORT
-        # The unit's own rule is the likelier to have failed.
-        return rung_of(COARSE, 1, (self.further + 1) // 3) if self.kind.sizes else rung_of(FINE, 1, self.further)
+        if self.kind.sizes:  # after the first form, the unit's own rule is the likelier to have failed
+            return rung_of(SPARING, 1, (self.further + 2) // 3)
+        return SHORT if self.short else rung_of(FINE, 1, self.further)
 
     @property
     def _effects_rung(self) -> Rung:
@@ -97,14 +96,12 @@ class Grouped(Independent):
             shortest=1 if is_small else 1 << min(shortest, 16).bit_length() - 1,
             track=1 << max(longest - 1, 15).bit_length() if has_rules and current_plan().accelerated else 0,
             further=max(self.further, has_rules and is_small),
-            short=in_fit and rows > (_FEW_ROWS if has_rules else _MANY_ROWS),
+            short=in_fit and rows > _MANY_ROWS and not has_rules,
         )
 
     def forms(self) -> list[Self]:
         forms = [self]
-        # Each form is a long program to compile, so the few sequences that a short one loses skip two rungs.
-        first = self.further + 2 * (self.short and bool(self.kind.sizes))
-        for further in range(first, max(len(self.kind.sizes) - 1, len(FINE))):
+        for further in range(self.further, max(len(self.kind.sizes) - 1, len(FINE))):
             form = replace(self, further=further, short=False)
             if (form._settings, form._rungs) != (forms[-1]._settings, forms[-1]._rungs):
                 forms.append(form)

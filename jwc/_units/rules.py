@@ -37,12 +37,13 @@ def _ladder(*rungs: tuple[int, float, float], **settings: float) -> tuple[Rung, 
     return tuple(Rung(*rung, **settings) for rung in rungs)  # type: ignore[arg-type]
 
 
-# These come before the two ladders below, where data are so large that a further program is worth compiling.
+# This takes the first rung's place, where data are so large that a further program is worth compiling.
 SHORT = Rung(12, 5.5, None, agreement=4e-3, negligible=1e-5)
-SHORTEST = Rung(8, 4.1, None, agreement=2e-2, negligible=1e-3)
 FINE = _ladder((25, 7.8, 0.9), (55, 13.0, 1.5), (161, 26.0, 2.0), (641, 60.0, 2.6))
 # For float32, and for a unit whose own value is good only to about 1e-6.
 COARSE = _ladder((15, 5.9, 0.7), (31, 10.0, 1.4), (81, 20.0, 2.0), (321, 40.0, 2.4), agreement=2e-3, negligible=2e-6)
+# For such a unit in a fit, where each node is dear.
+SPARING = (SHORT._replace(agreement=1e-2, negligible=1e-4), *COARSE[1:])
 _PLANE = (17, 6.6, 0.8), (35, 10.0, 1.2), (63, 14.0, 1.5), (127, 20.0, 1.7)
 _SPACE = (13, 5.9, 0.7), (19, 7.4, 1.0), (27, 9.0, 1.2), (41, 11.0, 1.3)
 BY_DIMENSIONS = (

@@ -72,6 +72,7 @@ class Objective:
     rough: bool = False  # whether it only leads to a start, so that a unit's first rule will do
     # A place for the surface in use, if the lanes and chunks of a pass can share one.
     surface: list[Surface | None] | None = field(default=None, repr=False)
+    ways_taken: set[int] = field(default_factory=set)  # the numbers of ways that its chunks have needed
 
     def of_lanes(self, lanes: np.ndarray) -> "Objective":
         """For some of its lanes, numbered from 0."""
@@ -176,6 +177,7 @@ class Objective:
     def pieces(self, task: Task) -> list[Piece]:
         """Together they are the task's sums. A lane that no way can complete has the value NaN."""
         pieces = in_turn(self._ways(), task)
+        self.ways_taken.add(len(pieces))
         end = pieces[-1].sums
         if (lost := end.rows.lost).any():
             terms = None if end.rows.terms is None else np.where(lost[:, None], np.nan, end.rows.terms)

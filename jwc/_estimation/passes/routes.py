@@ -86,7 +86,8 @@ def _longest_run(work: Work) -> int:
         return _LONG_RUN
     if work.likelihood.cost >= DEAR:
         return _LONG_RUN
-    return _SHORT_RUN if work.engine == "jax" and work.here and not (work.replicates or work.starts) else 1
+    is_one_small_fit = work.here and work.rows <= HOST_ROWS and not (work.replicates or work.starts)
+    return _SHORT_RUN if work.engine == "jax" and is_one_small_fit else 1
 
 
 def _compiled_sizes(work: Work) -> tuple[int, int]:
