@@ -24,7 +24,18 @@ REGRESSIONS = [
     ("salamanders", None, "count ~ mined + spp", None),
     ("football", 380, "home_goals ~ season", None),
     ("ships", None, "incidents ~ type + operation", "service"),
+    ("randhie", 4000, "mdvis ~ lncoins + idp + physlm + disea + hlthg", None),
+    ("cancer", None, "cancer ~ np.log(population)", None),
 ]
+
+
+def _read(name: str) -> pd.DataFrame:
+    """Two come with statsmodels: one whose shape tends to 0, and one with counts in the hundreds."""
+    import statsmodels.api as sm
+
+    if name in ("randhie", "cancer"):
+        return getattr(sm.datasets, name).load_pandas().data
+    return pd.read_csv(data_file(f"{name}.csv"))
 
 
 def _poisson_loop(arrays: list[tuple]) -> list[Any]:
@@ -36,7 +47,7 @@ def _poisson_loop(arrays: list[tuple]) -> list[Any]:
 def _bootstrap(family: str, name: str, rows: int | None, formula: str, window: str | None) -> Line:
     import statsmodels.formula.api as smf
 
-    data = pd.read_csv(data_file(f"{name}.csv"))
+    data = _read(name)
     data = data.sample(rows, random_state=0) if rows else data
     fit, model = jwc.fit(formula, data, family, time=window), smf.poisson(formula, data)
     boot = fit.bootstrap(32)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial.polynomial import polyvander
 
-from jwc._programs.arrays import Values, distinct, distinct_values, on_host, patched, still, take
+from jwc._programs.arrays import Values, distinct, distinct_values, extremes, on_host, patched, still, take
 from jwc._programs.derivatives import from_parts
 from jwc._programs.row_program import SLOTS
 from jwc._programs.rowwise import UNSPLIT, Rowwise
@@ -65,13 +65,17 @@ def _coefficients(
 ) -> np.ndarray:
     """[piece, order, power of rate]"""
     found = np.empty((len(count), _ORDERS, _TERMS))
-    cell, x_count = large_cells(np.maximum(count, FEW))
+    cell = large_cells(np.maximum(count, FEW))[0]
     part = shape_panel * (LARGE.cells + 1) + np.where(count < FEW, 0, cell + 1)
     for number in set(part.tolist()):
         own, (of_shapes, large) = np.flatnonzero(part == number), divmod(number, LARGE.cells + 1)
         if large:
-            blocks = _cells(kind, of_shapes, large - 1)[0].reshape(LARGE.panels, LARGE.terms[0], -1)[panel[own]]
-            blocks = (polyvander(x_count[own], LARGE.terms[0] - 1)[:, None] @ blocks).reshape(len(own), -1, _TERMS)
+            # Many shapes share each count and panel.
+            keys, back = distinct(count[own] * LARGE.panels + panel[own])
+            counts, panels = np.divmod(keys, LARGE.panels)
+            blocks = _cells(kind, of_shapes, large - 1)[0].reshape(LARGE.panels, LARGE.terms[0], -1)[panels]
+            powers = polyvander(large_cells(counts)[1], LARGE.terms[0] - 1)
+            blocks = (powers[:, None] @ blocks).reshape(len(keys), -1, _TERMS)[back]
         else:
             blocks = _cells(kind, of_shapes, None)[count[own], panel[own], 0]
         found[own] = basis[own, :, : blocks.shape[1]] @ blocks
@@ -101,10 +105,8 @@ _READ = Rowwise(_read)
 
 def _panels(fields: np.ndarray, slot: np.ndarray, log_z: np.ndarray) -> np.ndarray:
     """The first and the last that each slot's rows need."""
-    slot, log_z = (x.ravel() for x in np.broadcast_arrays(slot, np.where(np.isnan(log_z), 0, log_z)))
-    ends = np.full((2, len(fields)), [[np.inf], [-np.inf]])
-    np.minimum.at(ends[0], slot, log_z)
-    np.maximum.at(ends[1], slot, log_z)
+    slot, log_z = np.broadcast_arrays(slot, np.where(np.isnan(log_z), 0, log_z))
+    ends = extremes(slot, len(fields), log_z, log_z)
     *frame, distance, panels = fields[:, 0, : _FIELDS + 2].T
     return np.clip(place(ON_HOST, Frame(*frame), panels, ends, distance)[1], 0, panels - 1).astype(int)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jwc._programs.arrays import Values, distinct_values, namespace, patched, still
+from jwc._programs.arrays import Values, distinct_values, extremes, namespace, patched, still
 from jwc._programs.derivatives import count_parts, from_parts, parts_of
 from jwc._programs.interpolation import TERMS, Curves, curves_through
 from jwc._programs.jets import order_of, stretched, variables
@@ -48,10 +48,8 @@ def interpolated(
     if 2 * TERMS * len(counts) > size:
         return function(count, *arguments)
     kind, places = stretched(kind, shape), stretched(still(location), shape)
-    lo, hi = np.full(len(counts), np.inf), np.full(len(counts), -np.inf)
-    near = np.where(abs(places) < _FARTHEST, places, 0).ravel()
-    np.minimum.at(lo, kind.ravel(), near)
-    np.maximum.at(hi, kind.ravel(), near)
+    near = np.where(abs(places) < _FARTHEST, places, 0)
+    lo, hi = extremes(kind, len(counts), near, near)
 
     def sample(kind: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         return sample_parts(function, order_of(*arguments), counts[kind, None], nodes, [x[kind, None] for x in others])

@@ -192,6 +192,14 @@ def distinct_values(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array([x.ravel()[first] for x in table]), which
 
 
+def extremes(kind: np.ndarray, size: int, least: np.ndarray, greatest: np.ndarray) -> np.ndarray:
+    """[2, kind]: the lowest of each kind's `least`, and the highest of its `greatest`. With none they are ±inf."""
+    ends = np.full((2, size), [[np.inf], [-np.inf]])
+    np.minimum.at(ends[0], kind.ravel(), least.ravel())
+    np.maximum.at(ends[1], kind.ravel(), greatest.ravel())
+    return ends
+
+
 def for_each(function: Callable[[Any], Any], cases: Sequence[Any]) -> Any:
     """`function` of each of some like pytrees, stacked. It is one `vmap`, over the arrays in which they differ."""
 

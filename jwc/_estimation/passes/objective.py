@@ -193,10 +193,13 @@ class Objective:
         boxes = Boxes.around(extras, uses)
         held, nodes = boxes.number_of(extras) >= 0, len(boxes.places) * boxes.nodes_in_box
         gained = uses * np.count_nonzero(held & (old.boxes.number_of(extras) < 0) if old else held)
-        cost = nodes * max(old.grid.stop[-1] * TERMS / chunk.size, 1) if old else nodes  # in passes of a lane
-        # The lanes of few rows lie far apart, and each needs few of a surface's cells.
-        is_wasted = nodes > 1 and chunk.size <= _FEW_FOR_SURFACE and self._reads_rows(chunk)
-        if gained <= nodes if likelihood.counts_law.scalar_extras else gained <= cost or is_wasted:
+        cost: float = nodes  # in passes of a lane
+        if not likelihood.counts_law.scalar_extras:
+            # The lanes of few rows lie far apart, and each needs few of a surface's cells.
+            if nodes > 1 and chunk.size <= _FEW_FOR_SURFACE and self._reads_rows(chunk):
+                return
+            cost *= max(old.grid.stop[-1] * TERMS / chunk.size, 1) if old else 1
+        if gained <= cost:
             return
 
         def spans_of(chunk: Chunk, some: slice) -> np.ndarray:

@@ -13,6 +13,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from jwc._laws.base import Law
 from jwc._likelihoods.independent import Independent
+from jwc._programs.arrays import extremes
 from jwc._programs.chebyshev import nodes, to_chebyshev
 from jwc._programs.interpolation import TERMS, Curves, Grid, curves_through, polynomials_through
 
@@ -110,9 +111,7 @@ def surface_over(likelihood: Independent, law: Law, boxes: Boxes, spans: np.ndar
     `spans` is [count, method, least location, greatest location; kind], in which a kind may stand several times.
     """
     labels, kind = np.unique(spans[:2], axis=1, return_inverse=True)
-    lo, hi = np.full((2, labels.shape[1]), [[np.inf], [-np.inf]])
-    np.minimum.at(lo, kind, spans[2])
-    np.maximum.at(hi, kind, spans[3])
+    lo, hi = extremes(kind, labels.shape[1], spans[2], spans[3])
     margin, parts = _MARGIN * np.where(lo < hi, hi - lo, 0) * boxes.half.any(), parts_in_curves(likelihood)
     sample = partial(sampled, likelihood, law, labels, list(boxes.nodes()[..., None]))
     most = min(MOST_CELLS, _MOST_VALUES // (len(boxes.places) * boxes.nodes_in_box * TERMS * parts))

@@ -10,7 +10,7 @@ from jwc._laws.base import Law
 from jwc._laws.interpolated import METHODS, sample_parts
 from jwc._likelihoods.grouped import Grouped
 from jwc._likelihoods.independent import Columns, Independent
-from jwc._programs.arrays import Values, distinct_values, patched
+from jwc._programs.arrays import Values, distinct_values, extremes, patched
 from jwc._programs.derivatives import count_parts, parts_of
 from jwc._programs.interpolation import TERMS, Curves, Grid, curves_through
 from jwc._programs.jets import variables
@@ -135,10 +135,7 @@ def host_spans(likelihood: Independent, task: Task, kinds: Kinds) -> tuple[np.nd
     spans = (own[:, None] for own in likelihood.span(*_host_predictors(task)))
     kind, least, greatest = np.broadcast_arrays(kinds.of_rows[..., : task.chunk.size], *spans)
     finite = np.isfinite(least + greatest).reshape(len(least), -1).all(axis=1)
-    lo, hi = np.full((2, kinds.size), [[np.inf], [-np.inf]])
-    np.minimum.at(lo, kind[finite].ravel(), least[finite].ravel())
-    np.maximum.at(hi, kind[finite].ravel(), greatest[finite].ravel())
-    return lo, hi, finite
+    return *extremes(kind[finite], kinds.size, least[finite], greatest[finite]), finite
 
 
 def curves_at_rows(likelihood: Independent, task: Task) -> tuple[np.ndarray, Curves]:
