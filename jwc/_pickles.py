@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-VERSION = 4
+VERSION = 5
 
 
 def pickled(kind: str, state: Any) -> tuple:

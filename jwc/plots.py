@@ -20,6 +20,7 @@ except ImportError as error:
     raise ImportError("jwc.plots needs matplotlib: install jwc with its `plot` extra") from error
 
 from ._api.fit import Fit
+from ._api.histories import history_of
 from ._checks import normal_quantile, warn
 from ._data.array_design import ArrayDesign
 from ._distributions.counts import Poisson, WeibullCount
@@ -28,6 +29,7 @@ from ._formulas.messages import unknown
 from ._inference.bootstrap import Bootstrap
 from ._prediction import residuals as diagnostics
 from ._prediction.hazard import hazards
+from ._prediction.log_residuals import cumulative_counts, gap_residuals
 from ._prediction.new_data import new_rows
 from ._prediction.typical import absorbed_columns, kinds_of, points_along, typical_row
 from ._programs.host import hosted
@@ -35,7 +37,17 @@ from ._results.record import Record
 from ._results.summary import model_name
 from ._text import printable
 
-__all__ = ["bootstrap", "effect", "hazard", "paper_figures", "qq", "random_effects", "ratios", "rootogram"]
+__all__ = [
+    "bootstrap",
+    "cumulative",
+    "effect",
+    "hazard",
+    "paper_figures",
+    "qq",
+    "random_effects",
+    "ratios",
+    "rootogram",
+]
 
 _DATA, _POINTS, _MODEL = "#9db4cc", "#35597d", "#b3402a"
 _CURVE = 200  # points in a curve
@@ -69,7 +81,7 @@ def _caption(ax: Axes, words: str) -> None:
 def _require_counts(fit: Fit, plot: str) -> None:
     if fit._record.recipe.model.events:
         raise ValueError(
-            f"{plot} needs counts in windows, and this fit is of a log of events: plot its hazard or ratios"
+            f"{plot} needs counts in windows, and this fit is of a log of events: draw qq, cumulative, hazard or ratios"
         )
 
 
@@ -90,14 +102,12 @@ def rootogram(fit: Fit, max_count: int | None = None, ax: Axes | None = None) ->
     return ax
 
 
-@hosted
-def qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
-    """Randomised quantile residuals against the normal, with a pointwise 95% band for independent rows.
-
-    A row of frequency 3 is drawn as three rows. Under sampling weights each row is drawn once, and the band is that of
-    the effective number of rows. The rows of absorbed levels that were set aside are left out.
-    """
-    _require_counts(fit, "a QQ plot")
+def _residuals(fit: Fit, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """The points of a QQ plot; the weight of each row or gap; the one that each point is of; and the rows left out."""
+    if fit._record.recipe.model.events:
+        rows = fit._fitted.rows("a QQ plot").rows
+        unit, _, scores = gap_residuals(fit._record, rows, np.random.default_rng(seed))
+        return scores, rows.last_of_members().columns["weight"][unit], np.arange(len(unit)), 0
     margins = fit._own("a QQ plot")[0]
     # An infinite effect makes a count certain, so its residual would be pure noise, and hide a bad fit.
     aside = np.isinf(margins.predictors["rate"])
@@ -105,7 +115,18 @@ def qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
     weights = margins.rows.columns["weight"]
     repeats = np.ceil(weights * min(1, _MOST_COPIES / weights.sum())).astype(int)
     copies = np.repeat(np.arange(len(weights)), 1 if fit.weight_type == "sampling" else repeats)
-    residuals = diagnostics.residuals(margins[copies], "quantile", seed)
+    return diagnostics.residuals(margins[copies], "quantile", seed), weights, copies, int(aside.sum())
+
+
+@hosted
+def qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
+    """Randomised quantile residuals against the normal, with a pointwise 95% band for independent rows.
+
+    A row of frequency 3 is drawn as three rows. Under sampling weights each row is drawn once, and the band is that of
+    the effective number of rows. The rows of absorbed levels that were set aside are left out. A log has a point for
+    each gap.
+    """
+    residuals, weights, copies, aside = _residuals(fit, seed)
     order = np.argsort(residuals)
     shares = (weights / np.bincount(copies) / weights.sum())[copies][order]
     normal = ndtri(np.cumsum(shares) - shares / 2)
@@ -119,8 +140,37 @@ def qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
     ax.plot(normal, residuals[order], ".", color=_POINTS, markersize=3, rasterized=len(normal) > 5000)
     ax.set(xlabel="normal quantile", ylabel="quantile residual", title=_title(fit._record))
     ax.legend(frameon=False, loc="upper left")
-    if aside.any():
-        _caption(ax, f"Left out: {aside.sum():,} rows of absorbed levels that were set aside.")
+    if aside:
+        _caption(ax, f"Left out: {aside:,} rows of absorbed levels that were set aside.")
+    return ax
+
+
+@hosted
+def cumulative(fit: Fit, log: Any = None, until: Any = None, ax: Axes | None = None) -> Axes:
+    """The mean cumulative count of a unit's events against the time since its start, observed and fitted.
+
+    The fitted curve is that of logs simulated for the same units and times at risk. A `log` that goes on after the
+    fit's, to `until`, shows the holdout too.
+    """
+    record, model = fit._record, fit._record.recipe.model
+    if not model.events:
+        raise ValueError("a cumulative count needs a log of events, and this fit is of counts: draw its rootogram")
+    rows = history_of(fit._fitted, log, "a cumulative count", until).rows
+    times = np.linspace(0, rows.columns["stop"].max(), 3 * _CURVE)
+    if model.resolution is not None:
+        times = np.unique(np.round(times / model.resolution)) * model.resolution
+    observed, fitted = cumulative_counts(record, rows, times * (1 + 1e-9))
+    ax = _axes(ax)
+    ax.step(times, observed, where="post", color=_POINTS, label="observed")
+    ax.plot(times, fitted, color=_MODEL, label="fitted")
+    if log is not None and fit._fitted.training is not None:
+        ends = fit._fitted.training.rows.last_of_members().columns["stop"]
+        if ends.max() < times[-1]:
+            ax.axvspan(ends.max(), times[-1], color=_DATA, alpha=0.25, linewidth=0, label="held out for all units")
+    unit = f" ({model.time_unit})" if model.time_unit else ""
+    ax.set(xlabel=f"time since the unit's start{unit}", ylabel="mean cumulative count", title=_title(record))
+    ax.set(xlim=(0, times[-1]), ylim=(0, None))
+    ax.legend(frameon=False, loc="upper left")
     return ax
 
 
@@ -156,8 +206,10 @@ def hazard(fit: Fit, data: Any = None, ax: Axes | None = None) -> Axes:
     )
     if 1 < len(curves) * len(names) <= 10:
         ax.legend(frameon=False)
-    if model.effects:
-        _caption(ax, "For a group whose random effects are 0.")
+    notes = ["For a group whose random effects are 0."] * bool(model.effects)
+    notes += ["Time is on the trend's clock, t^trend."] * bool(model.trend)
+    if notes:
+        _caption(ax, " ".join(notes))
     if fit._record.boundary.get("shape") == "0":
         words = (
             "The fit is on the boundary shape = 0, where a gap is either instant or endless. Events then come in one "

@@ -21,6 +21,7 @@ from jwc._progress import progress_bar
 from jwc._results.report import Report, p_value
 from jwc._results.verdict import cautions, full_verdict, name_of, verdict
 
+from .events import fit_events
 from .fit import Fit
 from .fitting import fit
 from .rivals import nest, vuong
@@ -120,10 +121,21 @@ def _nested_tests(fits: dict[str, Fit]) -> tuple[pd.DataFrame, str]:
     return (tests.assign(pvalue=np.nan) if reason else tests), reason
 
 
+def _is_log(options: dict[str, Any]) -> bool:
+    return any(options.get(name) is not None for name in ("until", "start", "event"))
+
+
+def _fit(formula: str, data: Any, family: str | GapLaw, **options: Any) -> Fit:
+    if _is_log(options):
+        return fit_events(formula, data, family, **{key: x for key, x in options.items() if key != "progress"})
+    return fit(formula, data, family, **options)
+
+
 def _own_options(family: str | GapLaw, classes: int, options: dict[str, Any]) -> dict[str, Any]:
     base = find_family(family)
     has = {p.name for p in base.parameters if p.regression_link} | ({"method"} if base.series else set())
-    has |= {"groups"} if base.conditional or classes > 1 or options.get("window_start") is not None else set()
+    has_process = options.get("window_start") is not None or _is_log(options)
+    has |= {"groups"} if base.conditional or classes > 1 or has_process else set()
     has |= {"shared", "membership"} if classes > 1 else set()
     optional = "shape", "r", "groups", "method", "shared", "membership"
     own = {key: value for key, value in options.items() if key in has or key not in optional}
@@ -142,7 +154,7 @@ def _without_effects(formula: str, data: Any, best: Fit, options: dict[str, Any]
     own: dict[str, Any] = {key: value for key, value in _own_options(family, 1, options).items() if key != "nodes"}
     own["fixed"] = {name: value for name, value in (own.get("fixed") or {}).items() if not name.startswith("sd:")}
     with suppress(ValueError):
-        plain = fit(split_effects(formula)[0], data, family, **own)
+        plain = _fit(split_effects(formula)[0], data, family, **own)
         if plain.nobs == best.nobs and plain.converged and best.converged:
             return hypotheses.likelihood_ratio(
                 plain._record, best._record, *restrictions(plain._fitted, best._fitted)
@@ -162,7 +174,8 @@ def compare(
         alpha: The level of the tests behind the verdict.
         options: Passed to `fit`. A formula or a fixed value for `shape` or `r`, and `method`, go to the families
             that have one. With `groups`, a family without a frailty is fitted without them. `classes`
-            may be a list, and each family is then fitted with each number.
+            may be a list, and each family is then fitted with each number. With `until`, `start` or `event`, the data
+            are a log, and the options go to `fit_events`.
     """
     normal_quantile(alpha)
     if "family" in options:
@@ -183,7 +196,7 @@ def compare(
         for number, family in product(numbers, chosen):
             name = name_of(find_family(family).name, number)
             try:
-                fits[name] = fit(formula, data, family, **_own_options(family, number, options))
+                fits[name] = _fit(formula, data, family, **_own_options(family, number, options))
             except ValueError as error:
                 failures[name] = error
             advance(1)
@@ -231,5 +244,5 @@ def compare(
             )
         else:
             words = verdict(records, tests, alpha)
-        words += cautions(best._record, fit_pvalue)
+        words += cautions(best._record, fit_pvalue, alpha)
     return Comparison._restored(table.rename_axis("family"), fits=fits, tests=tests, verdict=words, vuong=rivals)

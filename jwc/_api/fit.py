@@ -40,7 +40,7 @@ from jwc._results.report import Report
 from jwc._results.summary import ratios, summarise
 from jwc._results.training import Fitted
 
-from . import histories, in_jax
+from . import forecasting, histories, in_jax, logs
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -312,9 +312,9 @@ class Fit:
             q: By default 0.5.
             age: The time since the last event when each window opens, in place of the fit's `age` column.
         """
-        if self._record.recipe.model.events:  # for units that have just had their first event
-            given = {"time": time, "offset": offset, "age": age, "units": None}
-            return histories.forecast(self._fitted, None, data, which, counts, q, 0.05, **given)
+        if self._record.recipe.model.events:  # for units that have just started
+            asked = forecasting.Question(which, counts, q)
+            return forecasting.forecast(self._fitted, None, data, asked, time=time, offset=offset, age=age)
         return prediction.predict(*self._margins(data, time, offset, age), which, counts, q)
 
     @entry_point
@@ -375,18 +375,32 @@ class Fit:
         offset: Any = None,
         units: Any = None,
         age: Any = None,
+        until: Any = None,
     ) -> Any:
         """New counts at the estimates: a Series, or a column for each of `draws`.
 
         Units get new frailties, classes and effects. `units` takes the place of the fit's `groups` or `pairs` column.
+
+        A fit of events gives a new log, in the layout that was fitted. Its units, covariates and times at risk are the
+        fit's, or those of the log `data`, which `until` ends. With `draws`, the index is the number of the draw.
         """
-        self._require_counts()
+        if self._record.recipe.model.events:
+            if any(own is not None for own in (time, offset, units, age)):
+                raise ValueError("a log is simulated for the units and the times of a log: it takes data= and until=")
+            return logs.simulate(self._fitted, histories.history_of(self._fitted, data, "simulate", until), draws, seed)
+        if until is not None:
+            raise ValueError("until= is for a log of events, and this model is of counts")
         asked = in_process(self._fitted, data, time, offset, units, age)
         return simulate(self._record, asked.rows, asked.index, draws, seed)
 
     @entry_point
     def residuals(self, kind: str = "pearson", seed: int = 0) -> pd.Series:
-        """Of the kind "pearson", "response", or "quantile": randomised, and standard normal if the model is right."""
+        """Of the kind "pearson", "response", or "quantile": randomised, and standard normal if the model is right.
+
+        A log has only the last kind, with one for each gap, by unit and number. A unit's last is its open gap's.
+        """
+        if self._record.recipe.model.events:
+            return logs.residuals(self._record, histories.history_of(self._fitted, None, "residuals"), kind, seed)
         margins, index = self._own("residuals")
         return pd.Series(residuals(margins, kind, seed), index, name=kind)
 
@@ -439,16 +453,31 @@ class Fit:
         q: Any = None,
         age: Any = None,
         until: Any = None,
+        horizons: Sequence[float] | None = None,
+        discount: float | None = None,
+        total: bool = False,
     ) -> Any:
         """`predict` for new windows, given their units' rows or events in `history` or in the fit.
 
         With no `data` there is a window for every unit, which opens where its record ends and has its last covariates.
         `which="count"` gives the range of a new count as `predict_interval` does, but at the estimates. A unit with no
         history gets the population's prediction.
+
+        `horizons` takes the place of `time`, and gives a column for each. The other two are for a log of events.
+        `discount` is a continuous rate for each unit of time, at which the mean is discounted; `time` may then be inf.
+        `total` gives one row, for all the units together.
         """
         past = histories.history_of(self._fitted, history, "forecast", until)
-        given = {"time": time, "offset": offset, "age": age, "units": units}
-        return histories.forecast(self._fitted, past, data, which, counts, q, alpha, **given)
+        asked = forecasting.Question(which, counts, q, alpha, horizons, discount, total)
+        return forecasting.forecast(self._fitted, past, data, asked, time=time, offset=offset, age=age, units=units)
+
+    @entry_point
+    def holdout(self, log: Any, until: Any = None) -> pd.DataFrame:
+        """For each unit of a log: its "events" so far, its "forecast" from there to `until`, and the "actual" number.
+
+        `log` goes on after the fit's ended. It may hold the earlier events too. With `event=`, it needs no `until`.
+        """
+        return logs.holdout(self._fitted, log, until)
 
     @entry_point
     def predict_joint(

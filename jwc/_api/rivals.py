@@ -10,7 +10,7 @@ from jwc._data.columns import codes
 from jwc._data.options import label_columns
 from jwc._formulas import as_frame
 from jwc._inference import hypotheses
-from jwc._inference.alignment import matching_order, require_comparable, side_by_side
+from jwc._inference.alignment import matching_order, matching_units, require_comparable, side_by_side
 from jwc._inference.nesting import is_nested
 from jwc._inference.partitions import lies_within, same_partitions
 from jwc._prediction.asked import with_units
@@ -30,11 +30,17 @@ def nest(one: Fit, other: Fit) -> bool:
 def _own_terms(one: Fit, other: Fit) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], list[np.ndarray]]:
     """For the fits' own rows: the log-likelihoods' differences, the weights, each fit's units, and the clusters."""
     trainings = one._fitted.rows("vuong without data"), other._fitted.rows("vuong without data")
-    first, second = side_by_side(*trainings)
-    values = [
-        log_likelihoods(fit._record, own.rows)[own.order] for fit, own in zip((one, other), trainings, strict=True)
-    ]
-    differences = values[0] - values[1][matching_order(*trainings)]
+    values = [log_likelihoods(fit._record, own.rows) for fit, own in zip((one, other), trainings, strict=True)]
+    if one._record.recipe.model.events:  # a row for each unit
+        heads = trainings[0].rows.member_starts(), trainings[1].rows.member_starts()[matching_units(*trainings)]
+        differences = values[0][heads[0]] - values[1][heads[1]]
+        first, second = (
+            own.rows.with_columns(unit=np.cumsum(own.rows.columns["first"]).astype(int))[places]
+            for own, places in zip(trainings, heads, strict=True)
+        )
+    else:
+        first, second = side_by_side(*trainings)
+        differences = values[0][trainings[0].order] - values[1][trainings[1].order][matching_order(*trainings)]
     mine, theirs = first.labels("cluster"), second.labels("cluster")
     if mine and theirs and not same_partitions(mine, theirs):
         raise ValueError("the two fits have different clusters: give both the same cluster=")

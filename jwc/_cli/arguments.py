@@ -27,6 +27,13 @@ def _assignment(text: str) -> tuple[str, float]:
     raise argparse.ArgumentTypeError(f"must be a name and a number, as in shape=2, not {text!r}")
 
 
+def _times(text: str) -> list[float]:
+    try:
+        return [int(part) if part.strip().isdecimal() else float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be numbers, as in 13,26,52, not {text!r}") from None
+
+
 def _exposure(text: str) -> None:
     raise argparse.ArgumentTypeError("use --time, with --stationary if it should scale the mean count in every family")
 
@@ -76,6 +83,17 @@ def _model_options(command: argparse.ArgumentParser, several: bool = False) -> N
     process.add_argument("--age", metavar="A|COL", help="the time since the last event when a window opens")
     process.add_argument("--window-start", metavar="COL", help="makes a group's rows windows of one process")
     process.add_argument("--time-unit", metavar="U", help="in which dates are counted: Y, Q, M, W, D, h, min, s or ms")
+    log = command.add_argument_group('a log of events, with --groups and a formula such as "date ~ channel"')
+    log.add_argument("--until", metavar="END|COL", help="the date or number at which the record ends")
+    log.add_argument("--start", metavar="START|COL", help="when a unit or a spell starts; by default at its first row")
+    log.add_argument("--event", metavar="COL", help="1 where a row is an event, and 0 where it only ends a spell")
+    log.add_argument(
+        "--resolution", metavar="STEP", help="to which times are rounded: a number, or for dates such as D"
+    )
+    log.add_argument("--trend", choices=("power",), help="events may come ever faster or slower")
+    log.add_argument(
+        "--dropout", choices=("bg", "mbg"), help="a unit may leave after each repeat event (bg), or after any (mbg)"
+    )
     mixed = command.add_argument_group('latent classes, and random effects such as "y ~ x + (1 | site)"')
     mixed.add_argument("--nodes", type=_whole(1), metavar="N", help="the fewest quadrature nodes; 1 is Laplace")
     mixed.add_argument(
@@ -117,11 +135,6 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--by", action="append", metavar="COL", help="a model for each group, as a row of CSV; may be repeated"
     )
-    log = fit.add_argument_group('a log of events, with --groups and a formula such as "date ~ channel"')
-    log.add_argument("--until", metavar="END|COL", help="the date or number at which the record ends")
-    log.add_argument(
-        "--dropout", choices=("bg", "mbg"), help="a unit may leave after each repeat event (bg), or after any (mbg)"
-    )
     tests = fit.add_argument_group("tests")
     tests.add_argument(
         "--wald", action="append", default=[], metavar="H", help='such as "a = 0, b = c", or a term; may be repeated'
@@ -148,9 +161,10 @@ def parser() -> argparse.ArgumentParser:
     kinds = "mean", "var", "rate", "prob", "cdf", "sf", "quantile", "zero", "joint", "count", "loglike", "posterior"
     predict.add_argument(
         "--which",
-        choices=kinds,
+        choices=(*kinds, "holdout", "residuals", "simulate"),
         default="mean",
-        help="default: mean. count is the range of a new count, and posterior is what FILE says of each unit",
+        help="default: mean. count is the range of a new count, and posterior is what FILE says of each unit. "
+        "The last three are for a log",
     )
     predict.add_argument("--max-count", type=_whole(0), metavar="K", help="for prob, cdf, sf and joint")
     predict.add_argument("--q", type=float, action="append", help="a quantile's level; may be repeated")
@@ -158,6 +172,12 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--offset", metavar="X|COL", help="in place of the fit's column")
     predict.add_argument("--age", metavar="A|COL", help="the time since the last event, in place of the fit's column")
     predict.add_argument("--until", metavar="END|COL", help="when a log of events ends, in place of the fit's")
+    predict.add_argument(
+        "--horizons", type=_times, action="extend", metavar="T,T", help="in place of --time, such as 13,26"
+    )
+    predict.add_argument("--discount", type=float, metavar="RATE", help="for a log's mean; --time may then be inf")
+    predict.add_argument("--total", action="store_true", help="forecast all of a log's units together")
+    predict.add_argument("--seed", type=_whole(0), default=0, help="of residuals and simulate (default: 0)")
     predict.add_argument("--interval", action="store_true", help="add standard errors and 95%% confidence intervals")
     predict.add_argument("--history", metavar="FILE", help="earlier rows or events of the groups, to forecast from")
     predict.add_argument("--keep", action="append", default=[], metavar="COL", help="copy a column to the output")

@@ -48,7 +48,7 @@ _OTHERS = (
 )
 _NOT_OF_LOGS = {
     "its events have their own times, so it has no windows": ("time", "window_start"),
-    "each unit's process starts at its first event": ("age", "stationary"),
+    "each unit's process starts at its first event, or at --start": ("age", "stationary"),
     "it has gaps, and no counts": ("inflation", "hurdle", "censored", "min_count", "max_count", "method", "pairs"),
     "only the rate takes a formula": ("shape", "r"),
     "its factors are terms of the formula, or random effects": ("absorb", "debias"),
@@ -74,16 +74,16 @@ def _settings(options: Namespace) -> dict[str, Any]:
     return settings | {"fixed": dict(options.fixed or ()), "cov_type": cov_type}
 
 
-def _table(options: Namespace, settings: dict[str, Any], habits: Habits, until: Any = None) -> pd.DataFrame:
-    """The columns that the model uses. With `until`, the response is the time of an event."""
+def _table(options: Namespace, settings: dict[str, Any], habits: Habits, log: dict | None = None) -> pd.DataFrame:
+    """The columns that the model uses. With the settings of a `log`, the response is the time of an event."""
     rate, effects, slopes = split_effects(options.formula)
     formulas = [formula for formula in (rate, slopes, *(settings[key] for key in _FORMULAS)) if formula is not None]
     response, numbers = required_names(f"~ {split(rate)[0] or 1}"), names_among(settings[key] for key in _NUMBERS)
-    moments = names_among([options.window_start] if until is None else [*response, until])
-    numbers += response if until is None else []
+    moments = names_among([options.window_start] if log is None else [*response, log["until"], log["start"]])
+    numbers += response if log is None else names_among([log["event"]])
     hidden = [*(options.absorb or ()), *(vars(options).get("by") or ()), *chain(*(factor for factor, _ in effects))]
     labels = [*names_among([options.groups, options.pairs]), *hidden, *(options.cluster or ())]
-    uses, factors = readings.for_fit(formulas, labels, hidden if until is None else [*labels, *moments], numbers)
+    uses, factors = readings.for_fit(formulas, labels, hidden if log is None else [*labels, *moments], numbers)
     uses = dict.fromkeys(moments, Reading(Use.MOMENT)) | uses
     names = [*(name for formula in formulas for name in required_names(formula)), *numbers, *labels, *moments]
     everything = any(map(_EVERY_COLUMN.search, formulas))
@@ -92,7 +92,15 @@ def _table(options: Namespace, settings: dict[str, Any], habits: Habits, until: 
     )
 
 
+def _is_log(options: Namespace) -> bool:
+    return any(own is not None for own in (options.until, options.start, options.event))
+
+
 def _data_and_settings(options: Namespace, habits: Habits) -> tuple[Any, dict[str, Any]]:
+    if _is_log(options):
+        return _log_and_settings(options, habits)
+    for name in (name for name in ("dropout", "trend", "resolution") if getattr(options, name)):
+        raise ValueError(f"--{name} is for a log of events: give --until, for the end of the record, or --event")
     settings = _settings(options)
     if options.batch_rows or _is_large_parquet(Path(options.file)):
         if options.factor:
@@ -108,10 +116,15 @@ def _log_and_settings(options: Namespace, habits: Habits) -> tuple[pd.DataFrame,
             if (value := getattr(options, key)) and value != _AS_IF_ABSENT.get(key):
                 raise ValueError(f"--{key.replace('_', '-')} does not apply to a log of events (--until): {reason}")
     if not options.groups:
-        raise ValueError("--until makes the file a log of events, which needs --groups for the unit of each event")
-    settings, until = _settings(options), end_of_log(options.until)
+        flag = "--until" if options.until is not None else "--event" if options.event else "--start"
+        raise ValueError(f"{flag} makes the file a log of events, which needs --groups for the unit of each event")
+    if options.until is None and options.event is None:
+        raise ValueError("a log needs --until, for the end of the record, or --event, if a last row ends each unit's")
+    settings = _settings(options)
     own = {key: value for key, value in settings.items() if key not in chain(*_NOT_OF_LOGS.values())}
-    return _table(options, settings, habits, until), own | {"until": until, "dropout": options.dropout}
+    log = {"until": end_of_log(options.until), "start": end_of_log(options.start, "--start"), "event": options.event}
+    log |= {"dropout": options.dropout, "trend": options.trend, "resolution": number_or_name(options.resolution)}
+    return _table(options, settings, habits, log), own | log
 
 
 def _plain(value: Any) -> Any:
@@ -135,7 +148,8 @@ def _described(result: "jwc.Fit") -> dict[str, Any]:
 
 
 def _fit_by(options: Namespace) -> bool:
-    for name in ("save", "until", "dropout", "batch_rows", "bootstrap", "wald", "lr_test", "ratios"):
+    of_logs = "until", "start", "event", "resolution", "trend", "dropout"
+    for name in ("save", *of_logs, "batch_rows", "bootstrap", "wald", "lr_test", "ratios"):
         if getattr(options, name):
             raise ValueError(f"--{name.replace('_', '-')} is for one model, and --by fits one for each group")
     settings = {key: value for key, value in _settings(options).items() if key != "batch_rows"}
@@ -156,8 +170,6 @@ def fit(options: Namespace) -> bool:
         raise ValueError(f"{'--parametric' if options.parametric else '--bootstrap-method'} goes with --bootstrap N")
     if options.by:
         return _fit_by(options)
-    if options.dropout and options.until is None:
-        raise ValueError("--dropout is for a log of events: give --until, for the end of the record")
     smaller = options.lr_test and jwc.load(options.lr_test)
     if options.save:
         target = Path(options.save)
@@ -165,8 +177,8 @@ def fit(options: Namespace) -> bool:
             raise ValueError(f"cannot save to {target}: it must be a file in a folder that exists")
         if target.exists() and os.path.exists(options.file) and target.samefile(options.file):
             raise ValueError(f"cannot save to {target}: that is the data file")
-    is_log, habits = options.until is not None, Habits()
-    data, settings = (_log_and_settings if is_log else _data_and_settings)(options, habits)
+    is_log, habits = _is_log(options), Habits()
+    data, settings = _data_and_settings(options, habits)
     with progress_bar("Fitting", None):
         result = (jwc.fit_events if is_log else jwc.fit)(options.formula, data, options.family, **settings)
     described, reports = _described(result), list[Any]([result.summary()])

@@ -1,5 +1,6 @@
 """`jwc predict`: a table for the rows of a file, or for the units that those rows describe."""
 
+import math
 import os
 import sys
 from argparse import Namespace
@@ -11,7 +12,9 @@ from typing import Any
 import pandas as pd
 
 import jwc
+from jwc._api import histories, logs
 from jwc._formulas.messages import shown
+from jwc._programs.host import on_the_host
 from jwc._progress import progress_bar
 from jwc._results.record import ROLES, Recipe, Record
 
@@ -19,12 +22,27 @@ from . import readings
 from .files import Habits, Reading, Use, write_csv
 from .tables import end_of_log, names_among, number_or_name, read_columns
 
+_OF_LOGS = "holdout", "residuals", "simulate"
+
+
+def _time(options: Namespace) -> float | str | None:
+    return math.inf if options.time == "inf" and options.discount else number_or_name(options.time)
+
 
 def _refuse_clashes(options: Namespace, recipe: Recipe) -> None:
     which, model, history = options.which, recipe.model, options.history
     window = options.time or options.offset or options.age
-    is_forecast = model.events and which not in ("posterior", "loglike")
+    is_forecast = model.events and which not in ("posterior", "loglike", *_OF_LOGS)
+    asks_more = options.horizons or options.discount is not None or options.total
     rules = {
+        f"--which {which} is for a model of a log of events": which in _OF_LOGS and not model.events,
+        f"--which {which} reads FILE as the log, and takes no --time, --offset, --age, --interval or --history": (
+            which in _OF_LOGS and (window or options.interval or history)
+        ),
+        "--horizons, --discount and --total are for forecasts from a log of events": asks_more and not is_forecast,
+        "--keep goes with neither --total, --which residuals nor --which simulate": (
+            options.keep and (options.total or which in ("residuals", "simulate"))
+        ),
         "--interval goes with neither --which joint, --which loglike nor --history": (
             options.interval and which != "count" and (which in ("joint", "loglike") or history)
         ),
@@ -44,7 +62,9 @@ def _refuse_clashes(options: Namespace, recipe: Recipe) -> None:
             which == "posterior" and model.effects
         ),
         "--until is for a model of a log of events, and this one is of counts": options.until and not model.events,
-        "a forecast from a log of events needs --time, the length of the future": is_forecast and not options.time,
+        "a forecast from a log of events needs --time, the length of the future": (
+            is_forecast and not (options.time or options.horizons)
+        ),
         "a log shows the time since each unit's last event, so its forecast takes no --age": (
             is_forecast and options.age
         ),
@@ -52,7 +72,7 @@ def _refuse_clashes(options: Namespace, recipe: Recipe) -> None:
             is_forecast and options.interval and which != "count"
         ),
         "for --offset, or a column of --time, give a row for each unit as FILE, and the log as --history": (
-            is_forecast and not history and (options.offset or isinstance(number_or_name(options.time), str))
+            is_forecast and not history and (options.offset or isinstance(_time(options), str))
         ),
     }
     for reason in (reason for reason, holds in rules.items() if holds):
@@ -69,7 +89,9 @@ class _Files:
         self.labels = names_among([roles["unit"], *chain(*recipe.model.factors)])
         self.numbers = [*given.values(), *(roles[role] for role in ("time", "offset", "censored", "age"))]
         self.numbers += [] if is_log else [recipe.response]
-        moments = names_among([recipe.response, self.end] if is_log else [roles["window_start"]])
+        self.numbers += [roles.get("event")]
+        self.start = roles["start"] if roles.get("start_in", "call") != "call" else None
+        moments = names_among([recipe.response, self.end, self.start] if is_log else [roles["window_start"]])
         self.uses = dict.fromkeys(moments, Reading(Use.MOMENT)) | readings.for_model(record)
         # The labels that the model does not hold in some other part.
         self.free = [name for name in self.labels if name not in (*self.uses, *recipe.variables, *self.numbers)]
@@ -95,6 +117,9 @@ class _Files:
     def observed(self, path: str, use: Use = Use.COPY) -> pd.DataFrame:
         """Rows with their counts, or events."""
         names = [self.recipe.response, *(self.recipe.roles[role] for role in ROLES), *self.labels, self.end]
+        names += [self.start, self.recipe.roles.get("event")]
+        if self.options.which == "holdout":  # which also reads the log as far as the fit's went
+            names.append(end_of_log(self.recipe.roles["until"]))
         return self._read(path, names, dict.fromkeys(self.free, Reading(use)))
 
     def new(self, history: pd.DataFrame | None) -> pd.DataFrame:
@@ -123,6 +148,16 @@ def _counts(options: Namespace) -> range | None:
     return None if options.max_count is None else range(options.max_count + 1)
 
 
+def _forecast(model: "jwc.Fit", files: _Files, data: Any, history: pd.DataFrame, **given: Any) -> pd.DataFrame:
+    options = files.options
+    asked = {"history": history, "until": files.until, "counts": _counts(options), "q": options.q}
+    asked |= {"horizons": options.horizons, "discount": options.discount, "total": options.total}
+    table = pd.DataFrame(model.forecast(data, options.which, **asked, **given))
+    if table.columns.nlevels > 1:
+        table.columns = [f"{name} {horizon:g}" for horizon, name in table.columns]
+    return table
+
+
 def _of_rows(model: "jwc.Fit", files: _Files) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns to copy, and the predictions."""
     options, recipe, given = files.options, files.recipe, files.given
@@ -146,8 +181,7 @@ def _of_rows(model: "jwc.Fit", files: _Files) -> tuple[pd.DataFrame, pd.DataFram
         elif which == "posterior":
             table = model.posterior(data).reindex(frame.index)
         elif history is not None:
-            asked = {"history": history, "until": files.until, "counts": counts, "q": options.q}
-            table = pd.DataFrame(model.forecast(data, which, **asked, **given))
+            table = _forecast(model, files, data, history, **given)
         elif options.interval or which == "count":
             table = model.predict_interval(data, which, counts=counts, q=options.q, **given).rename(
                 columns={"estimate": "mean" if which == "count" else which}
@@ -168,9 +202,18 @@ def _of_units(model: "jwc.Fit", files: _Files) -> tuple[pd.DataFrame, pd.DataFra
             table = model.posterior(history, until=files.until)
         elif options.which == "loglike":
             table = pd.DataFrame(model.loglikeobs(history, until=files.until))
+        elif options.which == "holdout":
+            table = model.holdout(history, files.until)
+        elif options.which == "simulate":
+            return pd.DataFrame(), model.simulate(history, seed=options.seed, until=files.until)
+        elif options.which == "residuals":
+            with on_the_host():
+                own = histories.history_of(model._fitted, history, "residuals", files.until)
+                return pd.DataFrame(), logs.residuals(model._record, own, "quantile", options.seed).reset_index()
         else:
-            asked = {"history": history, "until": files.until, "counts": _counts(options), "q": options.q}
-            table = pd.DataFrame(model.forecast(None, options.which, time=files.given["time"], **asked))
+            table = _forecast(model, files, None, history, time=files.given["time"])
+    if options.total:
+        return pd.DataFrame(), table
     kept = {unit: table.index.to_series()}
     for name in (name for name in options.keep if name != unit):
         values = copied.loc[:, ~copied.columns.duplicated()][name].groupby(history[unit], observed=True)
@@ -187,7 +230,7 @@ def predict(options: Namespace) -> bool:
     model = jwc.load(options.model)
     recipe = model._record.recipe
     _refuse_clashes(options, recipe)
-    given = {role: number_or_name(getattr(options, role)) for role in ("time", "offset", "age")}
+    given = {role: number_or_name(getattr(options, role)) for role in ("offset", "age")} | {"time": _time(options)}
     by_unit = not options.history if recipe.model.events else options.which == "posterior" and recipe.model.units
     kept, table = (_of_units if by_unit else _of_rows)(model, _Files(options, model._record, given))
     write_csv(

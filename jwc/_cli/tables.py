@@ -68,15 +68,15 @@ def names_among(sources: Iterable[Any]) -> list[str]:
     return [source for source in sources if isinstance(source, str)]
 
 
-def end_of_log(until: Any) -> Any:
-    """From --until, or from what a model holds: a number, a date, or text that can only be a column's name."""
+def end_of_log(until: Any, flag: str = "--until") -> Any:
+    """From --until, --start or a model: a number, a date, or text that can only be a column's name."""
     if not isinstance(until, str) or not isinstance(until := number_or_name(until), str):
         return until
     if is_date(until):
         try:
             return with_zone(parse_dates([until], Habits()), [until])[0]
         except CellError as error:
-            raise ValueError(f"--until {until} {error.problem.partition(', or keep')[0].removesuffix('.')}.") from None
+            raise ValueError(f"{flag} {until} {error.problem.partition(', or keep')[0].removesuffix('.')}.") from None
     # Python takes shorter forms too, such as 2024-01.
     date = pd.to_datetime(until, format="ISO8601", errors="coerce") if until[:1].isdigit() else pd.NaT
     return until if pd.isna(date) else date

@@ -1,7 +1,6 @@
-"""From a log with a row for each event, to rows that hold each unit's gaps."""
+"""Reads a log, whose rows are events or spells, and checks it."""
 
-from datetime import timezone
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -9,196 +8,220 @@ import pandas as pd
 from jwc._checks import warn
 from jwc._formulas import as_frame, column_names
 from jwc._formulas.columns import complete_rows
-from jwc._formulas.messages import shown, unknown
+from jwc._formulas.messages import row, shown, unknown
 
 from .columns import aligned, codes, describe, is_scalar
-from .inputs import Selection, select
+from .log_times import Moments, Timing, read_moments
 from .options import Roles
-from .times import Dates, elapsed, read_times, require_time_unit
+from .spells import Found, Spells, Stretches, stretches_of
+
+_TRUTHS = {"true": 1.0, "false": 0.0}
 
 
 class Log(NamedTuple):
     """How to read one."""
 
-    moments: str  # the column of the events' times
+    moments: str  # the column of the rows' times
     variables: tuple[str, ...]  # the covariates
+    factors: tuple[str, ...]  # the columns by which random effects vary
     roles: Roles
-    until: Any
-    time_unit: str | None
-    time_zone: str | None = None  # of dates that name none
+    timing: Timing
+    until: Any = None
+    start: Any = None
+    event: Any = None
+
+    @property
+    def sources(self) -> dict[str, Any]:
+        """The weights, the offset and the clusters that are columns or arrays."""
+        given = {"weights": self.roles.weights, "offset": self.roles.offset}
+        given |= {f"cluster:{name}": source for name, source in self.roles.cluster.items()}
+        return {role: source for role, source in given.items() if not (source is None or is_scalar(source))}
 
 
 class Histories(NamedTuple):
-    units: pd.DataFrame  # a row for each, by its label: the covariates, and any other column that has a role
-    gaps: np.ndarray  # of each unit in turn
-    sizes: np.ndarray  # each unit's number of those
-    open: np.ndarray
-    roles: Roles  # with a value for each unit
+    table: pd.DataFrame  # a row for each stretch, by its unit's label: the covariates, and the columns that have roles
+    stretches: Stretches
+    roles: Roles  # with a value for each stretch
     missing: int  # rows
     notes: list[str]
     late: int  # events that were left out, since they are after until
-    until: Any  # as a model remembers it: a column's name, a number, a date as text, or None for an array
-    time_zone: str | None
+    remembered: dict[str, Any]  # as in `Moments`
+    timing: Timing
+    start_in: str  # "rows" if a unit has several starts, "units" if it has one, and "call" if there is no such column
+    has_changes: bool  # whether some unit's covariates or offset change
+    spells: Spells  # before until cuts them
+    labels: pd.Index  # of the units, as the spells and the stretches number them
 
 
-class _Moments(NamedTuple):
-    """Gaps are in elapsed time, whatever the local clock and the calendar do."""
+class _Column(NamedTuple):
+    """Of a unit, or of each row if some unit has several values."""
 
-    events: np.ndarray
-    ends: np.ndarray  # of each event's record, or one for all
-    until: Any  # as in `Histories`
-    time_zone: str | None
+    values: pd.Series
+    codes: np.ndarray | None = None  # if it is of each row: numbers that differ where its values do
+    culprit: int = -1  # a unit that has several
 
+    def at(self, rows: np.ndarray, units: np.ndarray) -> pd.Series:
+        return self.values.iloc[units if self.codes is None else rows]
 
-def _is_one_end(until: Any, frame: pd.DataFrame) -> bool:
-    return is_scalar(until) or not (np.ndim(until) or (isinstance(until, str) and until in frame))
-
-
-def _ends(until: Any, frame: pd.DataFrame) -> Dates | np.ndarray:
-    """For each row, or one for all."""
-    if not _is_one_end(until, frame):
-        values, subject = aligned("until", until, frame, frame.index), describe("until", until)
-        if pd.isna(values).all() and len(frame):
-            raise ValueError(f"{subject} is missing in every row, so no unit's record has an end")
-        return read_times(subject, values, frame.index, period_ends=True)
-    one = pd.Series([until[()] if isinstance(until, np.ndarray) else until])
-    if one.isna().all() or one.isin([np.inf, -np.inf]).all():
-        raise ValueError(f"until is {shown(until)}, but it must be the date or the number at which the record ends")
-    try:
-        return read_times("until", one, one.index, period_ends=True)
-    except ValueError:
-        raise ValueError(
-            f"until={shown(until)} is neither a column of the log, a number, nor a date such as 2024-01-31"
-        ) from None
+    def is_known(self, unit: np.ndarray, size: int, known: np.ndarray | None = None) -> np.ndarray:
+        """For each unit. `known` may say so of each value."""
+        known = self.values.notna().to_numpy() if known is None else known
+        return known if self.codes is None else np.bincount(unit[~known & (unit >= 0)], minlength=size) == 0
 
 
-def _as_text(date: Dates) -> str:
-    local = pd.Timestamp(date.local[0])
-    return str(local if date.utc is None else local.tz_localize(timezone(local - pd.Timestamp(date.utc[0]))))
-
-
-def _moments(log: Log, frame: pd.DataFrame) -> _Moments:
-    """An end with no time zone is in that of the events."""
-    subject, name = describe("time", log.moments), log.until if isinstance(log.until, str) else None
-    events, ends = read_times(subject, frame[log.moments], frame.index), _ends(log.until, frame)
-    require_time_unit(subject, events, log.time_unit)
-    is_one = _is_one_end(log.until, frame)
-    if not isinstance(events, Dates) and not isinstance(ends, Dates):
-        return _Moments(events, ends, float(ends[0]) if is_one else name, None)
-    if not isinstance(events, Dates) or not isinstance(ends, Dates):
-        raise ValueError(f"until and the {subject} must both be dates, or both be numbers")
-    if events.zone is None and log.time_zone is not None:
-        events = events.in_zone(log.time_zone)
-    if ends.zone is not None and events.zone is None:
-        raise ValueError("until has a time zone, and the events have none: give both one, or neither")
-    if ends.zone is None and events.zone is not None:
-        ends = ends.among(events)
-    origin = ends.instants[np.isnat(ends.instants).argmin()]
-    numbers = (elapsed(own.instants, origin, str(log.time_unit)) for own in (events, ends))
-    return _Moments(next(numbers), next(numbers), _as_text(ends) if is_one else name, events.zone)
-
-
-def _of_units(name: str, values: Any, unit: np.ndarray, labels: pd.Index) -> Any:
-    """Each unit's one value. It may be missing in some of the unit's rows."""
+def _by_unit(values: Any, unit: np.ndarray, size: int) -> _Column:
+    """A unit's one value may be missing in some of its rows."""
     values = pd.Series(values).reset_index(drop=True)
     known = values.notna().to_numpy() & (unit >= 0)
-    rows, source = slice(None) if known.all() else known, np.full(len(labels), -1)
+    rows, source = slice(None) if known.all() else known, np.full(size, -1)
     source[own := unit[rows]] = np.arange(len(unit))[rows]
     plain = values.to_numpy() if values.dtype.kind in "biuf" else pd.factorize(values)[0]
     if (differs := plain[rows] != plain[source][own]).any():
+        return _Column(values, plain, own[differs.argmax()])
+    return _Column(values.reindex(source))
+
+
+def _statuses(log: Log, frame: pd.DataFrame, unit: np.ndarray, labels: pd.Index) -> np.ndarray:
+    """1 for an event, 0 for the end of a spell, and NaN where it is missing."""
+    if is_scalar(log.event):
+        raise ValueError(f"event must be a column of statuses, 1 for an event and 0 for none, not {log.event!r}")
+    given = pd.Series(aligned("event", log.event, frame, frame.index))
+    places, written = pd.factorize(given)
+    words = [_TRUTHS.get(str(value).strip().lower(), value) for value in written]
+    numbers = pd.to_numeric(pd.Series(words, dtype=object), errors="coerce").to_numpy(float)
+    if (is_bad := ~np.isin(numbers, (0, 1))).any():
+        first = int(np.append(is_bad, False)[places].argmax())
+        owner = f"the unit {shown(labels[unit[first]])}" if unit[first] >= 0 else row(frame.index, first)
+        advice = ". R's survival also takes 1 for no event and 2 for an event: if that is the coding, subtract 1"
         raise ValueError(
-            f"{name} belongs to the unit, so it must be the same in all of its events, but "
-            f"{shown(labels[own[differs.argmax()]])} has several"
+            f"{describe('event', log.event)} must be 1 or true for an event, and 0 or false for none, but {owner} "
+            f"has {shown(given.iloc[first])}" + advice * bool(np.isin(numbers, (1, 2)).all())
         )
-    return values.reindex(source).set_axis(labels)
+    return np.append(numbers, np.nan)[places]
 
 
-def _in_order(unit: np.ndarray, moment: np.ndarray) -> np.ndarray | slice:
-    later = np.diff(unit)
-    return slice(None) if ((later > 0) | ((later == 0) & (np.diff(moment) >= 0))).all() else np.lexsort((moment, unit))
-
-
-def read_log(data: Any, log: Log) -> Histories:
-    names, roles = column_names(data), log.roles
-    wanted = [
-        log.moments,
-        *log.variables,
-        *roles.names(),
-        *([log.until] if isinstance(log.until, str) and log.until in names else []),
-    ]
+def _frame(data: Any, log: Log) -> pd.DataFrame:
+    names = column_names(data)
+    wanted = [log.moments, *log.variables, *log.factors, *log.roles.names()]
+    wanted += [own for own in (log.until, log.start) if isinstance(own, str) and own in names]
+    wanted += [log.event] if isinstance(log.event, str) else []
     for name in (name for name in wanted if name not in names):
         raise unknown(name, names)
     frame = as_frame(data, list(dict.fromkeys(wanted)))
     if not len(frame):
         raise ValueError("the log has no rows")
-    (unit, labels), moments = codes("groups", roles.unit, frame, frame.index), _moments(log, frame)
-    moment, until = moments.events, moments.ends
-    sources = {"weights": roles.weights, "offset": roles.offset} | {f"cluster:{k}": x for k, x in roles.cluster.items()}
-    sources = {role: x for role, x in sources.items() if x is not None and not is_scalar(x)}
-    table = {name: _of_units(f"the covariate {name!r}", frame[name], unit, labels) for name in log.variables}
-    others = {
-        role: _of_units(role.partition(":")[0], aligned(role, x, frame, frame.index), unit, labels).rename(
-            x if isinstance(x, str) else None
-        )
-        for role, x in sources.items()
-    }
-    ends = until.repeat(len(labels)) if len(until) == 1 else _of_units("until", until, unit, labels).to_numpy()
-    units = pd.DataFrame(table, labels)
-    complete = (
-        complete_rows(units, log.variables) & ~np.isnan(ends) & np.all([x.notna() for x in others.values()], axis=0)
-    )
-    usable = np.append(complete, False)[unit] & ~np.isnan(moment)
-    late = usable & (moment > ends[unit])
-    has_late = np.bincount(unit[late], minlength=len(labels)) > 0
-    unit, moment = (x if (kept := usable & ~late).all() else x[kept] for x in (unit, moment))
-    order = _in_order(unit, moment)
-    unit, moment = unit[order], moment[order]
-    if not len(unit):
+    return frame
+
+
+def _columns(log: Log, frame: pd.DataFrame, moments: Moments, unit: np.ndarray, labels: pd.Index) -> tuple[dict, dict]:
+    """The covariates by name, and the other columns by role. Only spells can have covariates of their own."""
+    given = {role: aligned(role, source, frame, frame.index) for role, source in log.sources.items()}
+    others = {role: _by_unit(values, unit, len(labels)) for role, values in given.items()}
+    for role, values in moments.bounds.items():
+        is_one = len(values) == 1
+        others[role] = _Column(pd.Series(values.repeat(len(labels)))) if is_one else _by_unit(values, unit, len(labels))
+    covariates = {name: _by_unit(frame[name], unit, len(labels)) for name in (*log.variables, *log.factors)}
+    may_change = {f"the covariate {name!r}": name not in log.factors for name in covariates}
+    may_change |= {role: role in ("offset", "start") for role in others}
+    for (name, may), column in zip(may_change.items(), (*covariates.values(), *others.values()), strict=True):
+        if column.codes is not None and not (may and log.event is not None):
+            raise ValueError(
+                f"{name.partition(':')[0] if name in others else name} belongs to the unit, so it must be the same in "
+                f"all of its events, but {shown(labels[column.culprit])} has several"
+                + ". With event=, rows are spells, and it may change from one to the next"
+                * may
+            )
+    return covariates, others
+
+
+def _is_complete(covariates: dict[str, _Column], others: dict[str, _Column], unit: np.ndarray, size: int) -> np.ndarray:
+    """For each unit."""
+    known = [own.is_known(unit, size) for own in others.values()]
+    for name, own in covariates.items():
+        known.append(own.is_known(unit, size, complete_rows(own.values.to_frame(name), (name,))))
+    return np.all([np.ones(size, bool), *known], axis=0)
+
+
+def _notes(log: Log, spells: Spells, found: Found, units: int) -> list[str]:
+    stretches, events = found.stretches, int(found.stretches.sizes.sum())
+    present = int(stretches.first.sum())
+    if log.start is None and log.event is None:
+        notes = [f"Events: {events + present:,}, of which {present:,} start a unit's process."]
+    else:
+        without = present - len(np.unique(stretches.unit[stretches.sizes > 0]))
+        notes = [f"Events after a unit's start: {events:,}. Units with none: {without:,}."]
+    if found.merged:
+        same = "at the same time" if log.timing.resolution is None else "in the same step"
+        notes.append(f"Events merged with another of their unit {same}: {found.merged:,}.")
+    if found.late:
+        why = "with no earlier one" if spells.start is None else "which start later"
+        notes.append(f"Events left out, after until: {found.late:,}. Units left out, {why}: {units - present:,}.")
+    return notes
+
+
+def _spells(log: Log, stop: np.ndarray, status: np.ndarray | None, unit: np.ndarray, start: _Column | None) -> Spells:
+    """All the rows. In a log of events with a start, a unit with no event may have one row, with no time."""
+    rows = np.arange(len(unit))
+    starts = None if start is None else start.values.to_numpy()[unit if start.codes is None else rows]
+    is_event = np.ones(len(unit), bool) if status is None else status == 1
+    if starts is not None and status is None and np.isnan(stop).any():
+        is_event = ~(np.isnan(stop) & (np.bincount(unit + 1)[unit + 1] == 1))
+        stop = np.where(is_event, stop, starts)
+    return Spells(rows, unit, stop, is_event, starts)
+
+
+def read_log(data: Any, log: Log) -> Histories:
+    frame = _frame(data, log)
+    unit, labels = codes("groups", log.roles.unit, frame, frame.index)
+    moments = read_moments(frame, log.moments, log.timing, until=log.until, start=log.start)
+    covariates, others = _columns(log, frame, moments, unit, labels)
+    complete, status = _is_complete(covariates, others, unit, len(labels)), None
+    if log.event is not None:  # a spell cannot be left out by itself, since the later gaps depend on it
+        status = _statuses(log, frame, unit, labels)
+        complete &= np.bincount(unit[np.isnan(moments.rows + status) & (unit >= 0)], minlength=len(labels)) == 0
+    start, until = others.pop("start", None), others.pop("until").values.to_numpy() if "until" in others else None
+    spells = _spells(log, moments.rows, status, unit, start)
+    usable = np.append(complete, False)[unit] & ~np.isnan(spells.stop)
+    spells, has_intervals = spells.pick(usable).in_order(), start is not None and start.codes is not None
+
+    def refuse(place: int, words: str) -> NoReturn:
+        owner, where = shown(labels[spells.unit[place]]), row(frame.index, spells.row[place])
+        raise ValueError(f"the unit {owner} has, in {where}, {words}")
+
+    # A record of event times goes on to until, unless a last row ends it.
+    goes_on, tails = np.full(len(labels), log.event is None), np.flatnonzero(np.diff(spells.unit, append=-1))
+    goes_on[spells.unit[tails]] |= spells.is_event[tails] & (not has_intervals)
+    changing = [own.codes for own in (*covariates.values(), *others.values()) if own.codes is not None]
+    found = stretches_of(spells, until, goes_on, changing, log.timing.resolution is not None, refuse)
+    if not len(found.rows):
         raise ValueError(
-            f"no events are left: of {len(frame):,}, {late.sum():,} are after until, and the rest have missing values"
+            f"no events are left: of {len(frame):,}, {found.late:,} are after until, and the rest have missing values"
         )
-    steps, same = np.diff(moment), np.diff(unit) == 0
-    last, is_gap = np.flatnonzero(~np.append(same, False)), same & (steps > 0)
-    present = unit[last]
-    unstarted = has_late.sum() - has_late[present].sum()
-    notes = [f"Events: {len(last) + is_gap.sum():,}, of which {len(last):,} start a unit's process."]
-    if merged := same.sum() - is_gap.sum():
-        notes.append(f"Events merged with another of their unit at the same time: {merged:,}.")
-    if late.any():
-        notes.append(
-            f"Events left out, after until: {late.sum():,}. Units left out, with no earlier one: {unstarted:,}."
+    if lost := len(frame) - len(spells.row):
+        what = "events left out, since their time," if log.event is None else "rows left out, since a time, a status,"
+        warn(f"{what} their unit or one of that unit's values is missing: {lost:,}")
+    if start is None and (idle := (np.diff(tails, prepend=-1) == 1) & ~spells.is_event[tails]).any():
+        warn(
+            f"{idle.sum():,} units have no time at risk, since a unit's first row only starts its process. The first "
+            f"is {shown(labels[spells.unit[tails[idle.argmax()]]])}. If they were watched before that, give start="
         )
-    if lost := int((~usable).sum()):
-        warn(f"events left out, since their time, their unit or one of that unit's values is missing: {lost:,}")
-    own = {role: x.iloc[present] for role, x in others.items()}
+    table, roles = _table(log, covariates, others, found, labels)
+    if until is not None and isinstance(name := moments.remembered["until"], str) and name in frame:
+        table[name] = moments.timing.written(until[found.stretches.unit])
+    start_in = "rows" if has_intervals else "units" if len(moments.bounds.get("start", ())) == len(frame) else "call"
+    facts = _notes(log, spells, found, len(tails)), found.late, moments.remembered, moments.timing
+    return Histories(table, found.stretches, roles, lost, *facts, start_in, bool(changing), spells, labels)
+
+
+def _table(log: Log, covariates: dict, others: dict, found: Found, labels: pd.Index) -> tuple[pd.DataFrame, Roles]:
+    """As in `Histories`."""
+    roles, index = log.roles, labels[found.stretches.unit]
+    names = {role: source if isinstance(source, str) else None for role, source in log.sources.items()}
+    own = {
+        role: x.at(found.rows, found.stretches.unit).set_axis(index).rename(names[role]) for role, x in others.items()
+    }
+    table = {name: column.at(found.rows, found.stretches.unit).array for name, column in covariates.items()}
+    table |= {names[role]: values.array for role, values in own.items() if names[role] is not None}
     cluster = {name: own[f"cluster:{name}"] for name in roles.cluster}
     roles = Roles(weights=own.get("weights", roles.weights), offset=own.get("offset", roles.offset), cluster=cluster)
-    sizes = np.bincount(unit[:-1][is_gap], minlength=len(labels))[present]
-    gaps = steps[is_gap], sizes, ends[present] - moment[last]
-    return Histories(units.iloc[present], *gaps, roles, lost, notes, int(late.sum()), moments.until, moments.time_zone)
-
-
-def as_rows(model: Any, found: Histories, slots: int) -> Selection:
-    """Rows of up to `slots` gaps each. A row's position is its unit's, in `found.units`."""
-    index, sizes = found.units.index, found.sizes
-    units = select(model.alone(aged=False), 0.0, found.roles, found.units, index, np.ones(len(index), bool))
-    kept = np.arange(len(index))[units.positions]
-    if not len(kept):
-        raise ValueError("the weights of all the units are 0, so no events are left to fit")
-    pieces = np.maximum(-(-sizes[kept] // slots), 1)
-    own = np.arange(len(kept)).repeat(pieces)
-    before = slots * (np.arange(len(own)) - (np.cumsum(pieces) - pieces)[own])
-    count, first = np.minimum(sizes[kept][own] - before, slots), before == 0
-    start, gaps = (np.cumsum(sizes) - sizes)[kept][own] + before, np.append(found.gaps, np.ones(slots))
-    columns = {
-        name: x[own] if x.strides != (0,) else np.broadcast_to(x[:1], len(own)) for name, x in units.columns.items()
-    }
-    marks = {"opens": 1.0 * first, "first": columns["first"] * first} if model.effects else {"first": 1.0 * first}
-    columns |= {"count": 1.0 * count, **marks, "open": np.where(first, found.open[kept][own], 0)}
-    so_far, log_gaps = np.append(0, np.cumsum(gaps)), np.log(gaps)
-    # Starts take a row as a window.
-    time = so_far[start + count] - so_far[start] + columns["open"]
-    columns["log_time"] = np.log(np.maximum(time, 1e-3 * time.mean()))
-    columns |= {f"gap:{slot}": np.where(count > slot, log_gaps[start + slot], 0) for slot in range(slots)}
-    labels = {key: (numbers[own], known) for key, (numbers, known) in units.labels.items()}
-    return Selection(columns, kept[own], index, found.missing, index[kept], labels, units.levels)
+    return pd.DataFrame(table, index), roles

@@ -76,7 +76,9 @@ class _FittedUnits(UnitDistribution):
             columns |= {"unseen": ~seen.mask} if holes else {}
         else:
             lengths, open_length = (jnp.where(x, own, 1) for x, own in ((present, seen[0]), (present[..., 0], seen[2])))
-            (columns, valid, possible), counted = gap_columns(Seen(lengths, seen.mask, open_length), rate), present
+            mask = seen.mask if likelihood.resolution is None else seen.mask & present
+            columns, valid, possible = gap_columns(Seen(lengths, mask, open_length), rate, likelihood.resolution)
+            counted = present
         valid, counted, rate = jnp.broadcast_arrays(valid, counted, rate)
         levels = Padded(counted.any(axis=-1, keepdims=True), axis=-2) if present.ndim > 2 else Layout()
         data = Data({**self.columns, **columns, "time": jnp.exp(self.columns["log_time"])}, Padded(counted), levels)

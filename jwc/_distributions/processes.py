@@ -20,6 +20,7 @@ from jwc._units.counts import Counts
 from jwc._units.history import Dropout, History
 from jwc._units.latents import over_frailty
 from jwc._units.layouts import Padded
+from jwc._units.rounded import RoundedHistory
 from jwc._units.rules import COARSE, FINE, rung_of
 from jwc._units.waits import given_waits
 
@@ -225,7 +226,10 @@ class EventHistory(_WithFrailty, OfHistories):
         r: If given, the rate is multiplied by a Gamma(r, r) frailty.
         dropout: A chance of leaving for good after each repeat event ("bg"), or after the first too ("mbg").
         a, b: That chance has the law Beta(a, b) among the units.
-        nodes: The least number over the frailty. Weibull and exponential gaps need none.
+        nodes: The least number over the frailty. With exact times, Weibull and exponential gaps need none.
+        trend: The process runs on t^trend, with t the time since the record began. Above 1, events come ever faster.
+        resolution: The step to which times are rounded. Lengths are then whole numbers of steps, events in one step
+            are merged, and `logpdf` gives the logarithm of a probability.
 
     >>> print(f"{EventHistory(2.0, 'exponential').logpdf([0.5, 1.0], 0.25):.4f}")
     -2.1137
@@ -234,6 +238,8 @@ class EventHistory(_WithFrailty, OfHistories):
     rate: Array
     a: Array | None = None
     b: Array | None = None
+    trend: Array | None = None
+    resolution: Array | None = None
     dropout: Dropout | None
 
     def __init__(
@@ -246,6 +252,8 @@ class EventHistory(_WithFrailty, OfHistories):
         b: ArrayLike | None = None,
         *,
         nodes: int | None = None,
+        trend: ArrayLike | None = None,
+        resolution: ArrayLike | None = None,
         **parameters: ArrayLike,
     ) -> None:
         if dropout is not None:
@@ -256,13 +264,15 @@ class EventHistory(_WithFrailty, OfHistories):
             )
         law, own = _process_of(gaps, parameters, scalars=False)
         own |= _optional(r=(FRAILTY, r), a=(POSITIVE, a), b=(POSITIVE, b))
+        own |= _optional(trend=(POSITIVE, trend), resolution=(POSITIVE, resolution))
         self._hold(law, {"gaps": gaps, "dropout": dropout} | _nodes(nodes), rate=(POSITIVE, rate), **own)
 
     def _ready(self, form: Form, seen: Seen, holes: bool) -> Ready:
         valid, own = self._by_row(seen._replace(values=jnp.zeros((*seen.values.shape[:-1], 1))))
         rate = own.pop("rate")
-        spread, a, b = (own.pop(name, None) for name in ("r", "a", "b"))
-        columns, has_answer, possible = gap_columns(seen, rate)
+        spread, a, b, trend, step = (own.pop(name, None) for name in ("r", "a", "b", "trend", "resolution"))
+        columns, has_answer, possible = gap_columns(seen, rate, step)
         valid &= has_answer
-        unit = History(form.law, jnp.broadcast_to(log(rate), valid.shape), tuple(own.values()), self.dropout, a, b)
+        given = form.law, jnp.broadcast_to(log(rate), valid.shape), tuple(own.values()), self.dropout, a, b
+        unit = History(*given, trend=trend) if step is None else RoundedHistory(*given, trend=trend, resolution=step)
         return Ready(self._over_frailty(unit, spread, form), Data(columns, Padded(jnp.ones(1, bool))), valid, possible)

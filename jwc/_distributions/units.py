@@ -27,6 +27,7 @@ from .running import own_key, precision_of
 from .wrappers import Mixture
 
 _MOST_FURTHER = 5
+_OFF_GRID = 0.02  # of a step, by which a rounded gap may differ from a whole number of them
 _FOR_DRAWS = 2  # rungs further up: given an age, a latent variable is drawn from among the nodes
 
 
@@ -81,11 +82,15 @@ def up_to_last(mask: Array) -> Array:
     return lax.cummax(mask.astype(jnp.int8), mask.ndim - 1, reverse=True) > 0
 
 
-def gap_columns(seen: Seen, like: Array) -> tuple[dict[str, Array], Array, Array]:
-    """The same for histories, which have one row each."""
+def gap_columns(seen: Seen, like: Array, step: Any = None) -> tuple[dict[str, Array], Array, Array]:
+    """The same for histories, which have one row each. With a `step`, a gap must be a whole number of those."""
     lengths = jnp.where(seen.mask, seen.values.astype(like.dtype), 1)[..., None, :]
     open_length = of_unit(seen.open_length.astype(like.dtype), seen.values.ndim)
     is_gap, is_open = (lengths > 0) & (lengths < jnp.inf), (open_length >= 0) & (open_length < jnp.inf)
+    if step is not None:
+        steps = lengths / jnp.asarray(step)[..., None]
+        is_whole = (steps > 0.5) & (abs(steps - steps.round()) < _OFF_GRID + 4 * jnp.finfo(steps.dtype).eps * steps)
+        is_gap &= is_whole | ~seen.mask[..., None, :]
     valid, possible = ~jnp.isnan(lengths).any(axis=-1) & ~jnp.isnan(open_length), is_gap.all(axis=-1) & is_open
     log_gaps = jnp.broadcast_to(jnp.log(jnp.where(is_gap, lengths, 1)), (*valid.shape, lengths.shape[-1]))
     columns = {"log_gaps": log_gaps, "used": jnp.broadcast_to(seen.mask[..., None, :], log_gaps.shape)}

@@ -8,8 +8,11 @@ import jax
 import numpy as np
 
 from .class_starts import labelled_as
+from .data.rows import Rows
+from .data.survey import survey
 from .effects.levels import find_limits
 from .optimiser import Status
+from .passes.chunks import unchanged
 from .passes.routes import Route
 from .passes.variations import Variation
 from .problem import Found, Point, Problem, Start, start_at
@@ -47,9 +50,9 @@ def _in_step(problem: Problem, full: Point) -> int:
     return batch * max(lanes // batch, 1)
 
 
-def _fit(problem: Problem, full: Point, variation: Variation, numbers: np.ndarray, route: Route) -> Found:
+def _fit(problem: Problem, full: Point, variation: Variation | None, numbers: np.ndarray, route: Route) -> Found:
     objective, start, model = problem.objective, _start(problem, full, len(numbers)), problem.coordinates.model
-    objective = replace(objective, route=route, changes=variation.for_chunks(numbers))
+    objective = replace(objective, route=route, changes=variation.for_chunks(numbers) if variation else unchanged)
     if full.effects is not None:
         limits = find_limits(objective, np.arange(len(numbers)), len(full.effects.limits), model)
         start = start._replace(effects=[full.effects._replace(limits=lane) for lane in limits])
@@ -104,3 +107,16 @@ def fit_replicates(
         done += len(numbers)
         advance(len(numbers))
     return Replicates(*map(np.concatenate, zip(*parts, strict=True))), route
+
+
+def fit_each(
+    problem: Problem, full: Point, rows_of: Callable[[int], Rows], advance: Callable[[int], Any]
+) -> tuple[Replicates, Route]:
+    """The same for replicates that each have rows of their own, and so are fitted one at a time."""
+    parts = []
+    for number in range(problem.replicates):
+        rows = rows_of(number)
+        own = replace(problem, rows=rows, survey=survey([rows]) or problem.survey, replicates=0, batch=None)
+        parts.append(_judged(own, _fit(own, full, None, np.array([number]), own.route)))
+        advance(1)
+    return Replicates(*map(np.concatenate, zip(*parts, strict=True))), own.route

@@ -21,6 +21,7 @@ from jwc._units import sequence
 from jwc._units.base import Unit
 from jwc._units.counts import Counts, Pair
 from jwc._units.history import Dropout, History
+from jwc._units.rounded import RoundedHistory
 
 from . import find_family
 from .base import FRAILTY, Family, Parameter, Start
@@ -57,6 +58,8 @@ class Model:
     nodes: int | None = None  # the least along each axis of the effects' quadrature; 1 is Laplace's approximation
     classes: int = 1
     shared: tuple[str, ...] = ()  # the rate's columns and the parameters that the classes have in common
+    trend: Literal["power"] | None = None  # in the rate of a unit's events
+    resolution: float | None = None  # the step to which the times of events are known
 
     def __post_init__(self) -> None:
         base = self.base
@@ -81,7 +84,7 @@ class Model:
     def kind(self) -> type[Unit]:
         """Of its units. Exponential gaps have no memory, so a sequence of those is only a panel."""
         if self.events:
-            return History
+            return History if self.resolution is None else RoundedHistory
         if self.sequence and (self.stationary or self.base.stationary is not None):
             return sequence.Sequence
         return KINDS.get(str(self.units), Counts)
@@ -119,7 +122,8 @@ class Model:
 
     def alone(self, aged: bool) -> "Model":
         """The model of one row, about whose unit nothing is known."""
-        return replace(self, units=None, sequence=False, events=False, dropout=None, aged=aged)
+        of_logs: dict[str, Any] = {"events": False, "dropout": None, "trend": None, "resolution": None}
+        return replace(self, units=None, sequence=False, aged=aged, **of_logs)
 
     def within(self) -> "Model":
         """The model of rows whose classes or effects are known."""
@@ -161,6 +165,7 @@ class Model:
         return (
             *own,
             *(Parameter(name, IDENTITY) for name in self.kind.parameters),
+            *([Parameter("trend", LOG)] if self.trend else ()),
             *(map(Parameter, DROPOUT, (LOG, DROPOUT_B)) if self.dropout else ()),
             *(Parameter(name, IDENTITY, design="effects") for name in self.loadings),
         )
@@ -235,7 +240,7 @@ class Model:
     def starts(self, mean: np.ndarray, log_time: np.ndarray, dispersion: float, zero_share: float) -> list[Start]:
         share = np.clip(zero_share if self.zeros == "hurdle" else zero_share / 3, 0.01, 0.99)
         others = {"zero": float(np.log(share / (1 - share)))} | dict.fromkeys(self.kind.parameters, 0.0)
-        others |= dict(zip(DROPOUT, (1.0, 4.0), strict=True))
+        others |= dict(zip(DROPOUT, (1.0, 4.0), strict=True)) | {"trend": 1.0}
         if (self.sequence or self.events) and self.classes == 1:
             # Gaps that are seen, or that carry over, tell the shape from the frailty. So one start will do.
             first = self.base.starts(mean, log_time, 1.0)[0]
@@ -262,4 +267,5 @@ class Model:
             return Independent(*arguments)
         if self.nodes == 1 or at_mode:
             return Laplace(*arguments, tuple(self.factors.index(effect.factor) for effect, _ in self.loadings.values()))
-        return Grouped(*arguments, self.kind, self.dropout, self.nodes or 1, lenient=bool(self.effects))
+        settings = self.kind, self.dropout, self.nodes or 1
+        return Grouped(*arguments, *settings, lenient=bool(self.effects), resolution=self.resolution)

@@ -18,13 +18,16 @@ def require_comparable(one: Fitted, other: Fitted) -> None:
     a, b = one.record, other.record
     if "sampling" in (a.weight_type, b.weight_type):
         raise ValueError(NO_LIKELIHOOD)
+    if a.recipe.model.resolution != b.recipe.model.resolution:
+        raise ValueError("the two fits differ in resolution=, so their likelihoods are of different data")
     same = (
         a.digest == b.digest
         if a.digest is not None and b.digest is not None
         else np.isclose(a.nobs, b.nobs) and a.max_count == b.max_count
     )
     if same and one.training and other.training and one.training.whole_index.equals(other.training.whole_index):
-        same = one.training.index[one.training.order].equals(other.training.index[other.training.order])
+        mine, theirs = (own.index[own.order] for own in (one.training, other.training))
+        same = mine.unique().equals(theirs.unique()) if a.recipe.model.events else mine.equals(theirs)
     if not same:
         raise ValueError(
             "the two fits are of different rows, counts, censoring or weights. Missing values can cause that: "
@@ -56,7 +59,31 @@ def matching_order(one: Training, other: Training) -> np.ndarray | slice:
     raise ValueError("the two fits have their rows in different orders: fit both to the same table")
 
 
+def matching_units(one: Training, other: Training) -> np.ndarray:
+    """For two logs: the number in the other, of each of the first's units."""
+    assert one.units is not None and other.units is not None
+    places = other.units.get_indexer(one.units)
+    if (places < 0).any() or len(one.units) != len(other.units):
+        raise ValueError("the two fits are of different units: fit both to the same log")
+    return places
+
+
+def _of_logs(one: Training, other: Training) -> tuple[Rows, Rows]:
+    """A row wherever either has one that begins, since covariates that change cut a record at their own times."""
+    units = one.rows.members(), np.argsort(matching_units(one, other))[other.rows.members()]
+    keys = [unit + 1j * own.rows.columns["since"] for unit, own in zip(units, (one, other), strict=True)]
+    cuts, found = np.union1d(*keys), []
+    for key, own in zip(keys, (one, other), strict=True):
+        order = np.argsort(key, kind="stable")
+        rows = own.rows[order[key[order].searchsorted(cuts, "right") - 1]]
+        unit = rows.columns["effect:0"] if "opens" in rows.columns else cuts.real.astype(int)
+        found.append(rows.with_columns(unit=unit, log_time=np.zeros(len(rows))))
+    return found[0], found[1]
+
+
 def side_by_side(one: Training, other: Training) -> tuple[Rows, Rows]:
+    if "since" in one.rows.columns and "since" in other.rows.columns:
+        return _of_logs(one, other)
     return in_data_order(one), in_data_order(other)[matching_order(one, other)]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from statistics import NormalDist
 from typing import Any
 
@@ -17,7 +17,7 @@ from jwc._estimation.passes.chunks import Chunk
 from jwc._estimation.passes.routes import MANY_ROWS
 from jwc._estimation.passes.variations import Drawn, PoissonWeights, Variation
 from jwc._estimation.problem import Problem
-from jwc._estimation.replicates import fit_replicates
+from jwc._estimation.replicates import fit_each, fit_replicates
 from jwc._pickles import pickled
 from jwc._plan import current_plan
 from jwc._programs.host import hosted
@@ -30,7 +30,7 @@ from jwc._results.training import Fitted
 
 from .clustering import clustering_of
 from .covariance import cluster_sums, influence_matrix
-from .resampling import Resampler, cluster_numbers, simulator
+from .resampling import Resampler, cluster_numbers, log_simulator, simulator
 
 METHODS = ("rows", "cluster", "poisson", "parametric")
 
@@ -119,11 +119,17 @@ def _splits_levels(problem: Problem, fitted: Fitted, scheme: Scheme) -> bool:
 def run_bootstrap(
     fitted: Fitted, scheme: Scheme, replicates: int, batch: int | None, mesh: Any, progress: bool | None
 ) -> "Bootstrap":
-    record, (problem, variation, _) = fitted.record, _variation(fitted, scheme)
+    record, point = fitted.record, fitted.solved("the bootstrap").point
+    if scheme.method == "parametric" and record.recipe.model.events:
+        problem, logs = _problem(fitted, scheme), log_simulator(record, fitted.rows("the bootstrap").rows, scheme.seed)
+        fit_all = partial(fit_each, rows_of=logs)
+    else:
+        problem, variation, _ = _variation(fitted, scheme)
+        fit_all = partial(fit_replicates, variation=variation)
     fitted.require_unchanged()
     with progress_bar("Bootstrap", replicates, progress) as advance:
         problem = replace(problem, mesh=mesh, replicates=replicates, batch=batch)
-        found, route = fit_replicates(problem, fitted.solved("the bootstrap").point, variation, advance)
+        found, route = fit_all(problem, point, advance=advance)
     values = np.where(record.mask(record.fixed), record.values, problem.coordinates.report(found.theta))
     values = np.where(found.missing | record.mask(record.aliases), np.nan, values)[:, record.shown]
     scale = record.nobs / problem.survey.weight if record.weight_type == "sampling" else 1

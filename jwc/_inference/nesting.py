@@ -54,6 +54,8 @@ def _model_values(small: Model, large: Model) -> dict[str, float]:
     values = _family_values(small, large)
     if values is None:
         raise NotNested(f"its {small.base.name} family is no special case of this {large.base.name} family")
+    if large.trend and not small.trend:
+        values["trend"] = 1.0
     if (small.min_count, small.max_count) != (large.min_count, large.max_count):
         raise NotNested("their min_count or max_count differ")
     if small.stationary != large.stationary and small.base.ratio != "rate ratio":
@@ -173,7 +175,7 @@ def _check_names(small: Record, large: Record, values: dict[str, float]) -> None
     for role in (
         "time",
         "offset",
-        *(role for role in ("unit", "age", "window_start", "until") if mine.roles.get(role)),
+        *(role for role in ("unit", "age", "window_start", "until", "start") if mine.roles.get(role)),
     ):
         if repr(mine.roles[role]) != repr(theirs.roles.get(role)) or (
             role == "unit" and small.n_units != large.n_units

@@ -8,9 +8,12 @@ import pandas as pd
 
 from jwc._data.columns import codes
 from jwc._data.inputs import all_labels
+from jwc._data.log_rows import unpacked, with_events
+from jwc._data.spells import Stretches
 from jwc._estimation.data.collapse import collapse
 from jwc._estimation.data.rows import Rows
 from jwc._prediction.draws import draw
+from jwc._prediction.log_draws import draw_events, merged
 from jwc._results.record import Record
 from jwc._results.training import Training
 
@@ -63,28 +66,46 @@ class Resampler:
         # Equal rows were drawn as one. Each draw is now given to one of them.
         rng, unit = np.random.default_rng([self.seed, replicate, 1]), self.total / round(self.total)
         result, own = weight[into], self.original.columns["weight"]
-        for merged, members in pd.Series(into).groupby(into).indices.items():
+        for row, members in pd.Series(into).groupby(into).indices.items():
             if len(members) > 1:
                 shares = own[members] / own[members].sum()
-                result[members] = unit * rng.multinomial(round(weight[merged] / unit), shares)
+                result[members] = unit * rng.multinomial(round(weight[row] / unit), shares)
         return result
+
+
+def _with_copies(record: Record, rows: Rows) -> Rows:
+    """One of each unit for each unit of its weight."""
+    starts, sizes = rows.unit_starts(), rows.unit_sizes()
+    weight = np.ones(len(starts)) if record.weight_type == "sampling" else rows.columns["weight"][starts]
+    if (weight % 1).any() or weight @ sizes > 10**8 + len(rows):
+        raise ValueError("a parametric bootstrap simulates each copy of a row, so weights must be whole and not huge")
+    if (weight == 1).all():
+        return rows
+    starts, sizes = np.repeat(starts, weight.astype(int)), np.repeat(sizes, weight.astype(int))
+    rows = rows[np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())]
+    return rows.with_columns(weight=np.ones(len(rows)))
+
+
+def log_simulator(record: Record, rows: Rows, seed: int) -> Callable[[int], Rows]:
+    """Each replicate's own rows, since its units have other numbers of events."""
+    heads, stretches = unpacked(rows)
+    heads = _with_copies(record, heads.with_columns(since=stretches.begin, stop=stretches.end))
+    unit = heads.members()
+    blank = Stretches(unit, heads.columns["since"], heads.columns["stop"], 0 * unit, np.zeros(0))
+
+    def rows_of(number: int) -> Rows:
+        drawn = draw_events(record, heads, blank, np.random.default_rng([seed, number]))
+        return with_events(heads, merged(drawn))
+
+    return rows_of
 
 
 def simulator(record: Record, rows: Rows, seed: int) -> tuple[Rows, Callable[[int], dict[str, np.ndarray]]]:
     """The rows with a copy for each unit of weight, and each replicate's simulated counts."""
     cap = record.recipe.roles["censored"]
-    if record.recipe.model.events:
-        raise ValueError('a log of events has no parametric bootstrap: use method="rows", which resamples its units')
     if cap is not None and not isinstance(cap, float):
         raise ValueError("a parametric bootstrap must know how counts come to be censored: give censored= as a count")
-    starts, sizes = rows.unit_starts(), rows.unit_sizes()
-    weight = np.ones(len(starts)) if record.weight_type == "sampling" else rows.columns["weight"][starts]
-    if (weight % 1).any() or weight @ sizes > 10**8 + len(rows):
-        raise ValueError("a parametric bootstrap simulates each copy of a row, so weights must be whole and not huge")
-    if (weight != 1).any():
-        starts, sizes = np.repeat(starts, weight.astype(int)), np.repeat(sizes, weight.astype(int))
-        rows = rows[np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())]
-        rows = rows.with_columns(weight=np.ones(len(rows)))
+    rows = _with_copies(record, rows)
     labelled = rows.with_columns(unit=rows.members()) if "first" in rows.columns else rows
 
     def columns_of(replicate: int) -> dict[str, np.ndarray]:

@@ -24,6 +24,8 @@ def require_same_process(small: Model, large: Model) -> None:
         raise NotNested(NUMBER_OF_CLASSES)
     if (small.events, small.dropout) != (large.events, large.dropout):
         raise NotNested("they differ in dropout=, whose parameters mean nothing where no unit leaves")
+    if small.trend and not large.trend:
+        raise NotNested("it has a trend")
     # Exponential gaps have no memory. Only a frailty learns from an age.
     if small.sequence != large.sequence and small.base.stationary is not None:
         raise NotNested("only one of them is a sequence")
@@ -63,9 +65,9 @@ def require_same_holds(small: Record, large: Record) -> None:
 
 def check_rows(small: Record, large: Record, rows: tuple[Rows, Rows]) -> None:
     models, (mine, theirs) = (small.recipe.model, large.recipe.model), (own.columns for own in rows)
-    for name in sorted(mine.keys() & theirs.keys() & {"age", "hole", "open", "gap:0"}):
+    for name in sorted(mine.keys() & theirs.keys() & {"age", "hole"}):
         if models[0].base.parameters and not np.allclose(mine[name], theirs[name], rtol=1e-9, atol=0):
-            raise NotNested("their ages, windows or gaps differ")
+            raise NotNested("their ages or windows differ")
     factors = [set(factor) for factor in models[1].factors]
     for place, factor in enumerate(models[0].factors):
         if not same_partitions([mine[f"effect:{place}"]], [theirs[f"effect:{factors.index(set(factor))}"]]):

@@ -11,7 +11,7 @@ from jax.scipy.special import log_ndtr
 
 from jwc._kernels.gamma import log_gamma_tails
 from jwc._kernels.special import HALF_LOG_TWO_PI, exp_remainder, log_gamma, stirling_error
-from jwc._programs.arrays import Values, broadcast, loop
+from jwc._programs.arrays import Values, broadcast, loop, namespace, on_host
 from jwc._programs.elementary import log
 from jwc._programs.rowwise import Rowwise
 from jwc._programs.values import Alike
@@ -31,11 +31,12 @@ class Gaps:
     def __call__(self, log_t: Values, *parameters: Values) -> tuple[Values, Values]:
         return _OF_GAPS(self, log_t, *parameters)
 
-    def log_time_with(self, log_survival: Array, *parameters: Array) -> Array:
-        """In compiled code, the inverse of the first result."""
+    def log_time_with(self, log_survival: Alike, *parameters: Values) -> Alike:
+        """The inverse of the first result."""
         if self.function in (exponential, weibull):
-            return jnp.log(-log_survival) / (parameters[0] if parameters else 1)
-        return log_time_with(lambda x: self.function(x, *parameters)[0], log_survival)
+            return namespace(log_survival).log(-log_survival) / (parameters[0] if parameters else 1)
+        function: Any = self if on_host(log_survival) else self.function
+        return log_time_with(lambda x: function(x, *parameters)[0], log_survival)
 
 
 def log_time_with(

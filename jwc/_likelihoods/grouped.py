@@ -44,6 +44,7 @@ class Grouped(Independent):
     by_curves: bool = field(default=True, metadata=STATIC)
     only_waits: bool = field(default=False, metadata=STATIC)  # whether it leaves out all but the ages
     lenient: Any = False  # whether a value that fails its check is taken, if there are no more nodes
+    resolution: Any = None  # of a history's times
 
     @property
     def frailty_rung(self) -> Rung:
@@ -62,13 +63,18 @@ class Grouped(Independent):
         """Of the unit."""
         sizes = self.kind.sizes[1:]
         size = {"size": sizes[min(self.further, len(sizes) - 1)]} if sizes else {}
-        return size | ({"dropout": self.dropout} if self.dropout else {})
+        of_logs = {"dropout": self.dropout, "resolution": self.resolution}
+        return size | {name: value for name, value in of_logs.items() if value is not None}
 
     @property
     def _rungs(self) -> list[Rung]:
         """Of the sums that it makes."""
         sums_frailty = "r" in self.own and not self.kind.closes_frailty(self.law)
         return [self.frailty_rung] * sums_frailty + ([self._effects_rung] if self.loadings else [])
+
+    @property
+    def has_nodes(self) -> bool:
+        return bool(self._rungs)
 
     @property
     def cost(self) -> int:

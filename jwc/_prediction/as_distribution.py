@@ -79,7 +79,7 @@ def _in_class(model: Model, columns: dict[str, Any], rate: Any, parameters: dict
         return Panel(_of_counts(gaps, columns, rate, zero, parameters), r)
     own = {name.removeprefix("dropout:"): of_unit(value) for name, value in parameters.items()}
     if model.events:
-        return EventHistory(of_unit(rate), gaps.family, r, model.dropout, **own)
+        return EventHistory(of_unit(rate), gaps.family, r, model.dropout, resolution=model.resolution, **own)
     time, hole = (x * columns["present"] for x in (np.exp(columns["log_time"]), columns.get("hole", 0.0)))
     own |= {"hole": hole} if "hole" in columns else {}
     return WindowSequence(rate, gaps.family, time, r, of_unit(columns.get("age", 0.0)), model.stationary, **own)
@@ -132,6 +132,11 @@ def _has_constructors(at: AtParams) -> bool:
 def as_distribution(at: AtParams, params: Any) -> Any:
     """Each unit's rows are padded with copies of its first."""
     model, given = at.record.recipe.model, without_nothings(at.rows.columns)
+    if "closes" in given:
+        raise ValueError(
+            "an EventHistory has one rate for its whole record, and in this log some unit's covariates change, or it "
+            "leaves the risk set for a while. Use log_likelihood, or give a row for each unit as data"
+        )
     places = _layout(model, at.rows)
     filled = np.where(places < 0, np.maximum(places[..., :1], 0), places)
     columns: dict[str, Any] = {name: x[filled] for name, x in given.items() if name in _WINDOWS}

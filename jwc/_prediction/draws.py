@@ -44,7 +44,7 @@ def _latents_given_waits(model: Model, columns: Columns, predictors: list[np.nda
     return drawn["number"][unit].astype(int) if model.classes > 1 else 0, {name: x[unit] for name, x in drawn.items()}
 
 
-def _within(model: Model, columns: Columns, predictors: list[np.ndarray], rng: Generator) -> Named:
+def drawn_within(model: Model, columns: Columns, predictors: list[np.ndarray], rng: Generator) -> Named:
     """With each unit's class and each level's effects drawn."""
     if np.any(columns.get("age", 0)):
         return given_nodes(model, predictors, *_latents_given_waits(model, columns, predictors, rng))
@@ -57,7 +57,7 @@ def _within(model: Model, columns: Columns, predictors: list[np.ndarray], rng: G
     return given_nodes(model, predictors, number, effects)
 
 
-def _log_frailties(unit: np.ndarray, spread: np.ndarray, rng: Generator) -> np.ndarray:
+def log_frailties(unit: np.ndarray, spread: np.ndarray, rng: Generator) -> np.ndarray:
     variance = np.zeros(unit.max(initial=-1) + 1)
     variance[unit] = spread**2
     variance = np.maximum(variance, 1e-24)
@@ -71,7 +71,7 @@ def _of_sequences(model: Model, columns: Columns, predictors: Named, rng: Genera
         # A long wait so far lowers the frailty. Only a unit's first row has an age.
         hazard = np.nan_to_num(np.exp(log_rate) * columns.get("age", 0) ** (extras[0] if extras else 1.0))
         lowered = np.log1p(own["r"] ** 2 * np.bincount(unit, hazard)[unit])
-        log_rate = log_rate + _log_frailties(unit, own["r"], rng) - lowered
+        log_rate = log_rate + log_frailties(unit, own["r"], rng) - lowered
     return draw_counts(likelihood.law.inner, columns, np.exp(likelihood.law.log_clock(log_rate, *extras)), extras, rng)
 
 
@@ -90,14 +90,14 @@ def draw(record: Record, rows: Rows, seed: Any, copies: int = 1) -> np.ndarray:
         columns[name] = columns[name] + copy * (columns[name].max(initial=-1) + 1)
     key = int(rng.integers(2**62))
     if model.units is not None and (model.classes > 1 or model.effects):
-        model, predictors = model.within(), _within(model, columns, list(predictors.values()), rng)
+        model, predictors = model.within(), drawn_within(model, columns, list(predictors.values()), rng)
     if model.sequence:
         return _of_sequences(model, columns, predictors, rng)
     if model.shares_frailty:
         spread = model.likelihood().parameters(columns, list(predictors.values()))[2]["r"]
         # Given its frailty, a row has none.
         none = np.full(len(each), 100.0) if "r" in model.regressed else np.zeros(())
-        predictors |= {"rate": predictors["rate"] + _log_frailties(columns["unit"], spread, rng), "r": none}
+        predictors |= {"rate": predictors["rate"] + log_frailties(columns["unit"], spread, rng), "r": none}
     margins = Margins(record, Rows(columns, ()), {}, record.raw_covariance, model).under(model, predictors)
     if model.units == "pairs":
         return margins.at("quantile", _pairs_levels(columns["unit"], predictors["dependence"], rng))[0]

@@ -18,6 +18,7 @@ from jwc._laws.aged import aged
 from jwc._laws.base import Law
 from jwc._laws.weibull import WeibullLaw
 from jwc._laws.weibull_gamma import WeibullGammaLaw
+from jwc._programs.arrays import extremes
 from jwc._programs.interpolation import curves_through
 from jwc._results.record import Record
 
@@ -25,6 +26,7 @@ from .fresh_window import Moment, log_reach_along, log_stays
 from .margins import predictors_of
 from .posterior import Facts, given_nodes, posterior_means
 
+_ORDERS = {"mean": 1, "square": 2, "cube": 3}
 _BLOCK = 4096  # units
 _MANY_EVENTS = 3000  # expected in a window. Beyond that the count's probabilities are not added up.
 _NO_SECOND_EVENT = 1e-13  # a mean count
@@ -69,6 +71,13 @@ def _frailty_power(means: np.ndarray, variance: Any, power: float) -> np.ndarray
     return poch(1 / variance, power) * (means * variance) ** power
 
 
+def _on_clock(end: np.ndarray, time: Any, trend: np.ndarray | None) -> Any:
+    """The length of a time that follows the `end`, at the speed 1."""
+    if trend is None:
+        return time
+    return np.where(end > 0, end**trend * np.expm1(trend * np.log1p(time / end)), time**trend)
+
+
 @dataclass(frozen=True)
 class Futures:
     """Of each unit, from where its record ends."""
@@ -83,21 +92,28 @@ class Futures:
     leaving: tuple[float, float] | None  # the beta law's parameters, for a unit that has had no whole gap
     model: Model
     table: dict[str, np.ndarray]  # of posterior means
+    trend: np.ndarray | None
+    end: np.ndarray  # of the record, as the time since the unit's start
 
     @classmethod
     def of(cls, model: Model, past: Rows, before: Facts, facts: Facts, new: Any = np.nan) -> "Futures":
-        """From each unit's first row, its predictors, and what `History` says of it.
+        """From each unit's last row, its predictors, and what `History` says of it.
 
         `new` is its log-rate from now on. Where that is missing, the unit keeps its own.
         """
         likelihood, alive, gaps = model.likelihood(), facts["alive"], facts["gaps"]
         log_rate, shape, own = likelihood.parameters(past.columns, list(before.values()))
+        known = facts.get("log_frailty", 0.0)  # if the frailty has nodes
         old, log_rate = likelihood.law.log_clock(log_rate, *shape), np.where(np.isnan(new), log_rate, new)
+        trend, end, age = own.get("trend"), past.columns["stop"], facts["age"]
+        if model.resolution is not None:  # the last event is taken to lie in the middle of its step
+            age = age + _on_clock(end, model.resolution, trend) / 2
         # The open gap has run as far as before, which at the new speed takes another time.
-        log_speed, age = likelihood.law.log_clock(log_rate, *shape), past.columns["open"]
-        age = np.where(age > 0, age * np.exp(old - log_speed), 0)
+        age = np.where(age > 0, age * np.exp(old - likelihood.law.log_clock(log_rate, *shape)), 0)
+        log_speed = likelihood.law.log_clock(log_rate + known, *shape)
 
-        variance = own["r"] ** 2 if model.shares_frailty else 0.0
+        is_open = model.shares_frailty and "log_frailty" not in facts
+        variance = own["r"] ** 2 if is_open else 0.0
         events = 1 + gaps * variance
         hazards = np.array([facts["whole"] + facts["open"], facts["whole"]])  # if alive, and if gone
         means = events / (1 + variance * hazards)
@@ -108,19 +124,22 @@ class Futures:
         mean, square = posterior_mean(means), posterior_mean(means**2 * (1 + variance / events))
         power = float(likelihood.law.log_clock(np.ones(()), *shape))  # of the frailty, in the clock's speed
         speed = np.exp(log_speed) * (posterior_mean(_frailty_power(means, variance / events, power)) if variance else 1)
+        mean, square = mean * np.exp(known), square * np.exp(2 * known)
         table = {"frailty": mean, "square": square, "rate": mean * np.exp(log_rate), "alive": alive}
-        table["events_per_time"] = speed * np.exp(-model.log_mean_gap(shape))
-        law = model.base.law.loaded((), None, float)
+        pace = 1.0 if trend is None else trend * end ** (trend - 1)
+        table["events_per_time"] = pace * speed * np.exp(-model.log_mean_gap(shape))
+        law = (model if is_open else model.given_frailty()).base.law.loaded((), None, float)
         if not model.base.stationary:  # exponential gaps
-            law, shape = WeibullGammaLaw() if model.shares_frailty else WeibullLaw(), [np.ones(())]
-        spread = np.sqrt(variance / events) if model.shares_frailty else None
+            law, shape = WeibullGammaLaw() if is_open else WeibullLaw(), [np.ones(())]
+        spread = np.sqrt(variance / events) if is_open else None
         leaving = None
         if model.dropout:
             leaving = float(own["dropout:a"]), float(own["dropout:b"]) + (model.dropout == "mbg")
-        return cls(law, shape, alive, log_rate + np.log(means[1]), spread, age, gaps, leaving, model, table)
+        log_rate = log_rate + known + np.log(means[1])
+        return cls(law, shape, alive, log_rate, spread, age, gaps, leaving, model, table, trend, end)
 
     def __getitem__(self, units: np.ndarray) -> "Futures":
-        own = {name: getattr(self, name) for name in ("alive", "log_rate", "spread", "age", "gaps")}
+        own = {name: getattr(self, name) for name in ("alive", "log_rate", "spread", "age", "gaps", "end")}
         return replace(self, **{name: values[units] for name, values in own.items() if values is not None})
 
     def _in_blocks(self, function: Callable[..., np.ndarray], time: np.ndarray, given: Any) -> np.ndarray:
@@ -194,9 +213,8 @@ class Futures:
         _, first, kind = np.unique([self.gaps, count], axis=1, return_index=True, return_inverse=True)
         kind, of_kind = kind.ravel(), of_unit[first]
         highest, above, _ = self._reaches(time, kind, count[first])
-        least, hi = np.full((2, len(others)), [[np.inf], [-np.inf]])
-        np.minimum.at(least, of_unit, self._reaches(time, np.arange(len(count)), 0)[0])
-        np.maximum.at(hi, of_kind, highest + above)
+        own = self._reaches(time, np.arange(len(count)), 0)[0]
+        least, hi = extremes(of_unit, len(others), own, (highest + above)[kind])
         lo, lowest = np.where(others > 0, self._least_that_matters(np.maximum(others, 1), least - 1), self._shortest)
         curve = _curve(lambda own, at: log_reach_along(self._fresh, others[own], at, self.shape), lowest, hi, 0.0)
         found = self._after_first_event(time, kind, lambda own, at: curve(of_kind[own], at), count[first], lo[of_kind])
@@ -210,7 +228,6 @@ class Futures:
         return found
 
     def moment(self, time: np.ndarray, order: int) -> np.ndarray:
-        """The first or the second."""
         log_mean_gap, (gaps, kind) = self.model.log_mean_gap(self.shape), np.unique(self.gaps, return_inverse=True)
         log_long = np.log(min(_MANY_EVENTS, self.law.max_count / 3)) + np.nan_to_num(log_mean_gap, nan=np.inf)
         long = float(self._fresh.location(np.zeros(()), np.minimum(log_long, 600), *self.shape))
@@ -234,25 +251,26 @@ def at_nodes_of_history(
 ) -> np.ndarray:
     """As `Forecast.expected`, for units whose classes and effects are known."""
     futures = Futures.of(model, past, before, facts, rate + rows.columns["offset"])
-    time = np.exp(rows.columns["log_time"])
+    time = _on_clock(futures.end, at if kind == "mean by" else np.exp(rows.columns["log_time"]), futures.trend)
     if kind == "rate":
         return futures.table["rate"]
-    if kind in ("mean", "square"):
-        return futures.moment(time, 1 if kind == "mean" else 2)
+    if kind not in ("reach", "prob"):
+        return futures.moment(time, _ORDERS[kind.removesuffix(" by")])
     reach = futures.reach(time, at)
     return reach if kind == "reach" else np.maximum(reach - futures.reach(time, at + 1), 0)
 
 
 def posterior_of_histories(record: Record, rows: Rows) -> pd.DataFrame:
     model, predictors = record.recipe.model, list(predictors_of(record, rows).values())
+    tails = (rows.member_starts() + rows.member_sizes() - 1)[rows.members()]
 
     def quantities(places: np.ndarray, facts: Facts) -> Facts:
         table: dict[str, np.ndarray] = {}
         for number in range(model.classes):
             unit, node = np.nonzero(facts.get("number", np.zeros(facts["gaps"].shape)) == number)
-            own, heads = {name: x[unit, node] for name, x in facts.items()}, places[unit]
-            before = given_nodes(model, [x[heads] if x.ndim else x for x in predictors], number, own)
-            for name, values in Futures.of(model.within(), Rows(rows.columns, ())[heads], before, own).table.items():
+            own, last = {name: x[unit, node] for name, x in facts.items()}, tails[places[unit]]
+            before = given_nodes(model, [x[last] if x.ndim else x for x in predictors], number, own)
+            for name, values in Futures.of(model.within(), Rows(rows.columns, ())[last], before, own).table.items():
                 table.setdefault(name, np.zeros(facts["gaps"].shape))[unit, node] = values
         return table
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from jwc._checks import warn
 from jwc._data.inputs import first_change
+from jwc._data.log_rows import TIMES
 from jwc._estimation.data.rows import Rows, concatenate
 from jwc._programs.arrays import log_sum
 from jwc._results.heterogeneity import UNSETTLED
 from jwc._results.record import Record
 from jwc._units.base import Posterior
-from jwc._units.history import SLOTS
 
 from .events import at_nodes_of_history
 from .filters import at_nodes_of_sequence, require_few_events
@@ -96,7 +96,7 @@ class Forecast:
     def with_no_past(cls, record: Record, rows: Rows) -> "Forecast":
         """Each row has a unit and a level of its own."""
         names = ["count", "weight", "first", "offset", "log_time"]
-        names += ["open", *(f"gap:{slot}" for slot in range(SLOTS))] if record.recipe.model.events else []
+        names += TIMES if record.recipe.model.events else ()
         past = Rows(dict.fromkeys(names, np.zeros(0)), rows[:0].designs)
         return cls(record, past, rows, np.full(len(rows), -1))
 
@@ -131,8 +131,8 @@ class Forecast:
             rows = rows.with_columns(hole=hole, age=age)
         model, columns, heads = self.model.within(), rows.columns, self.heads[self.unit[places]]
         if model.events:
-            before = self._given(self.past_predictors, heads, number, facts)
-            past = Rows(self.past.columns, ())[heads]
+            last = (np.append(self.heads[1:], len(self.past)) - 1)[self.unit[places]]
+            before, past = self._given(self.past_predictors, last, number, facts), Rows(self.past.columns, ())[last]
             return at_nodes_of_history(model, past, before, facts, rows, given["rate"], kind, at), 0.0
         given["rate"] = given["rate"] + facts.get("log_frailty", 0.0)
         alone = model if model.kind.sizes else self.model.given_frailty()
@@ -154,9 +154,9 @@ class Forecast:
             return margins.at("var")[0] + margins.at("mean")[0] ** 2, waited
         return margins.at(kind, at)[0], waited
 
-    def _averaged(self, kind: str, at: np.ndarray, places: np.ndarray, posterior: Posterior) -> tuple[Any, Any]:
-        """The posterior mean for each row, and a doubt that is below 1 if the nodes are enough."""
-        log_shares, facts, probes = np.array(posterior.log_shares), posterior.facts, posterior.probes
+    def _by_node(self, kind: str, at: np.ndarray, places: np.ndarray, posterior: Posterior) -> tuple[Any, Any]:
+        """[row, node]: the quantity, and the shares."""
+        log_shares, facts = np.array(posterior.log_shares), posterior.facts
         values = np.zeros(log_shares.shape)
         for number in range(self.model.classes):
             row, node = np.nonzero((log_shares > _DROPPED) & (facts.get("number", 0) == number))
@@ -166,13 +166,34 @@ class Forecast:
                 log_shares[row, node] += waited
         log_shares = np.where(posterior.log_shares > _DROPPED, log_shares, -np.inf)
         log_shares -= log_sum(log_shares.T)[:, None]
-        terms = np.where(np.isnan(values) & (log_shares < _NEGLIGIBLE), 0, np.exp(log_shares) * values)
-        return terms.sum(axis=1), abs(terms @ probes.T).sum(axis=1) / terms.sum(axis=1)
+        return np.where(np.isnan(values) & (log_shares < _NEGLIGIBLE), 0, values), np.exp(log_shares)
+
+    def _averaged(self, kind: str, at: np.ndarray, places: np.ndarray, posterior: Posterior) -> tuple[Any, Any]:
+        """The posterior mean for each row, and a doubt that is below 1 if the nodes are enough."""
+        terms = np.multiply(*self._by_node(kind, at, places, posterior))
+        return terms.sum(axis=1), abs(terms @ posterior.probes.T).sum(axis=1) / terms.sum(axis=1)
+
+    def level_of(self, places: np.ndarray) -> np.ndarray:
+        """A number for each row, which is the same in rows that share a latent variable."""
+        return np.cumsum(self.past.columns["first"])[self.heads[self.unit[places]]]
+
+    def at_effects(self, kind: str, at: Any, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[row, node]: `expected`, at the nodes of the row's normal effects; and their shares. Spare nodes have 0."""
+        at, form = (
+            np.broadcast_to(at, places.shape),
+            replace(self.likelihood, further=int(self.likelihood.loadings < 2)),
+        )
+        if any("log_frailty" in own.facts for _, own in self._posteriors(form)):
+            raise ValueError("with resolution=, a frailty and random effects together, a total has only its mean")
+        found = np.zeros((2, len(places), max(own.log_shares.shape[1] for _, own in self._posteriors(form))))
+        for block, posterior in self._blocks(form, places):
+            found[:, block, : posterior.log_shares.shape[1]] = self._by_node(kind, at[block], places[block], posterior)
+        return found[0], found[1]
 
     def expected(self, kind: str, at: Any = 0.0, places: np.ndarray | None = None) -> np.ndarray:
         """The "mean", the mean "square" or the "rate"; or the "prob" or the "reach" of the counts `at`.
 
-        It is for all the rows, or for those at some places.
+        A log also has the mean "cube", and the "mean by" the times `at`. It is for all the rows, or for some places.
         """
         places = np.arange(len(self.rows)) if places is None else places
         at, empty = np.broadcast_to(at, places.shape), (self.never if kind == "rate" else self.empty)[places]

@@ -1,5 +1,6 @@
 """What a window that starts a fresh gap brings, when a unit may leave after each event."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import methodcaller
@@ -52,21 +53,25 @@ def log_reach_along(law: Law, count: np.ndarray, location: np.ndarray, extras: S
 class Moment:
     """E[K^order], where K counts an event that opens the window, and those in it that come before the unit leaves.
 
-    If the process has N events in the window, that is Σ (2j + 1)^(order − 1) · P(stays j times) over j from 0 to N.
+    If the process has N events in the window, that is Σ ((j + 1)^order − j^order) · P(stays j times), for j ≤ N.
     """
 
     law: Law
     extras: Sequence[np.ndarray]
     leaving: tuple[float, float] | None  # the beta law's parameters, for a unit that has had no whole gap
     gaps: np.ndarray  # the whole ones of each kind of unit
-    order: int  # 1 or 2
+    order: int
     long: float  # the location from which N is known by its mean and variance alone
+
+    def _growth(self, count: np.ndarray) -> Any:
+        """(count + 1)^order − count^order"""
+        return sum(math.comb(self.order, power) * count**power for power in range(self.order))
 
     def _given_counts(self, most: float) -> np.ndarray:
         """[kind, N], for every N up to the `most`."""
         chances = np.arange(most + 1)
         stays = np.exp(log_stays(self.leaving, self.gaps[:, None], chances))
-        return np.cumsum(stays * (2 * chances + 1) ** (self.order - 1), axis=1)
+        return np.cumsum(stays * self._growth(chances), axis=1)
 
     def _given_many(self, kind: np.ndarray, count: np.ndarray) -> np.ndarray:
         """For large counts, which need not be whole."""
@@ -76,7 +81,7 @@ class Moment:
         half_width = np.log((count[:, None] + 0.5) / (_ADDED_UP + 0.5)) / 2
         chances = (_ADDED_UP + 0.5) * np.exp(half_width * (nodes + 1))
         stays = np.exp(log_stays(self.leaving, self.gaps[kind][:, None], chances))
-        terms = stays * (2 * chances + 1) ** (self.order - 1)
+        terms = stays * self._growth(chances)
         return self._given_counts(_ADDED_UP)[kind, -1] + (terms * chances * half_width) @ weights
 
     def _of_short(self, kind: np.ndarray, location: np.ndarray) -> np.ndarray:

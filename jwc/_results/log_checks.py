@@ -62,6 +62,5 @@ def grid_note(step: float, mean_gap: float, time_unit: str | None) -> str:
     return (
         f"The times lie on a grid with a step of {step:.3g}{unit}, which is coarse beside the mean gap of "
         f"{mean_gap:.3g}{unit}. The fit takes them as exact. Events within one step are merged, so the rate is too "
-        "low and a shape is biased, mostly towards regular gaps. Use finer times if you have them, or count the "
-        "events in windows and fit those with window_start=."
+        "low and a shape is biased, mostly towards regular gaps. Give that step as resolution=, or use finer times."
     )

@@ -132,6 +132,7 @@ class Record:
     small_sample: bool = False  # whether clustered errors are the jackknife's, with tests by t and F
     trend_statistic: float | None = None  # of a log of events: a z that is positive if they come ever faster
     time_step: float | None = None  # of the grid on which a log's times lie, if it is coarse
+    frailty_statistic: float | None = None  # of a log with a trend: a one-sided z for r = inf
     # `values` and `covariance` with any random effects' Cholesky factors, whose digits a correlation near ±1 loses.
     factored: np.ndarray | None = None
     factored_covariance: np.ndarray | None = None

@@ -23,7 +23,7 @@ from jwc._formulas.levels import as_level
 from .record import Absorbed, Recipe, Record
 
 FORMAT = "jwc model"
-VERSION = 5
+VERSION = 6
 # The fields that JSON holds as they are, and their types.
 _PLAIN: dict[str, Any] = {
     "cov_type": str,
@@ -41,6 +41,7 @@ _PLAIN: dict[str, Any] = {
     "small_sample": bool,
     "trend_statistic": float | None,
     "time_step": float | None,
+    "frailty_statistic": float | None,
 }
 _FACTORED = "factored", "factored_covariance"
 # What version 2 added, as a model of version 1 had it. The model's own new fields have defaults.
@@ -54,6 +55,7 @@ _SINCE_VERSION_1: dict[str, Any] = {
 }
 _SINCE_VERSION_3: dict[str, Any] = {"random_effects": [], "shares": []}
 _SINCE_VERSION_4: dict[str, Any] = {"notation": {}, "small_sample": False, "trend_statistic": None, "time_step": None}
+_SINCE_VERSION_5: dict[str, Any] = {"frailty_statistic": None}
 
 
 def _checksum(content: dict[str, Any]) -> str:
@@ -165,7 +167,7 @@ def record_of(content: dict[str, Any], family: str | GapLaw, read_design: Callab
         return read_design(saved)
 
     content = deepcopy(_SINCE_VERSION_1) | content if content["version"] == 1 else content
-    content = _SINCE_VERSION_3 | _SINCE_VERSION_4 | content
+    content = _SINCE_VERSION_3 | _SINCE_VERSION_4 | _SINCE_VERSION_5 | content
     lists = {name: tuple(content["model"].get(name, ())) for name in ("regressed", "shared")}
     effects = tuple(_effect(*effect) for effect in content["model"].get("effects", ()))
     model = Model(**content["model"] | lists | {"family": family, "effects": effects})

@@ -56,6 +56,8 @@ def _facts(record: Record) -> str:
         facts = [f"Units: {record.nobs:,.10g}", f"Dropout: {model.dropout or 'none'}"]
     elif record.n_units is not None:
         facts.append(f"{str(model.units).capitalize()}: {record.n_units:,}")
+    if (step := roles.get("resolution")) is not None:
+        facts.append(f"Times are known to a step of {step if isinstance(step, str) else format(step, 'g')}")
     if record.shares:
         facts.append(f"Classes: {model.classes}, with shares {', '.join(f'{share:.3f}' for share in record.shares)}")
     facts += ["Each group's rows are windows of one process"] * model.sequence
@@ -111,15 +113,51 @@ def _trend_lines(record: Record, alpha: float) -> list[str]:
     if _has_trend(record, alpha):
         meaning = (
             f"A unit's events come ever {'faster' if z > 0 else 'slower'}. The model has no trend, so its gaps take "
-            "that up, and its forecasts do not carry it on."
+            'that up, and its forecasts do not carry it on. Fit it with trend="power".'
         )
     return [f"Lewis–Robinson test of trend: z = {z:.2f}, {p_equals(two_sided(z))}. {meaning}"]
 
 
+def _against_one(record: Record, name: str) -> float:
+    """Wald's z on the log scale, or NaN."""
+    return math.log(record.params[name]) * record.params[name] / record.bse[name] if record.bse[name] > 0 else math.nan
+
+
+def _what_a_log_shows(record: Record, alpha: float) -> list[str]:
+    """For a fit with a trend, in which each of the three is tested beside the other two."""
+    model, lines, shown, lacking = record.recipe.model, [], [], []
+    if not model.trend or not record.converged:
+        return []
+    for name in (name for name in record.index if re.fullmatch(r"(class\d+:)?trend", name)):
+        if not math.isnan(z := _against_one(record, name)):
+            result = f"{_letter(record)} = {z:.2f}, {p_equals(record.pvalue(z))}"
+            lines.append(f"Wald test of {name} = 1, on the log scale: {result}.")
+            within = f" in class {name[5:].partition(':')[0]}" * (name != "trend")
+            if record.pvalue(z) < alpha:
+                shown.append(f"a trend{within} (events come ever {'faster' if z > 0 else 'slower'})")
+            else:
+                lacking.append(f"a trend{within}")
+    if "shape" in record.index and _tests_shape(record) and record.time_step is None:
+        if record.pvalue(z := _against_one(record, "shape")) < alpha:
+            shown.append("regular gaps (an event delays the next)" if z > 0 else "bursts (an event hastens the next)")
+        elif not math.isnan(z):
+            lacking.append("regular gaps or bursts")
+    if (ratio := record.frailty_statistic) is not None:
+        p = record.pvalue(ratio) / 2 if ratio > 0 else 1.0
+        (shown if p < alpha else lacking).append(f"unequal rates among the units ({p_equals(p)})")
+    words = [f"The data show {', and '.join(shown)}."] * bool(shown)
+    words += [f"There is no clear sign of {', or of '.join(lacking)}."] * bool(lacking)
+    return [" ".join(lines + words)] if words else []
+
+
+def _tests_shape(record: Record) -> bool:
+    nests = record.recipe.model.base.nests
+    return any(values.get("shape") == 1 for values in nests.values()) and "shape" not in record.fixed
+
+
 def _shape_lines(record: Record, alpha: float) -> list[str]:
     model = record.recipe.model
-    tested = any(values.get("shape") == 1 for values in model.base.nests.values()) and "shape" not in record.fixed
-    if "shape" not in record.index or not tested or not record.converged:
+    if "shape" not in record.index or not _tests_shape(record) or not record.converged:
         return []
     if _has_trend(record, alpha) or record.time_step is not None:
         cause = "the trend" if _has_trend(record, alpha) else "the rounding of the times"
@@ -136,7 +174,7 @@ def _shape_lines(record: Record, alpha: float) -> list[str]:
         return []
     if record.spread_bias > MOST_BIAS and not record.debiased:
         return ["There is no test of shape = 1, since the absorbed effects bias the shape. Fit with debias=True."]
-    z = math.log(shape) * shape / error
+    z = _against_one(record, "shape")
     if record.pvalue(z) >= alpha:
         meaning = f"The shape is consistent with 1: a constant hazard, and counts{given} as dispersed as the Poisson's."
     elif shape > 1:
@@ -176,6 +214,7 @@ def summarise(record: Record, alpha: float) -> Report:
         *scales,
         *_trend_lines(record, alpha),
         *_shape_lines(record, alpha),
+        *_what_a_log_shows(record, alpha),
         *boundary_lines(record),
         *record.notes,
     ]

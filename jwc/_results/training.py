@@ -10,6 +10,7 @@ import pandas as pd
 
 from jwc._data.columns import factor_codes
 from jwc._data.inputs import window_columns
+from jwc._data.log_rows import from_before_spells
 from jwc._data.options import Options, Roles
 from jwc._data.sequence import zone_of_starts
 from jwc._estimation.data.collapse import collapse
@@ -194,7 +195,10 @@ class Fitted:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Fitted":
         record = record_of(state["record"], state["record"]["model"]["family"], Design.from_state)
-        training = state["rows"] and Training(Rows(**state["rows"]), **state["place"])
+        rows = Rows(**state["rows"]) if state["rows"] else None
+        if rows and record.recipe.model.events and "since" not in rows.columns:
+            rows = from_before_spells(rows, state["place"]["positions"])
+        training = None if rows is None else Training(rows, **state["place"])
         if training and training.data is not None and state["record"]["version"] < 5:
             record, training = _with_zone_and_levels(record, training)
         return cls(record, training, diagnostics=state.get("diagnostics"), engine=state.get("engine", "auto"))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from .record import Record
+from .record import Record, two_sided
 from .report import p_equals
 
 _FOUR = ("poisson", "negbin", "weibull", "weibull-gamma")
@@ -138,12 +138,18 @@ def full_verdict(
     )
 
 
-def cautions(best: Record, fit_pvalue: float) -> str:
+def cautions(best: Record, fit_pvalue: float, alpha: float) -> str:
     """`fit_pvalue` is that of the best family's chi-square test, or NaN."""
     words, model = "", best.recipe.model
     if best.nobs < max(_SMALL[0], _SMALL[1] * best.n_params):
-        words += f" The sample is small, {best.nobs:,g} rows for {best.n_params} parameters,"
+        what = "units" if model.events else "rows"
+        words += f" The sample is small, {best.nobs:,g} {what} for {best.n_params} parameters,"
         words += " so these tests are weak and their p-values rough."
+    if best.trend_statistic is not None and (p := two_sided(best.trend_statistic)) < alpha:
+        words += f" But events come ever {'faster' if best.trend_statistic > 0 else 'slower'} ({p_equals(p)}), which "
+        words += 'these models mistake for a shape: compare them with trend="power".'
+    if best.time_step is not None:
+        words += " But the times are rounded, which these models mistake for a shape: compare them with resolution=."
     if fit_pvalue < 0.01:
         options = "see frequencies() for where" + ", and try inflation= or hurdle= if it is the zeros" * (
             not model.zeros and not model.min_count

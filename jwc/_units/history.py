@@ -4,6 +4,7 @@ With h the hazard, U the whole gaps' cumulative hazard, and O the open gap's,
 
     L(U) = Π h(gap) · exp(−U).
 
+Gaps are measured on the clock of `spells.py`, and each h is multiplied by that clock's speed at the event.
 If a gamma frailty of variance v multiplies the hazard, exp(−U) becomes Π_{j<x} (1 + j v) · (1 + v U)^−(x + 1/v).
 The likelihood is L(U + O). With a Beta(a, b) chance of leaving after each of k events, it is
 
@@ -12,7 +13,6 @@ The likelihood is L(U + O). With a Beta(a, b) chance of leaving after each of k 
 
 from collections.abc import Collection, Mapping
 from dataclasses import field
-from functools import partial
 from typing import ClassVar, Literal, NamedTuple
 
 import jax
@@ -27,6 +27,7 @@ from jwc._programs.arrays import log_add, varying
 from jwc._programs.rowwise import per_row
 
 from .base import Data, Estimate, Unit
+from .spells import Clock, Slots, log_pace, log_span, open_span, with_carried
 
 SLOTS = 12  # gaps in one row of a fit
 Dropout = Literal["bg", "mbg"]
@@ -40,22 +41,19 @@ class Events(NamedTuple):
     mask: Array
 
 
-def _hazards_of_rows(law: gaps.Gaps, seen: tuple[Array, ...], log_speed: Array, *extras: Array) -> tuple[Array, ...]:
-    log_gaps, used, open_length = seen
-    is_open = open_length[..., None] > 0
-    used = jnp.concatenate([used > 0, is_open], axis=-1)
-    log_gaps = jnp.concatenate([log_gaps, jnp.log(jnp.where(is_open, open_length[..., None], 1))], axis=-1)
-    on_clock = jnp.where(used, log_gaps + log_speed[..., None], 0), *(extra[..., None] for extra in extras)
-    log_survival, log_density = law.function(*on_clock)
-    log_hazard = log_density - log_survival if law.log_hazard is None else law.log_hazard(*on_clock)
-    log_hazard, cumulative = jnp.where(used, log_hazard - log_gaps, 0), jnp.where(used, -log_survival, 0)
-    return log_hazard[..., :-1].sum(-1), cumulative[..., :-1].sum(-1), cumulative[..., -1]
+def in_first_piece(values: Array, slots: Slots, otherwise: Array | float = 0.0) -> Array:
+    """From [..., row, 1] to the slot that goes on with the gap in progress. With no event, that is the open one."""
+    place = jnp.arange(slots.used.shape[-1])
+    return jnp.where(place == jnp.where(slots.used[..., :1] > 0, 0, place[-1]), values, otherwise)
 
 
 @pytree
 class History(Unit):
     """The column "log_gaps" has several gaps for each row, along one more axis, and "used" marks those that exist.
-    A unit's first row has the length of its "open" gap."""
+    After them a row may have an "open" piece. A row begins at the time "since" its unit's start.
+
+    Where gaps pass from row to row, "closes" marks each unit's last. Otherwise only that row has an open piece.
+    """
 
     cost: ClassVar[int] = SLOTS
 
@@ -63,16 +61,48 @@ class History(Unit):
     a: Array | None = None
     b: Array | None = None
     spread: Array | None = None  # √v
+    trend: Array | None = None
+
+    def _clock(self, data: Data) -> Clock:
+        log_speed = jnp.asarray(self.law.log_clock(self.log_rate, *self.extras))
+        trend = None if self.trend is None else jnp.where(data.units.counted, data.units.each(self.trend), 1)
+        return Clock(log_speed, self.extras, trend)
+
+    @staticmethod
+    def _of_slots(law: gaps.Gaps, slots: Slots, clock: Clock) -> tuple[Array, Array]:
+        """log h, and the cumulative hazard, of the gap that ends in each slot."""
+        log_length = log_span(slots.since, slots.log_length, clock.trend)
+        counts = slots.used > 0
+        if clock.carried is not None:
+            length = slots.used * jnp.exp(log_length) + in_first_piece(clock.carried, slots)
+            counts = length > 0
+            log_length = jnp.log(jnp.where(counts, length, 1))
+        on_clock = jnp.where(counts, log_length + clock.log_speed, 0), *clock.extras
+        log_survival, log_density = law.function(*on_clock)
+        log_hazard = log_density - log_survival if law.log_hazard is None else law.log_hazard(*on_clock)
+        log_hazard += log_pace(slots.since + jnp.exp(slots.log_length), clock.trend) - log_length
+        return jnp.where(counts, log_hazard, 0), jnp.where(counts, -log_survival, 0)
 
     def _hazards(self, data: Data) -> list[Array]:
-        """Σ log h(gap), U and O."""
-        columns, log_speed = data.columns, jnp.asarray(self.law.log_clock(self.log_rate, *self.extras))
-        gaps = columns["log_gaps"], columns["used"].astype(log_speed.dtype), columns["open"]
-        by_row = per_row(partial(_hazards_of_rows, self.law.gap_law()), *varying((gaps, log_speed, *self.extras)))
-        return list(map(data.units.total, by_row))
+        """Σ log h(gap), U and O; and the open gap's length, at the speed of the last row."""
+        slots, clock = Slots.of(data), self._clock(data)
+        if "closes" in data.columns:
+            clock = with_carried(clock, slots, data)
+        law, of_slots, (values, tree) = self.law.gap_law(), self._of_slots, jax.tree.flatten(clock)
+
+        def of_rows(slots: Slots, *values: Array) -> tuple[Array, ...]:
+            log_hazard, cumulative = of_slots(law, slots, jax.tree.unflatten(tree, [x[..., None] for x in values]))
+            return log_hazard[..., :-1].sum(-1), cumulative[..., :-1].sum(-1), cumulative[..., -1]
+
+        log_hazards, whole, open_ = per_row(of_rows, *varying((slots, *values)))
+        age = open_span(slots, clock.trend)
+        if clock.carried is not None:
+            age += jnp.where(data.columns["count"] > 0, 0, clock.carried)
+            open_, age = (jnp.where(data.columns["closes"] > 0, own, 0) for own in (open_, age))
+        return list(map(data.units.total, (log_hazards, whole, open_, age)))
 
     def estimate(self, data: Data) -> Estimate:
-        log_hazards, whole, open_ = self._hazards(data)
+        log_hazards, whole, open_, age = self._hazards(data)
         x = data.units.total(data.columns["used"].sum(axis=-1).astype(whole.dtype))
 
         cumulative = jnp.stack([whole + open_, whole])
@@ -87,11 +117,19 @@ class History(Unit):
             gone += jnp.log(self.a / (self.b + jnp.maximum(k - 1, 0)))
             staying = log_staying(k, self.a, self.b)
             value, alive = log_add(alive, jnp.where(k > 0, gone, -jnp.inf)) + staying, alive + staying
-        return Estimate.of(value, alive=jnp.exp(alive - value), gaps=x, whole=whole, open=open_)
+        return Estimate.of(value, alive=jnp.exp(alive - value), gaps=x, whole=whole, open=open_, age=age)
 
     @classmethod
     def closes_frailty(cls, law: Law) -> bool:
         return law.gap_law().function in (gaps.weibull, gaps.exponential)
+
+    def _recorded(self, key: Array, lengths: Array, time: Array) -> tuple[Array, Array, Array]:
+        """From lengths on the clock at the speed 1: the gaps; which end by the `time`; and which a log would show."""
+        if self.trend is not None:
+            so_far = jnp.cumsum(lengths, axis=-1)
+            before = jnp.concatenate([jnp.zeros_like(so_far[..., :1]), so_far[..., :-1]], axis=-1)
+            lengths = jnp.exp(log_span(before, jnp.log(lengths), 1 / self.trend[..., None]))
+        return lengths, jnp.cumsum(lengths, axis=-1) <= time, jnp.ones(lengths.shape, bool)
 
     def sample(self, key: Array, data: Data, latents: Mapping[str, Array]) -> Events:
         """Each record is as long as its "open" column says. One with too many gaps has an open gap of NaN."""
@@ -103,15 +141,15 @@ class History(Unit):
         wanted = -jax.random.exponential(gap_key, shape, log_rate.dtype)
         on_clock = self.law.gap_law().log_time_with(wanted, *(extra[..., None] for extra in self.extras))
         lengths = jnp.exp(on_clock - self.law.log_clock(log_rate, *self.extras)[..., None])
-        happens = jnp.cumsum(lengths, axis=-1) <= time
+        lengths, happens, shown = self._recorded(jax.random.fold_in(key, 4), lengths, time)
         if self.a is not None and self.b is not None:
             chance = jax.random.beta(chance_key, self.a, self.b, log_rate.shape, log_rate.dtype)
-            leaves = jax.random.uniform(leave_key, shape, log_rate.dtype) < chance[..., None]
-            leaves &= (jnp.arange(shape[-1]) > 0) | (self.dropout == "mbg")
+            leaves = (jax.random.uniform(leave_key, shape, log_rate.dtype) < chance[..., None]) & shown
+            leaves &= (jnp.cumsum(shown, axis=-1) > 1) | (self.dropout == "mbg")
             happens &= jnp.cumsum(leaves, axis=-1) == 0
         lengths = jnp.where(happens, lengths, 0)
         open_length = jnp.where(happens[..., -1], jnp.nan, jnp.maximum(time[..., 0] - lengths.sum(axis=-1), 0))
-        return Events(lengths[..., 0, :-1], open_length[..., 0], happens[..., 0, :-1])
+        return Events(lengths[..., 0, :-1], open_length[..., 0], (happens & shown)[..., 0, :-1])
 
     @classmethod
     def reads(cls, law: Law, names: Collection[str]) -> tuple[str, ...]:

@@ -56,7 +56,7 @@ def test_results_pickle_with_their_rows():
     [
         (lambda text: text[:200], "not valid JSON"),
         (lambda text: "[1, 2]", "not a jwc model"),
-        (lambda text: text.replace('"version": 5', '"version": 6', 1), "newer.*upgrade"),
+        (lambda text: text.replace('"version": 6', '"version": 7', 1), "newer.*upgrade"),
         (lambda text: text.replace('"nobs": 1500', '"nobs": 1501'), "damaged"),
     ],
 )

@@ -19,7 +19,7 @@ T = TypeVar("T")
 Designs = tuple[Any, ...]  # for each predictor: [column, row], or None if it is one number for all rows
 _AT_ONCE = 4096  # rows, which stay in the cache
 _MANY_LEVELS = 2**14  # sorting by an absorbed factor costs what it saves at about this many
-LABELS = ("cluster:", "level:", "effect:", "start", "unit", "delay")  # columns that no program reads
+LABELS = ("cluster:", "level:", "effect:", "start", "stretch", "unit", "delay")  # columns that no program reads
 
 
 class Padded(NamedTuple):

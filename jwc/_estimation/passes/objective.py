@@ -193,7 +193,7 @@ class Objective:
         boxes = Boxes.around(extras, uses)
         held, nodes = boxes.number_of(extras) >= 0, len(boxes.places) * boxes.nodes_in_box
         gained = uses * np.count_nonzero(held & (old.boxes.number_of(extras) < 0) if old else held)
-        cost: float = nodes  # in passes of a lane
+        cost: Any = nodes  # in passes of a lane
         if not likelihood.counts_law.scalar_extras:
             # The lanes of few rows lie far apart, and each needs few of a surface's cells.
             if nodes > 1 and chunk.size <= _FEW_FOR_SURFACE and self._reads_rows(chunk):
