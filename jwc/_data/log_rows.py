@@ -9,25 +9,23 @@ import numpy as np
 
 from jwc._estimation.data.collapse import digest_of
 from jwc._estimation.data.rows import Rows
-from jwc._units.history import SLOTS
+from jwc._units.history import gap_names
 
 from .event_log import Histories
 from .inputs import Selection, select
 from .spells import Stretches
 
-TIMES = "count", "open", "since", "stop", "log_time", *(f"gap:{slot}" for slot in range(SLOTS))
 
-
-def packed(stretches: Stretches, kept: np.ndarray, given: dict[str, np.ndarray]) -> tuple[np.ndarray, dict]:
+def packed(stretches: Stretches, kept: np.ndarray, given: dict[str, np.ndarray], slots: int) -> tuple[np.ndarray, dict]:
     """The rows of the stretches `kept`, in that order; and the place of each one's stretch among those.
 
     `given` are the columns that do not depend on the events, for each stretch kept.
     """
     sizes = stretches.sizes[kept]
-    pieces = np.maximum(-(-sizes // SLOTS), 1)
+    pieces = np.maximum(-(-sizes // slots), 1)
     own = np.arange(len(kept)).repeat(pieces)
-    stretch, before = kept[own], SLOTS * (np.arange(len(own)) - (np.cumsum(pieces) - pieces)[own])
-    count, opens = np.minimum(sizes[own] - before, SLOTS), before == 0
+    stretch, before = kept[own], slots * (np.arange(len(own)) - (np.cumsum(pieces) - pieces)[own])
+    count, opens = np.minimum(sizes[own] - before, slots), before == 0
     ends, head = before + count == sizes[own], (np.cumsum(stretches.sizes) - stretches.sizes)[stretch] + before
     times, start = np.append(stretches.times, 0), stretches.start[stretch]
     since = np.where(opens, stretches.begin[stretch], times[head - 1])
@@ -41,8 +39,8 @@ def packed(stretches: Stretches, kept: np.ndarray, given: dict[str, np.ndarray])
     columns |= {} if stretches.first.all() else {"closes": 1.0 * (ends & stretches.last[stretch])}
     # A fit's starting values take a row as a window.
     columns["log_time"] = np.log(np.maximum(stop - since, 1e-3 * (stop - since).mean() or 1.0))
-    log_gaps = np.append(np.log(stretches.pieces()), np.zeros(SLOTS))
-    columns |= {f"gap:{slot}": np.where(count > slot, log_gaps[head + slot], 0) for slot in range(SLOTS)}
+    log_gaps = np.append(np.log(stretches.pieces()), np.zeros(slots))
+    columns |= {f"gap:{slot}": np.where(count > slot, log_gaps[head + slot], 0) for slot in range(slots)}
     return own, columns | {"stretch": stretch, "start": start}
 
 
@@ -53,7 +51,7 @@ def as_rows(model: Any, found: Histories) -> Selection:
     kept = np.arange(len(index))[chosen.positions]
     if not len(kept):
         raise ValueError("the weights of all the units are 0, so no events are left to fit")
-    own, columns = packed(stretches, kept, chosen.columns)
+    own, columns = packed(stretches, kept, chosen.columns, model.kind.slots)
     labels = {key: (numbers[own], known) for key, (numbers, known) in chosen.labels.items()}
     units = index[kept[stretches.first[kept]]]
     return Selection(columns, kept[own], index, found.missing, units, labels, chosen.levels)
@@ -63,8 +61,8 @@ def unpacked(rows: Rows) -> tuple[Rows, Stretches]:
     """The first row of each stretch; and the stretches, on a clock that is 0 at each unit's start."""
     columns = rows.columns
     heads = np.flatnonzero(np.diff(columns["stretch"], prepend=-1))
-    used = np.arange(SLOTS) < columns["count"][:, None]
-    lengths = np.exp(np.column_stack([columns[f"gap:{slot}"] for slot in range(SLOTS)]))
+    lengths = np.exp(np.column_stack([columns[name] for name in gap_names(columns)]))
+    used = np.arange(lengths.shape[1]) < columns["count"][:, None]
     times = np.minimum(columns["since"][:, None] + np.cumsum(lengths * used, axis=1), columns["stop"][:, None])[used]
     end, sizes = columns["stop"][np.append(heads[1:], len(rows)) - 1], np.add.reduceat(used.sum(axis=1), heads)
     return rows[heads], Stretches(rows.members()[heads], columns["since"][heads], end, sizes, times)
@@ -72,8 +70,8 @@ def unpacked(rows: Rows) -> tuple[Rows, Stretches]:
 
 def with_events(heads: Rows, stretches: Stretches) -> Rows:
     """The inverse of `unpacked`, for stretches that may have other events."""
-    given = {name: x for name, x in heads.columns.items() if name not in (*TIMES, "closes")}
-    own, columns = packed(stretches, np.arange(len(heads)), given)
+    given = {name: x for name, x in heads.columns.items() if name != "closes"}
+    own, columns = packed(stretches, np.arange(len(heads)), given, len(gap_names(given)))
     return Rows(columns | {"start": heads.columns["start"][own]}, Rows({}, heads.designs)[own].designs)
 
 
@@ -96,7 +94,8 @@ def from_before_spells(rows: Rows, positions: np.ndarray) -> Rows:
     columns, heads, unit = rows.columns, rows.member_starts(), rows.members()
     open_length = np.zeros(len(rows))
     open_length[heads + rows.member_sizes() - 1] = columns["open"][heads]
-    lengths = open_length + sum(np.exp(columns[f"gap:{slot}"]) * (columns["count"] > slot) for slot in range(SLOTS))
+    gaps = (np.exp(columns[name]) * (columns["count"] > slot) for slot, name in enumerate(gap_names(columns)))
+    lengths = open_length + sum(gaps)
     before = np.cumsum(lengths) - lengths
     since = before - before[heads][unit]
     return rows.with_columns(open=open_length, since=since, stop=since + lengths, stretch=positions, start=0 * since)

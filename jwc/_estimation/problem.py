@@ -26,6 +26,7 @@ from .passes.routes import DEAR, Route, Work, choose_route
 
 # Of the loss. It leaves an error near 1e-5 standard errors at a thousand rows, which Newton's last step then squares.
 PRECISION = 5e-14
+_LENIENT_NOISE = 5e-4  # of a row's log-likelihood
 
 
 class Found(NamedTuple):
@@ -171,7 +172,10 @@ class Problem:
             slope = theta @ self.ridge
             return Evaluation(*map(np.add, found, ((slope * theta).sum(axis=-1) / 2, slope, self.ridge)))
 
-        limits = {"edge": self.coordinates.edge, "noise": objective.likelihood.noise}
+        # Where a first rule is taken though it fails its check, values and slopes can disagree by far more.
+        is_lenient = objective.rough and len(objective.likelihood.forms()) > 1 and not self.starts
+        noise = objective.likelihood.noise + is_lenient * _LENIENT_NOISE * self.survey.weight
+        limits = {"edge": self.coordinates.edge, "noise": noise}
         settings = Settings(start.free, self.survey.weight, precision, self.coordinates.bound, **limits)
         # Small products take longer to share out than to do.
         with one_blas_thread(self.coordinates.size <= 100):

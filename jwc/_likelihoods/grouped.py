@@ -14,7 +14,7 @@ from jwc._plan import current_plan
 from jwc._programs.arrays import Values
 from jwc._units.base import Data, Estimate, Model, Unit
 from jwc._units.counts import Counts
-from jwc._units.history import SLOTS, Dropout
+from jwc._units.history import Dropout, gap_names
 from jwc._units.latents import OverClasses, OverEffects, over_frailty
 from jwc._units.layouts import Layout, Ragged
 from jwc._units.rules import BY_DIMENSIONS, FINE, SHORT, SPARING, Rung, rule_of, rung_of
@@ -97,12 +97,14 @@ class Grouped(Independent):
     def suited_to(self, rows: int, shortest: int, longest: int, in_fit: bool = False) -> Self:
         """Sizes are powers of 2, so that few programs are compiled."""
         is_small, has_rules = rows <= _FEW_ROWS, bool(self.kind.sizes)
+        # A silent unit may be slow or gone, and so its frailty has two peaks, which a first rule seldom resolves.
+        has_peaks = bool(self.dropout and "r" in self.own and not self.kind.closes_frailty(self.law))
         return replace(
             self,
             shortest=1 if is_small else 1 << min(shortest, 16).bit_length() - 1,
             track=1 << max(longest - 1, 15).bit_length() if has_rules and current_plan().accelerated else 0,
-            further=max(self.further, has_rules and is_small),
-            short=in_fit and rows > _MANY_ROWS and not has_rules,
+            further=max(self.further, has_rules and is_small, has_peaks),
+            short=in_fit and rows > _MANY_ROWS and not (has_rules or has_peaks),
         )
 
     def forms(self) -> list[Self]:
@@ -150,8 +152,8 @@ class Grouped(Independent):
             levels = Ragged.of(units.of_first(columns["first"]) > 0, units.present, units.present, room)
         columns = {**columns, "time": jnp.exp(columns["log_time"])}
         if "open" in columns:
-            columns["log_gaps"] = jnp.stack([columns[f"gap:{slot}"] for slot in range(SLOTS)], axis=-1)
-            columns["used"] = jnp.arange(SLOTS) < columns["count"][:, None]
+            columns["log_gaps"] = jnp.stack([columns[name] for name in gap_names(columns)], axis=-1)
+            columns["used"] = jnp.arange(columns["log_gaps"].shape[-1]) < columns["count"][:, None]
         return Data(columns, units, levels)
 
     def _in_class(self, data: Data, predictors: Sequence[Any], change: Callable[[Unit], Model]) -> Model:

@@ -9,7 +9,6 @@ import numpy as np
 
 from jwc._checks import warn
 from jwc._data.inputs import first_change
-from jwc._data.log_rows import TIMES
 from jwc._estimation.data.rows import Rows, concatenate
 from jwc._programs.arrays import log_sum
 from jwc._results.heterogeneity import UNSETTLED
@@ -23,6 +22,7 @@ from .posterior import Facts, as_fitted, given_nodes, parts_of
 
 _BLOCK = 2**18  # rows times nodes
 _DROPPED, _NEGLIGIBLE = -120.0, -30.0  # a node's log-share: below the second, it need not have a value
+_UNLIKELY = 1e-11  # a node's share of the chance that a unit is alive, over the greatest
 _QUICK_TURNS = 4  # of a search for quantiles
 _NOTHING = 1e-9  # a probability whose own digits are not worth a warning
 
@@ -96,7 +96,7 @@ class Forecast:
     def with_no_past(cls, record: Record, rows: Rows) -> "Forecast":
         """Each row has a unit and a level of its own."""
         names = ["count", "weight", "first", "offset", "log_time"]
-        names += TIMES if record.recipe.model.events else ()
+        names += ["open", "since", "stop", "gap:0"] if record.recipe.model.events else []
         past = Rows(dict.fromkeys(names, np.zeros(0)), rows[:0].designs)
         return cls(record, past, rows, np.full(len(rows), -1))
 
@@ -158,6 +158,9 @@ class Forecast:
         """[row, node]: the quantity, and the shares."""
         log_shares, facts = np.array(posterior.log_shares), posterior.facts
         values = np.zeros(log_shares.shape)
+        if "alive" in facts and kind != "rate":  # a node at which the unit is gone costs nothing
+            living = np.exp(log_shares) * facts["alive"]
+            facts = facts | {"alive": facts["alive"] * (living > _UNLIKELY * living.max(axis=1, keepdims=True))}
         for number in range(self.model.classes):
             row, node = np.nonzero((log_shares > _DROPPED) & (facts.get("number", 0) == number))
             if len(row):

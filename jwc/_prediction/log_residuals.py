@@ -60,7 +60,7 @@ def _pieces(stretches: Stretches) -> tuple[np.ndarray, Stretches]:
 def _log_survivals(model: Model, predictors: list[np.ndarray], offset: np.ndarray, gaps: Stretches) -> np.ndarray:
     """The likelihood of a unit that has only waited."""
     zeros = np.zeros(len(gaps.unit))
-    rows = with_events(Rows({"weight": zeros + 1, "offset": offset, "start": zeros}, ()), gaps)
+    rows = with_events(Rows({"weight": zeros + 1, "offset": offset, "start": zeros, "gap:0": zeros}, ()), gaps)
     rows = rows.with_columns(since=gaps.begin, stop=gaps.end)
     return unit_values(model.likelihood(), rows, predictors)[gaps.first]
 

@@ -29,7 +29,6 @@ from jwc._programs.rowwise import per_row
 from .base import Data, Estimate, Unit
 from .spells import Clock, Slots, log_pace, log_span, open_span, with_carried
 
-SLOTS = 12  # gaps in one row of a fit
 Dropout = Literal["bg", "mbg"]
 
 
@@ -39,6 +38,11 @@ class Events(NamedTuple):
     lengths: Array
     open_length: Array
     mask: Array
+
+
+def gap_names(names: Collection[str]) -> list[str]:
+    """Among those of a fit's columns. Each holds the logarithms of one slot's gaps."""
+    return [f"gap:{slot}" for slot in range(sum(name.startswith("gap:") for name in names))]
 
 
 def in_first_piece(values: Array, slots: Slots, otherwise: Array | float = 0.0) -> Array:
@@ -55,7 +59,8 @@ class History(Unit):
     Where gaps pass from row to row, "closes" marks each unit's last. Otherwise only that row has an open piece.
     """
 
-    cost: ClassVar[int] = SLOTS
+    slots: ClassVar[int] = 12  # gaps in one row of a fit
+    cost: ClassVar[int] = slots
 
     dropout: Dropout | None = field(default=None, metadata=STATIC)
     a: Array | None = None

@@ -14,27 +14,29 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jwc._kernels.special import log1mexp
 from jwc._laws import gaps
 from jwc._laws.base import Law, pytree
-from jwc._programs.arrays import leading, log_sum
+from jwc._programs.arrays import leading
+from jwc._programs.elementary import log
 
 from .base import Data
-from .history import SLOTS, History, in_first_piece
+from .history import History, in_first_piece
 from .spells import Clock, Slots, log_span
 
-# A Gauss rule in the cube root of u, since S can be singular at 0.
-_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(14)
-_PLACES, _LOG_WEIGHTS = ((1 + _ROOTS) / 2) ** 3, np.log(_WEIGHTS * 1.5 * ((1 + _ROOTS) / 2) ** 2)
+# A Gauss rule in the root of u, since S can be singular at 0. It is right to 1e-6 for Weibull shapes from 0.4 to 6 at a
+# mean gap of 3 steps, and to 3 at a mean gap of 1.
+_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(10)
+_PLACES, _SHARES = ((1 + _ROOTS) / 2) ** 2, _WEIGHTS * (1 + _ROOTS) / 2
 
 
 @pytree
 class RoundedHistory(History):
     """Its lengths are whole numbers of steps."""
 
-    cost: ClassVar[int] = SLOTS * len(_PLACES)
+    slots: ClassVar[int] = 3  # each is dear, and most units have few events
+    cost: ClassVar[int] = slots * len(_PLACES)
 
     resolution: Array | None = None
 
@@ -56,19 +58,20 @@ class RoundedHistory(History):
         if clock.carried is not None and clock.first_step is not None:
             whole, all_but_last = (own + in_first_piece(clock.carried, slots) for own in (whole, all_but_last))
             width = in_first_piece(clock.first_step, slots, width)
-        like = whole + clock.log_speed
-        log_weights, places = (leading(own, like) for own in (_LOG_WEIGHTS, _PLACES))
+        like, is_open = whole + clock.log_speed, np.arange(whole.shape[-1]) == whole.shape[-1] - 1
+        shares, places = (leading(own, like) for own in (_SHARES, _PLACES))
 
         def log_survival(length: Array | float) -> Array:
-            return law.function(jnp.log(length + width * places) + clock.log_speed, *clock.extras)[0]
+            return law.function(log(length + width * places) + clock.log_speed, *clock.extras)[0]
 
-        before, after = log_survival(all_but_last), log_survival(whole)
-        log_recorded = log_sum(log_weights + log_survival(0.0))
-        fall = jnp.where(is_used, jnp.minimum(after - before, -(jnp.finfo(like.dtype).tiny ** 0.4)), -1)
-        log_chance = log_sum(log_weights + before + log1mexp(fall)) - log_recorded
-        is_open = np.arange(like.shape[-1]) == like.shape[-1] - 1
-        waited = log_recorded - log_sum(log_weights + after)
-        return jnp.where(is_used, log_chance, 0), jnp.where(is_open, waited, 0)
+        def log_average(log_values: Array, factors: Array | float) -> Array:
+            highest = lax.stop_gradient(log_values[0])
+            return jnp.log((shares * jnp.exp(log_values - highest) * factors).sum(axis=0)) + highest
+
+        before, after = log_survival(jnp.where(is_open, whole, all_but_last)), log_survival(whole)
+        ending = jnp.maximum(-jnp.expm1(after - before), jnp.finfo(like.dtype).tiny ** 0.4)
+        log_chance = log_average(before, jnp.where(is_used & ~is_open, ending, 1)) - log_average(log_survival(0.0), 1)
+        return jnp.where(is_used, log_chance, 0), jnp.where(is_open, -log_chance, 0)
 
     @classmethod
     def closes_frailty(cls, law: Law) -> bool:
