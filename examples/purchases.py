@@ -3,8 +3,7 @@
 FILE has a row for each purchase of 2006 and 2007, with the columns customer and date. 2006 is fitted, and the next 52
 weeks are forecast. With negbin that is the MBG/NBD model. The plot goes to PICTURE, by default purchases.png.
 
-Dates with no time of day make purchases look more regular than they are. So weibull-gamma warns that its shape is
-biased, and its gain in log-likelihood is overstated. The errors of the forecasts are the fair comparison.
+The dates have no time of day, which would make purchases look more regular than they are. `resolution` allows for that.
 """
 
 import sys
@@ -21,12 +20,8 @@ MOST_REPEATS = 15  # customers with more are drawn as one group
 
 
 def fit(log: pd.DataFrame, family: str) -> jwc.Fit:
-    return jwc.fit_events("date ~ 1", log, family, groups="customer", until=UNTIL, time_unit="W", dropout="mbg")
-
-
-def purchases(log: pd.DataFrame, customers: pd.Index) -> pd.Series:
-    """As in the fit, several purchases on one date count once."""
-    return log.groupby("customer")["date"].nunique().reindex(customers, fill_value=0)
+    options = {"groups": "customer", "until": UNTIL, "time_unit": "W", "resolution": "D", "dropout": "mbg"}
+    return jwc.fit_events("date ~ 1", log, family, **options)
 
 
 def draw(forecasts: pd.DataFrame, actual: pd.Series, repeats: pd.Series, path: str) -> None:
@@ -49,9 +44,9 @@ def draw(forecasts: pd.DataFrame, actual: pd.Series, repeats: pd.Series, path: s
 def main(path: str, picture: str = "purchases.png") -> None:
     log = pd.read_csv(path, parse_dates=["date"])
     fits = {family: fit(log, family) for family in FAMILIES}
-    forecasts = pd.DataFrame({family: model.forecast(time=WEEKS) for family, model in fits.items()})
-    is_next = log["date"].between(UNTIL, UNTIL + pd.Timedelta(weeks=WEEKS), inclusive="right")
-    actual = purchases(log[is_next], forecasts.index)
+    held_out = {family: model.holdout(log, until=UNTIL + pd.Timedelta(weeks=WEEKS)) for family, model in fits.items()}
+    forecasts = pd.DataFrame({family: table["forecast"] for family, table in held_out.items()})
+    repeats, actual = (held_out[FAMILIES[0]][name] for name in ("events", "actual"))
     print(f"{len(actual):,} customers made {actual.sum():,} purchases in the {WEEKS} weeks after {UNTIL:%Y-%m-%d}.\n")
     table = {
         "log-likelihood": pd.Series({family: model.llf for family, model in fits.items()}).round(2),
@@ -59,7 +54,7 @@ def main(path: str, picture: str = "purchases.png") -> None:
         "mean absolute error": forecasts.sub(actual, axis=0).abs().mean().map("{:.3f}".format),
     }
     print(pd.DataFrame(table).to_string())
-    draw(forecasts, actual, purchases(log[log["date"] <= UNTIL], forecasts.index) - 1, picture)
+    draw(forecasts, actual, repeats, picture)
     print(f"\nThe plot is in {picture}")
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jwc._likelihoods.grouped import Grouped
 from jwc._likelihoods.independent import Independent
 from jwc._programs.host import one_blas_thread
 
@@ -111,8 +112,8 @@ class Problem:
         """
         agree = self.survey.rows > 3000 * self.coordinates.size**2
         saves = self.coordinates.model.is_plain  # the others' slopes cost as much as their Hessians
-        if self.coordinates.model.units and self.route.from_sample:
-            return True
+        if isinstance(self.likelihood, Grouped) and self.route.from_sample:
+            return self.likelihood.has_nodes or bool(self.likelihood.kind.sizes)
         return self.route.longest_run > 1 or (saves and (agree or self.coordinates.model.base.law.integrates))
 
     @cached_property

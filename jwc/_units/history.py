@@ -11,7 +11,7 @@ The likelihood is L(U + O). With a Beta(a, b) chance of leaving after each of k 
     [L(U + O) + L(U) · a / (b + k − 1)] · B(a, b + k) / B(a, b).
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import field
 from typing import ClassVar, Literal, NamedTuple
 
@@ -43,6 +43,11 @@ class Events(NamedTuple):
 def gap_names(names: Collection[str]) -> list[str]:
     """Among those of a fit's columns. Each holds the logarithms of one slot's gaps."""
     return [f"gap:{slot}" for slot in range(sum(name.startswith("gap:") for name in names))]
+
+
+def _by_unit(function: Callable[..., Array], *arguments: Array) -> Array:
+    """`function(*arguments)`. Its derivatives are found once, and not again for each column of a Hessian."""
+    return per_row(lambda _, *own: function(*own), (), *varying(arguments))
 
 
 def in_first_piece(values: Array, slots: Slots, otherwise: Array | float = 0.0) -> Array:
@@ -115,12 +120,12 @@ class History(Unit):
             alive, gone = log_hazards - cumulative
         else:
             v = self.spread * self.spread
-            alive, gone = log_hazards + log_rising(x, v) - log1p_over(cumulative, v) * (1 + x * v)
+            alive, gone = log_hazards + _by_unit(log_rising, x, v) - _by_unit(log1p_over, cumulative, v) * (1 + x * v)
         value = alive
         if self.a is not None and self.b is not None:
             k = x + (self.dropout == "mbg")
             gone += jnp.log(self.a / (self.b + jnp.maximum(k - 1, 0)))
-            staying = log_staying(k, self.a, self.b)
+            staying = _by_unit(log_staying, k, self.a, self.b)
             value, alive = log_add(alive, jnp.where(k > 0, gone, -jnp.inf)) + staying, alive + staying
         return Estimate.of(value, alive=jnp.exp(alive - value), gaps=x, whole=whole, open=open_, age=age)
 
