@@ -13,7 +13,7 @@ The likelihood is L(U + O). With a Beta(a, b) chance of leaving after each of k 
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import field
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ def gap_names(names: Collection[str]) -> list[str]:
     return [f"gap:{slot}" for slot in range(sum(name.startswith("gap:") for name in names))]
 
 
-def _by_unit(function: Callable[..., Array], *arguments: Array) -> Array:
+def _by_unit(function: Callable[..., Any], *arguments: Array) -> Array:
     """`function(*arguments)`. Its derivatives are found once, and not again for each column of a Hessian."""
     return per_row(lambda _, *own: function(*own), (), *varying(arguments))
 

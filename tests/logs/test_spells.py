@@ -98,13 +98,13 @@ def test_faults_name_the_unit(rows, message):
 
 
 def test_other_bad_input():
-    with pytest.raises(ValueError, match="R's survival.*subtract 1"):
+    with pytest.raises(ValueError, match=r"R's survival.*subtract 1"):
         fit(LOG.assign(status=LOG["status"] + 1))
     with pytest.raises(ValueError, match="With event=, rows are spells"):
         jwc.fit_events("stop ~ x", LOG, groups="id", until=40)
     with pytest.raises(ValueError, match="weights belongs to the unit"):
         fit(weights="stop")
-    with pytest.raises(ValueError, match="until=.*event="):
+    with pytest.raises(ValueError, match=r"until=.*event="):
         jwc.fit_events("stop ~ 1", LOG, groups="id", start=0)
     with pytest.raises(ValueError, match="one rate for its whole record"):
         fit().distribution()

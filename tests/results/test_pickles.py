@@ -12,6 +12,7 @@ import pytest
 from scipy import stats
 
 import jwc
+from tests.logs.reference import spells
 
 SAVED = Path(__file__).parents[1] / "saved"
 EXPECTED = json.loads((SAVED / "unversioned.json").read_text())
@@ -94,6 +95,14 @@ def test_slopes_nested_levels_and_time_zones_are_kept(name, model):
     np.testing.assert_allclose(kept["zoned"].forecast(next_day), kept["next day"], rtol=1e-8)
     if "small sample" in kept:
         np.testing.assert_allclose(kept["small sample"].pvalues, kept["pvalues"])
+
+
+def test_spells_and_a_trend_are_kept():
+    """The expected values are those that the version gave when it made the files."""
+    kept = pickle.loads(gzip.decompress((SAVED / "version-5.pickle.gz").read_bytes()))
+    np.testing.assert_allclose(kept["spells"].forecast(time=5), kept["forecast"], rtol=1e-6)
+    loaded = jwc.load(SAVED / "version-6.json")
+    np.testing.assert_allclose(loaded.forecast(history=spells(8), time=5), kept["forecast"], rtol=1e-6)
 
 
 def test_a_newer_pickle_is_refused():
