@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ._api.fit import Fit, load
     from ._api.fitting import fit, fit_arrays
     from ._api.rivals import vuong
+    from ._api.side_by_side import table
     from ._checks import FitWarning
     from ._distributions.counts import GammaCount, NegativeBinomial, Poisson, WeibullCount, WeibullGammaCount, log_alpha
     from ._distributions.processes import EventHistory, Panel, WindowSequence
@@ -33,6 +34,7 @@ _HOMES = {
     "_api.fit": "Fit load",
     "_api.fitting": "fit fit_arrays",
     "_api.rivals": "vuong",
+    "_api.side_by_side": "table",
     "_checks": "FitWarning",
     "_distributions.counts": "GammaCount NegativeBinomial Poisson WeibullCount WeibullGammaCount log_alpha",
     "_distributions.processes": "EventHistory Panel WindowSequence",
@@ -51,7 +53,7 @@ __all__ = [
     "Bootstrap", "Censored", "EventHistory", "Fit", "FitWarning", "GammaCount", "GapLaw", "Hurdle", "Mixture",
     "NegativeBinomial", "Panel", "Poisson", "RenewalCount", "StationaryCount", "Status", "Truncated", "WeibullCount",
     "WeibullGammaCount", "WindowSequence", "ZeroInflated", "compare", "fit", "fit_arrays", "fit_by",
-    "fit_events", "load", "log_alpha", "solve", "vuong",
+    "fit_events", "load", "log_alpha", "solve", "table", "vuong",
 ]  # fmt: skip
 
 

@@ -28,6 +28,7 @@ from ._formulas.levels import as_level
 from ._formulas.messages import unknown
 from ._inference.bootstrap import Bootstrap
 from ._prediction import residuals as diagnostics
+from ._prediction.conditional import given_draw
 from ._prediction.hazard import hazards
 from ._prediction.log_residuals import cumulative_counts, gap_residuals
 from ._prediction.new_data import new_rows
@@ -42,6 +43,7 @@ __all__ = [
     "cumulative",
     "effect",
     "hazard",
+    "means",
     "paper_figures",
     "qq",
     "random_effects",
@@ -102,7 +104,7 @@ def rootogram(fit: Fit, max_count: int | None = None, ax: Axes | None = None) ->
     return ax
 
 
-def _residuals(fit: Fit, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+def _residuals(fit: Fit, seed: int, conditional: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     """The points of a QQ plot; the weight of each row or gap; the one that each point is of; and the rows left out."""
     if fit._record.recipe.model.events:
         rows = fit._fitted.rows("a QQ plot").rows
@@ -115,18 +117,21 @@ def _residuals(fit: Fit, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray,
     weights = margins.rows.columns["weight"]
     repeats = np.ceil(weights * min(1, _MOST_COPIES / weights.sum())).astype(int)
     copies = np.repeat(np.arange(len(weights)), 1 if fit.weight_type == "sampling" else repeats)
-    return diagnostics.residuals(margins[copies], "quantile", seed), weights, copies, int(aside.sum())
+    margins = margins[copies]
+    if conditional:
+        margins = given_draw(margins, fit._fitted.rows("a QQ plot"), np.flatnonzero(~aside)[copies], seed)
+    return diagnostics.residuals(margins, "quantile", seed), weights, copies, int(aside.sum())
 
 
 @hosted
-def qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
+def qq(fit: Fit, seed: int = 0, ax: Axes | None = None, conditional: bool = False) -> Axes:
     """Randomised quantile residuals against the normal, with a pointwise 95% band for independent rows.
 
     A row of frequency 3 is drawn as three rows. Under sampling weights each row is drawn once, and the band is that of
     the effective number of rows. The rows of absorbed levels that were set aside are left out. A log has a point for
-    each gap.
+    each gap. `conditional` is as in `Fit.residuals`, and makes the band right for random effects and panels too.
     """
-    residuals, weights, copies, aside = _residuals(fit, seed)
+    residuals, weights, copies, aside = _residuals(fit, seed, conditional)
     order = np.argsort(residuals)
     shares = (weights / np.bincount(copies) / weights.sum())[copies][order]
     normal = ndtri(np.cumsum(shares) - shares / 2)
@@ -298,6 +303,28 @@ def effect(fit: Fit, variable: str, data: Any = None, alpha: float = 0.05, ax: A
     rest = f", and {len(pairs) - _MOST_HELD} more at typical values" * (len(pairs) > _MOST_HELD)
     interval = f"{100 * (1 - alpha):g}% confidence interval." if np.isfinite(lower).any() else "No interval is known."
     _caption(ax, interval + f" Held at {named}{rest}." * bool(pairs))
+    return ax
+
+
+def means(
+    fit: Fit, variable: str, by: Any = None, values: Any = None, alpha: float = 0.05, ax: Axes | None = None
+) -> Axes:
+    """`fit.means`, with their intervals. Each group of `by` has a colour."""
+    table, ax = fit.means(variable, by, values, alpha), _axes(ax)
+    levels, names = table.index.unique(0), table.index.names[1:]
+    groups = len(table) // len(levels)
+    for number in range(groups):
+        own = table.iloc[number * len(levels) : (number + 1) * len(levels)]
+        places = np.arange(len(levels)) + 0.4 * ((number + 0.5) / groups - 0.5)
+        colour, label = (f"C{number}", ", ".join(map(_shown, own.index[0][1:]))) if names else (_MODEL, "")
+        ax.vlines(places, own["lower"], own["upper"], color=colour)
+        ax.plot(places, own["estimate"], "o", color=colour, markersize=5, label=_text(label))
+    if names:
+        ax.legend(frameon=False, title=_text(", ".join(names)))
+    ax.set_xticks(range(len(levels)), [_text(_shown(level)) for level in levels])
+    ax.set(xlabel=_text(variable), ylabel=_text(f"mean of {fit._record.recipe.response}"), title=_title(fit._record))
+    ax.set_xlim(-0.5, len(levels) - 0.5)
+    _caption(ax, f"Averaged over the fitted rows, with {100 * (1 - alpha):g}% confidence intervals.")
     return ax
 
 

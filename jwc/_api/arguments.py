@@ -20,7 +20,7 @@ from jwc._units.rules import BY_DIMENSIONS, MOST_ASKED, SHORT
 _MOST_CLASSES = 1000
 
 
-def _nodes(nodes: Any, effects: tuple[Effect, ...]) -> int | None:
+def least_nodes(nodes: Any, effects: tuple[Effect, ...]) -> int | None:
     """The fewest that are tried. Quadrature takes one factor, and a few terms."""
     if not effects:
         if nodes is not None:
@@ -107,7 +107,7 @@ def _model(given: Mapping[str, Any], regressed: tuple[str, ...], effects: tuple[
         sequence=given["window_start"] is not None,
         time_unit=given["time_unit"],
         effects=effects,
-        nodes=_nodes(given.get("nodes"), effects),
+        nodes=least_nodes(given.get("nodes"), effects),
         classes=int(given["classes"]),
         shared=tuple(shared),
     )
@@ -165,8 +165,10 @@ def options_of(rate: Any, given: Mapping[str, Any]) -> Options:
     rate, effects, terms = split_effects(rate) if isinstance(rate, str) else (rate, (), None)
     if is_scalar(given["age"]) and given["age"] == 0:
         given = {**given, "age": None}
-    model = _model(given, tuple(others), tuple(Effect(*effect) for effect in effects))
+    model = _model(given, tuple(others), tuple(Effect(factor, labels) for factor, labels, _ in effects))
     others |= {"effects": terms} if effects else {}
+    # How a factor is coded depends on the terms beside it, so each bracket with slopes has a design too.
+    others |= {f"effects{number}": own for number, (*_, own) in enumerate(effects, 1) if own != "~ 1"}
     others |= {"share": "~ 1" if given["membership"] is None else given["membership"]} if model.classes > 1 else {}
     fixed, sampling = given["fixed"] or {}, given["weight_type"] == "sampling"
     if not hasattr(fixed, "items") or not all(isinstance(value, Real) for _, value in fixed.items()):

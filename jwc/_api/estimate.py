@@ -163,7 +163,10 @@ def recipe_of(source: Source, options: Options, formulas: dict[str, str]) -> Rec
         model = replace(model, time_zone=_zone_of_starts(source, options))
     remembered = {role: _remembered(getattr(roles, role)) for role in (*ROLES, "weights")}
     absorb = {name: _remembered(own) for name, own in roles.absorb.items()}
-    return Recipe(model, source.response, formulas, source.designs, remembered | source.roles, absorb)
+    unused = {name for name in source.designs if name.startswith("effects")} - {own.design for own in model.effects}
+    designs = {name: design for name, design in source.designs.items() if name not in unused}
+    formulas = {name: text for name, text in formulas.items() if name not in unused}
+    return Recipe(model, source.response, formulas, designs, remembered | source.roles, absorb)
 
 
 def estimate(source: Source, options: Options, formulas: dict[str, str], warn: Callable[[str], None] = warn) -> Fit:

@@ -25,9 +25,11 @@ from jwc._prediction import predict as prediction
 from jwc._prediction.as_distribution import as_distribution
 from jwc._prediction.asked import in_process, with_units
 from jwc._prediction.at_params import AtParams
+from jwc._prediction.conditional import given_draw
 from jwc._prediction.draws import simulate
 from jwc._prediction.effects import marginal_effects
 from jwc._prediction.margins import Margins
+from jwc._prediction.means import adjusted_means, table_of_contrasts, table_of_means
 from jwc._prediction.new_data import has_column, new_rows, observed_rows, role_source
 from jwc._prediction.pairs import joint
 from jwc._prediction.posterior import log_likelihoods
@@ -38,7 +40,7 @@ from jwc._results import saving
 from jwc._results.record import boundary_text
 from jwc._results.report import Report
 from jwc._results.summary import ratios, summarise
-from jwc._results.training import Fitted
+from jwc._results.training import Fitted, Training
 
 from . import forecasting, histories, in_jax, logs
 
@@ -155,6 +157,26 @@ class Fit:
     def _own(self, purpose: str) -> tuple[Margins, pd.Index]:
         self._fitted.rows(purpose)
         return self._margins(None, None, None)
+
+    def _for_averages(self, purpose: str) -> tuple[Training, np.ndarray]:
+        """The fitted rows, and the covariance. That is empty if it cannot be had."""
+        self._require_counts()
+        if self._record.recipe.model.remembers_start:
+            raise ValueError(
+                "in a sequence that starts fresh, a covariate acts on later windows too: use stationary=True"
+            )
+        training = self._fitted.rows(purpose)
+        try:
+            return training, self._covariance[0]
+        except ValueError as error:
+            warn(f"the {purpose.removeprefix('marginal_')} have no standard errors: {error}")
+            return training, np.zeros((0, 0))
+
+    def _with_doubts(self, table: pd.DataFrame) -> pd.DataFrame:
+        nested = bool(table["se"].notna().any()) and self._covariance[1]
+        for doubt in doubts_of_predictions(self._record, nested, table):
+            warn(doubt)
+        return table
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`."""
@@ -351,18 +373,39 @@ class Fit:
 
         With `dummy`, a 0/1 variable also gives a difference.
         """
-        self._require_counts()
-        if self._record.recipe.model.remembers_start:
-            raise ValueError(
-                "in a sequence that starts fresh, a covariate acts on later windows too: use stationary=True"
-            )
-        training = self._fitted.rows("marginal_effects")
-        try:
-            covariance = self._covariance[0]
-        except ValueError as error:
-            warn(f"the effects have no standard errors: {error}")
-            covariance = np.zeros((0, 0))
+        training, covariance = self._for_averages("marginal_effects")
         return marginal_effects(self._record, training, covariance, dummy, alpha)
+
+    @entry_point
+    def means(self, variable: str, by: Any = None, values: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The mean count of the fitted rows, were `variable` at each of its levels, or of `values`, in all of them.
+
+        The rows keep their other covariates, weights and windows. `by` names one or more variables of the model, and
+        gives a mean within each of their groups. The columns are estimate, se, lower and upper.
+        """
+        training, covariance = self._for_averages("means")
+        found = adjusted_means(self._record, training, variable, by, values)
+        return self._with_doubts(table_of_means(self._record, found, covariance, alpha))
+
+    @entry_point
+    def contrasts(
+        self,
+        variable: str,
+        by: Any = None,
+        against: Any = None,
+        scale: str = "ratio",
+        adjust: str = "holm",
+        values: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Compare the `means` within each group: each level with every earlier one, or with the level `against`.
+
+        `scale` is "ratio" or "difference". The p-values are adjusted for all the rows of the table, by "holm",
+        "bonferroni" or "none". The intervals are not adjusted.
+        """
+        training, covariance = self._for_averages("contrasts")
+        found = adjusted_means(self._record, training, variable, by, values)
+        return self._with_doubts(table_of_contrasts(self._record, found, covariance, against, scale, adjust, alpha))
 
     @entry_point
     def simulate(
@@ -394,14 +437,20 @@ class Fit:
         return simulate(self._record, asked.rows, asked.index, draws, seed)
 
     @entry_point
-    def residuals(self, kind: str = "pearson", seed: int = 0) -> pd.Series:
+    def residuals(self, kind: str = "pearson", seed: int = 0, conditional: bool = False) -> pd.Series:
         """Of the kind "pearson", "response", or "quantile": randomised, and standard normal if the model is right.
 
-        A log has only the last kind, with one for each gap, by unit and number. A unit's last is its open gap's.
+        With `conditional`, they are given one draw of the random effects, frailties or classes from their posterior,
+        so that the rows of a level do not move together.
+
+        A log has only the last kind, with one for each gap, by unit and number. A unit's last is its open gap's. They
+        are always conditional.
         """
         if self._record.recipe.model.events:
             return logs.residuals(self._record, histories.history_of(self._fitted, None, "residuals"), kind, seed)
         margins, index = self._own("residuals")
+        if conditional:
+            margins = given_draw(margins, self._fitted.rows("residuals"), np.arange(len(margins)), seed)
         return pd.Series(residuals(margins, kind, seed), index, name=kind)
 
     @entry_point

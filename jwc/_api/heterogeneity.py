@@ -1,9 +1,9 @@
 """What a fit with random effects or latent classes does besides the usual steps."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from itertools import combinations
-from typing import NamedTuple
+from itertools import combinations, permutations
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,13 +15,17 @@ from jwc._estimation.passes.chain_rule import predictors_of
 from jwc._estimation.problem import Point, Problem
 from jwc._estimation.search import Searched, search
 from jwc._families.model import Model
+from jwc._formulas.factors import Categorical
 from jwc._inference.partitions import same_partitions
+from jwc._inference.spans import spans
 from jwc._likelihoods.grouped import Grouped
 from jwc._prediction.posterior import as_fitted, class_log_chances, class_log_shares
 from jwc._prediction.random_effects import modes
 from jwc._results import heterogeneity
 from jwc._results.record import Record
 from jwc._results.training import Training
+
+from .arguments import least_nodes
 
 
 class Settled(NamedTuple):
@@ -31,11 +35,25 @@ class Settled(NamedTuple):
     shares: list[float]
 
 
+def _with_coded_factors(model: Model, designs: Mapping[str, Any]) -> Model:
+    """Each column of a factor, or of any other term with several, becomes a term."""
+    effects = list(model.effects)
+    for place, effect in enumerate(effects):
+        if (design := designs.get(name := f"effects{place + 1}")) is None:
+            continue
+        if len(design.columns) > len(effect.terms) or any(isinstance(own, Categorical) for own in design.factors):
+            effects[place] = effect._replace(terms=tuple(design.columns), design=name)
+    asked = None if model.nodes == least_nodes(None, model.effects) else model.nodes
+    return replace(model, effects=tuple(effects), nodes=least_nodes(asked, tuple(effects)))
+
+
 def _with_orthonormal_terms(model: Model, source: Source, fixed: Collection[str]) -> Model:
     """A standard deviation that is held belongs to a term as it was written."""
-    places, matrix = source.designs["effects"].terms, next(source.batches())[1]["effects"]
+    matrices = next(source.batches())[1]
     effects = tuple(
-        own if own.names(0)[0] in fixed else own.made_orthonormal(matrix[:, [places[term][0] for term in own.terms]])
+        own
+        if own.names(0)[0] in fixed
+        else own.made_orthonormal(matrices[own.design][:, own.places_in(source.designs[own.design])])
         for own in model.effects
     )
     return replace(model, effects=effects)
@@ -44,7 +62,7 @@ def _with_orthonormal_terms(model: Model, source: Source, fixed: Collection[str]
 def checked(model: Model, source: Source, fixed: Collection[str]) -> Model:
     """Once the designs and the levels are known."""
     if model.effects:
-        heterogeneity.require_numeric_terms(source.designs["effects"])
+        model = _with_coded_factors(model, source.designs)
         heterogeneity.require_usable_levels(model, next(source.batches())[0])
         model = _with_orthonormal_terms(model, source, fixed)
     return heterogeneity.with_shared_columns(model, source.designs["rate"]) if model.classes > 1 else model
@@ -115,6 +133,18 @@ def _twins(model: Model, rows: Rows) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
+def _repeated_terms(record: Record, rows: Rows) -> list[str]:
+    """A warning for each effect whose terms another of its factor can make, as in (1 | g) + (0 + season | g)."""
+    designs = dict(zip(record.recipe.sources, rows.designs, strict=True))
+    terms = {own: np.asarray(designs[name]).T for name, (own, at) in record.recipe.model.loadings.items() if not at}
+    return [
+        f"{', '.join(other.terms)} can make {', '.join(one.terms)}, and all vary by {one.label}, so the split of the "
+        f"variance between them is arbitrary. Write them in one bracket with a single bar, or leave some out."
+        for one, other in permutations(terms, 2)
+        if one.factor == other.factor and spans(list(terms[other]), [], list(terms[one]))
+    ]
+
+
 def described(record: Record, rows: Rows, training: Training | None) -> tuple[Record, list[str], list[str]]:
     """With its random effects; and its notes and warnings. `rows` may be a sample."""
     model = record.recipe.model
@@ -126,4 +156,6 @@ def described(record: Record, rows: Rows, training: Training | None) -> tuple[Re
         return record, [], heterogeneity.class_warnings(after, rows.columns["weight"][heads], before)
     if model.effects and training is not None:
         record = replace(record, random_effects=modes(record, rows, training.levels))
-    return (record, heterogeneity.singular_notes(record), _twins(model, rows)) if model.effects else (record, [], [])
+    if not model.effects:
+        return record, [], []
+    return record, heterogeneity.singular_notes(record), _twins(model, rows) + _repeated_terms(record, rows)

@@ -22,7 +22,7 @@ from jwc._progress import progress_bar
 from jwc._results.report import Report, number
 from jwc._results.saving import save
 
-from . import readings
+from . import means, readings
 from .files import Habits, Reading, Use, write_csv
 from .tables import end_of_log, names_among, number_or_name, read_columns
 
@@ -81,7 +81,7 @@ def _table(options: Namespace, settings: dict[str, Any], habits: Habits, log: di
     response, numbers = required_names(f"~ {split(rate)[0] or 1}"), names_among(settings[key] for key in _NUMBERS)
     moments = names_among([options.window_start] if log is None else [*response, log["until"], log["start"]])
     numbers += response if log is None else names_among([log["event"]])
-    hidden = [*(options.absorb or ()), *(vars(options).get("by") or ()), *chain(*(factor for factor, _ in effects))]
+    hidden = [*(options.absorb or ()), *(vars(options).get("by") or ()), *chain(*(factor for factor, *_ in effects))]
     labels = [*names_among([options.groups, options.pairs]), *hidden, *(options.cluster or ())]
     uses, factors = readings.for_fit(formulas, labels, hidden if log is None else [*labels, *moments], numbers)
     uses = dict.fromkeys(moments, Reading(Use.MOMENT)) | uses
@@ -149,7 +149,7 @@ def _described(result: "jwc.Fit") -> dict[str, Any]:
 
 def _fit_by(options: Namespace) -> bool:
     of_logs = "until", "start", "event", "resolution", "trend", "dropout"
-    for name in ("save", *of_logs, "batch_rows", "bootstrap", "wald", "lr_test", "ratios"):
+    for name in ("save", *of_logs, "batch_rows", "bootstrap", "wald", "lr_test", "ratios", "means", "contrasts"):
         if getattr(options, name):
             raise ValueError(f"--{name.replace('_', '-')} is for one model, and --by fits one for each group")
     settings = {key: value for key, value in _settings(options).items() if key != "batch_rows"}
@@ -168,6 +168,7 @@ def _fit_by(options: Namespace) -> bool:
 def fit(options: Namespace) -> bool:
     if (options.parametric or options.bootstrap_method) and not options.bootstrap:
         raise ValueError(f"{'--parametric' if options.parametric else '--bootstrap-method'} goes with --bootstrap N")
+    means.check_flags(options)
     if options.by:
         return _fit_by(options)
     smaller = options.lr_test and jwc.load(options.lr_test)
@@ -201,6 +202,9 @@ def fit(options: Namespace) -> bool:
             )
             described.setdefault("tests", []).append({"test": subject} | test._asdict())
             reports.append(Report(f"{subject}: {test!r}", ()))
+        for name, report, rows in means.tables(result, options):
+            described[name] = rows
+            reports.append(report)
         if options.bootstrap and result.converged:
             boot = result.bootstrap(
                 options.bootstrap, options.seed, method="parametric" if options.parametric else options.bootstrap_method
@@ -215,7 +219,7 @@ def fit(options: Namespace) -> bool:
             reports.append(boot.summary())
     finally:
         # A fit is not lost because what follows it fails.
-        print(json.dumps(_plain(described), indent=2) if options.json else "\n\n".join(map(str, reports)))
+        print(json.dumps(_plain(described), indent=2, default=str) if options.json else "\n\n".join(map(str, reports)))
     return result.converged
 
 

@@ -17,6 +17,13 @@ class Effect(NamedTuple):
     # The rows of a matrix that makes the terms orthonormal in the fitted rows, or none for the identity. The Cholesky
     # factor is that of those new terms, so a term's unit and origin do not matter to the optimiser.
     mixing_rows: tuple[tuple[float, ...], ...] = ()
+    # All numeric terms share one design. Where a term is a factor, `terms` are the columns of the effect's own design.
+    design: str = "effects"
+
+    def places_in(self, design: Any) -> list[int]:
+        if self.design != "effects":
+            return list(range(len(self.terms)))
+        return [design.terms[term][0] for term in self.terms]
 
     @property
     def mixing(self) -> np.ndarray:

@@ -167,7 +167,7 @@ class Model:
             *(Parameter(name, IDENTITY) for name in self.kind.parameters),
             *([Parameter("trend", LOG)] if self.trend else ()),
             *(map(Parameter, DROPOUT, (LOG, DROPOUT_B)) if self.dropout else ()),
-            *(Parameter(name, IDENTITY, design="effects") for name in self.loadings),
+            *(Parameter(name, IDENTITY, design=effect.design) for name, (effect, _) in self.loadings.items()),
         )
 
     def _in_class(self, number: int) -> list[Parameter]:
@@ -204,7 +204,7 @@ class Model:
     def columns_of(self, name: str, design: Any) -> list[int] | None:
         """The columns that a parameter takes from a design, unless it takes them all."""
         if name in self.loadings:
-            return [design.terms[term][0] for term in self.loadings[name][0].terms]
+            return self.loadings[name][0].places_in(design)
         if self.classes > 1 and name.rstrip("0123456789") in ("rate", "class"):
             return [j for j, column in enumerate(design.columns) if (column in self.shared) == (name == "rate")]
         return None

@@ -10,8 +10,9 @@ from .columns import quoted
 from .names import Token, pieces
 from .terms import HOW_TO_VARY, Atom, Term
 
-Effect = tuple[tuple[str, ...], tuple[str, ...]]  # the columns of a factor, and the labels of its correlated terms
-_Block = tuple[tuple[str, ...], list[Term]]  # the same, with the terms themselves
+# The columns of a factor, the labels of its correlated terms, and a formula for those terms alone.
+Effect = tuple[tuple[str, ...], tuple[str, ...], str]
+_Block = tuple[tuple[str, ...], list[Term]]  # a factor, and the terms themselves
 
 # Patterns for an `_outline`.
 _ENDS_IN_PLUS = re.compile(r"(^\+*|[x01)\]]\++)$")
@@ -136,7 +137,8 @@ def _in_one_spelling(blocks: list[_Block]) -> tuple[tuple[Effect, ...], list[Ter
     effects = []
     for factor, block in blocks:
         labels = tuple(_label(slopes.setdefault(frozenset(term), term)) for term in block)
-        effects.append((factors.setdefault(frozenset(factor), factor), labels))
+        formula = " + ".join([f"~ {int(() in block)}", *(_spelt(slopes[frozenset(term)]) for term in block if term)])
+        effects.append((factors.setdefault(frozenset(factor), factor), labels, formula))
     labels = ("Intercept", *(_label(term) for term in slopes.values() if term))
     for label in labels:
         if labels.count(label) > 1:

@@ -24,6 +24,7 @@ _MERGED_FROM = 2**22  # values in the clusters' sums, beyond which a pass adds u
 _STEP = 1e-3  # standard errors, for differences of the clusters' scores
 _MOST_LEVERAGE = 0.9  # of a cluster. Without one that holds all the information in some direction, there is no fit.
 _MOST_BENDS = 2**26  # values in the clusters' Hessians
+_MOST_STRETCH = 1e6  # of the longest axis of the errors, over the shortest
 BLIND = (
     "Some estimates rest on one cluster each, as when the clusters have dummies, or there are fewer clusters than "
     "parameters. Clustered errors miss their uncertainty, so theirs and those of predictions are too small. With "
@@ -143,6 +144,16 @@ def _jackknife(problem: Problem, point: Point, set_aside: np.ndarray | None) -> 
     return np.asarray(sum(parts) - sum(map(_square, sums[2:])))
 
 
+def _damping(whitener: np.ndarray) -> np.ndarray:
+    """Shortens the directions in which estimates run off.
+
+    Their variances would be so large that rounding took the digits of those sums of coefficients that are known.
+    """
+    _, lengths, axes = np.linalg.svd(np.nan_to_num(whitener))
+    longest = _MOST_STRETCH * lengths[lengths > 1e-14 * lengths.max()].min(initial=1e300 / _MOST_STRETCH)
+    return axes.T * (longest / np.maximum(lengths, longest)) @ axes
+
+
 def with_covariance(record: Record, problem: Problem, point: Point, sandwich: Sandwich) -> tuple[Record, list[str]]:
     """And a note if the clusters cannot measure it all."""
     theta, whitener = point.optimum.theta, point.optimum.whitener
@@ -156,6 +167,7 @@ def with_covariance(record: Record, problem: Problem, point: Point, sandwich: Sa
         blind = (spreads > 1e-9 * spreads.max()).sum() < np.linalg.matrix_rank(root / lengths[:, None])
 
     def covariance(root: np.ndarray) -> np.ndarray:
+        root = root @ _damping(whitener) if record.unbounded else root
         return root @ root.T if filling is None else root @ filling @ root.T
 
     if record.factored is not None:

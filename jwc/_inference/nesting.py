@@ -148,7 +148,7 @@ def _check_rows(small: Record, large: Record, rows: tuple[Rows, Rows], values: d
         raise NotNested(f"their {small.recipe.model.units} differ")
     rng = np.random.default_rng(0)
     for name in dict.fromkeys([*small.recipe.designs, *large.recipe.designs]):
-        if name in ("effects", "share"):
+        if name.startswith(("effects", "share")):
             continue
         if name not in _parts(large):
             raise NotNested(f"it has a formula for {name}")

@@ -20,6 +20,7 @@ from .independent import Columns, Independent
 MOST_EFFECTS = 4000  # that rows connect, outside the largest factor, since their block is dense
 _SETTLED = 2e-9  # the longest step in a location that may be left. The determinant's error is of that order.
 _LONGEST_MOVE, _MOST_STEPS = 3.0, 100
+_SWEEPS = 12  # of Metropolis steps, in a draw
 _STEP = 1e-4  # in the location, for the third derivatives
 
 
@@ -109,13 +110,43 @@ class Laplace(Independent):
         """A unit's log-likelihood stands on its first row."""
         return self.slopes(columns, predictors)[0][0]
 
-    def posterior(self, columns: Columns, predictors: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's shift of its log-rate at the mode, and that shift's standard deviation."""
+    def _sure_mode(self, columns: Columns, predictors: Sequence[Any]) -> tuple["Laplace", Mode]:
+        """With the first form that finds it."""
         form: Laplace | None = self
         while form is not None:
             if (mode := form.mode(columns, predictors)) is not None:
-                loadings = mode.matrix.loadings
-                variance = (loadings * mode.matrix.covariances()).sum(axis=0)
-                return mode.layout.to_rows(loadings, mode.effects), np.sqrt(np.maximum(variance, 0))
+                return form, mode
             form = form.finer()
         raise ValueError(f"the random effects of these rows have no mode that can be found: {self.law.refusal}")
+
+    def posterior(self, columns: Columns, predictors: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's shift of its log-rate at the mode, and that shift's standard deviation."""
+        layout, effects, _, matrix = self._sure_mode(columns, predictors)[1]
+        variance = (matrix.loadings * matrix.covariances()).sum(axis=0)
+        return layout.to_rows(matrix.loadings, effects), np.sqrt(np.maximum(variance, 0))
+
+    def draw(self, columns: Columns, predictors: Sequence[Any], rng: np.random.Generator) -> np.ndarray:
+        """Each row's shift, for one draw of the effects from their posterior.
+
+        The draw starts from the normal law at the mode. Metropolis steps then mend its skew. They move all the levels
+        of one term at once, since no two of those share a row.
+        """
+        form, (layout, effects, rows, matrix) = self._sure_mode(columns, predictors)
+        loadings, information = matrix.loadings, np.maximum(-rows.bends[0, 0], 0)
+        noise = layout.to_effects(loadings, np.sqrt(information) * rng.normal(size=len(information)))
+        effects = effects + matrix.solve(noise + rng.normal(size=layout.size))
+        reach = 2.4 / np.sqrt(1 + layout.to_effects(loadings**2, information))
+
+        def log_masses(effects: np.ndarray) -> np.ndarray:
+            values = form._rows(columns, predictors, layout.to_rows(loadings, effects)).value
+            return np.where(np.isnan(values), -1e10, values)
+
+        now = log_masses(effects)
+        for places in [*layout.places] * _SWEEPS:
+            moves = np.bincount(places, minlength=layout.size) > 0
+            tried = effects + moves * reach * rng.normal(size=layout.size)
+            then = log_masses(tried)
+            gain = np.bincount(places, then - now, layout.size) - (tried**2 - effects**2) / 2
+            taken = gain > -rng.exponential(size=layout.size)
+            effects, now = np.where(taken, tried, effects), np.where(taken[places], then, now)
+        return layout.to_rows(loadings, effects)

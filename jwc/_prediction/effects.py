@@ -28,6 +28,19 @@ def variables_of(record: Record, training: Training) -> pd.DataFrame:
     return pd.concat([p.design.frame(x) for p, x in parts if isinstance(p.design, ArrayDesign)], axis=1)
 
 
+def rows_at(record: Record, training: Training, name: str, values: object) -> Rows:
+    """The fitted rows, with a variable set. If it is also the window, the offset or the age, that moves too."""
+    frame, moved = variables_of(record, training), dict(training.rows.columns)
+    for role, key in (("time", "log_time"), ("offset", "offset"), ("age", "age")):
+        if record.recipe.roles[role] == name and key in moved:
+            own = np.broadcast_to(np.asarray(values, float), len(frame))
+            if role != "offset" and (own < 0).any():
+                raise ValueError(f"{name} is the {role}, which cannot be negative")
+            with np.errstate(divide="ignore"):
+                moved[key] = np.log(own) if role == "time" else own
+    return Rows(moved, designs_of(record, frame.assign(**{name: values}), check=False))
+
+
 def _days_after(origin: Any, days: np.ndarray) -> Any:
     return origin + pd.to_timedelta(days, unit="D")
 
@@ -65,7 +78,7 @@ def marginal_effects(
 ) -> pd.DataFrame:
     """`covariance` is as in `Margins`. If it leaves out absorbed effects, there are no errors."""
     z, frame, columns = record.critical_value(alpha), variables_of(record, training), training.rows.columns
-    share, roles = columns["weight"] / columns["weight"].sum(), record.recipe.roles
+    share = columns["weight"] / columns["weight"].sum()
     levels = {name: values for design in record.recipe.designs.values() for name, values in design.levels.items()}
 
     def designs_at(name: str, values: object) -> tuple[np.ndarray | None, ...]:
@@ -74,13 +87,8 @@ def marginal_effects(
     size = len(record.values) + (sum(map(len, record.absorbed.levels.values())) if record.absorbed else 0)
 
     def mean_at(name: str, values: object, weights: np.ndarray = share) -> np.ndarray:
-        """A weighted sum of the means, then its gradient. A variable that is the window or offset moves that too."""
-        moved = dict(columns)
-        for role, key, function in (("time", "log_time", np.log), ("offset", "offset", np.positive)):
-            if roles[role] == name:
-                with np.errstate(divide="ignore"):
-                    moved[key] = np.broadcast_to(function(np.asarray(values, float)), len(frame))
-        margins = Margins.of(record, Rows(moved, designs_at(name, values)))
+        """A weighted sum of the means, then its gradient."""
+        margins = Margins.of(record, rows_at(record, training, name, values))
         found = margins.at("mean", slopes=True)
         return np.append(weights @ found[0], weights @ margins.gradients(found[1:]))
 

@@ -13,37 +13,11 @@ from jwc._families.model import Model
 from jwc._kernels.special import log1mexp, log1p_over
 from jwc._results.record import Record
 
+from .conditional import drawn_from_posterior
 from .log_draws import copied, draw_events, merged
-from .posterior import as_fitted, given_nodes, parts_of, unit_values
+from .posterior import as_fitted, given_nodes, unit_values
 
 _SIMULATED_UNITS = 20_000  # for a curve
-
-
-def _drawn_from_posterior(record: Record, rows: Rows, rng: Generator) -> dict[str, np.ndarray]:
-    """For each unit: the facts at one of many nodes. The units of a level have the same effects."""
-    likelihood, rows, predictors = as_fitted(record, rows)
-    model, heads = record.recipe.model, rows.member_starts()
-    if model.classes == 1 and not likelihood.has_nodes:
-        return {}
-    drawn: dict[str, np.ndarray] = {}
-    of_level = rng.random(int(rows.columns["first"].sum()))[np.cumsum(rows.columns["first"], dtype=int) - 1]
-    for part in parts_of(replace(likelihood, further=1 if len(model.loadings) < 2 else 0), rows, predictors):
-        # Where a frailty lies within a level's nodes, it is drawn after them.
-        inner = part.form.frailty_rung.size if model.effects and "log_frailty" in part.posterior.facts else 1
-        shares, place = (
-            np.exp(part.posterior.log_shares).reshape(len(part.places), -1, inner),
-            np.arange(len(part.places)),
-        )
-        outer = _chosen(shares.sum(axis=2), of_level[part.places])
-        node = outer * inner + _chosen(shares[place, outer], rng.random(len(place)))
-        for name, values in part.posterior.facts.items():
-            drawn.setdefault(name, np.zeros(len(heads)))[heads.searchsorted(part.places)] = values[place, node]
-    return drawn
-
-
-def _chosen(shares: np.ndarray, level: np.ndarray) -> np.ndarray:
-    chances = np.cumsum(shares, axis=1)
-    return (chances < level[:, None] * chances[:, -1:]).sum(axis=1)
 
 
 def _pieces(stretches: Stretches) -> tuple[np.ndarray, Stretches]:
@@ -81,7 +55,7 @@ def gap_residuals(record: Record, rows: Rows, rng: Generator) -> tuple[np.ndarra
 
     model, (heads, stretches) = record.recipe.model, unpacked(rows)
     stretch, gaps = _pieces(stretches)
-    facts = {name: x[stretches.unit[stretch]] for name, x in _drawn_from_posterior(record, rows, rng).items()}
+    facts = {name: x[stretches.unit[stretch]] for name, x in drawn_from_posterior(record, rows, rng).items()}
     predictors = [x[stretch] if x.ndim else x for x in as_fitted(record, heads)[2]]
     given = given_nodes(model, predictors, facts["number"].astype(int) if model.classes > 1 else 0, facts)
     own = model.within().likelihood().parameters({"offset": np.zeros(())}, list(given.values()))[2]

@@ -98,6 +98,8 @@ def given_nodes(model: Model, predictors: Sequence[Any], number: Any, facts: Fac
     classes = [own for _, own, _ in model.likelihood().in_classes(predictors)]
     own = classes[number] if np.ndim(number) == 0 else [np.choose(number, same) for same in zip(*classes, strict=True)]
     found = dict(zip(["rate", *(parameter.name for parameter in model.row_parameters)], own, strict=True))
+    if model.classes > 1 and model.least_of_law and "r" in found and "r" not in model.regressed:
+        found["r"] = np.arcsinh(found["r"])  # from SPREAD to TRUNCATED_SPREAD, the link of a model with one class
     for axis, name in enumerate(model.loadings):
         found["rate"] = found["rate"] + found.pop(name) * facts[f"effect:{axis}"]
     return found

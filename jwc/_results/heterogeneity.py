@@ -8,7 +8,6 @@ import numpy as np
 
 from jwc._data.inputs import Selection
 from jwc._families.model import Model
-from jwc._formulas.factors import Categorical
 from jwc._formulas.messages import shown, unknown
 from jwc._kernels.effects_matrix import Layout
 from jwc._likelihoods.laplace import MOST_EFFECTS
@@ -39,18 +38,6 @@ def with_shared_columns(model: Model, design: Any) -> Model:
     if model.classes > 1 and {*design.columns, *(p.name for p in model.base.parameters)} <= set(shared):
         raise ValueError("shared= names every coefficient and parameter, so the classes could not differ")
     return replace(model, shared=shared)
-
-
-def require_numeric_terms(design: Any) -> None:
-    for factor in design.factors:
-        if isinstance(factor, Categorical):
-            raise ValueError(
-                f"the random slope {factor.expression.label} is not numeric. Code it as columns of 0 and 1, or give "
-                f"each of its levels an effect within a group, as in (1 | group:{factor.expression.label})"
-            )
-    for label, places in design.terms.items():
-        if len(places) > 1:
-            raise ValueError(f"the random slope {label} makes {len(places)} columns: write each as a term of its own")
 
 
 def require_usable_levels(model: Model, selection: Selection) -> None:

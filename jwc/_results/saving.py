@@ -144,8 +144,9 @@ def _absorbed(saved: dict[str, Any]) -> Absorbed:
     return Absorbed(levels, _typed(saved["rank"], int), _typed(saved["constants"], list), debiased)
 
 
-def _effect(factor: list[str], terms: list[str], mixing_rows: Any = ()) -> Effect:
-    return Effect(tuple(factor), tuple(terms), tuple(tuple(map(float, row)) for row in mixing_rows))
+def _effect(factor: list[str], terms: list[str], mixing_rows: Any = (), design: str = "effects") -> Effect:
+    rows = tuple(tuple(map(float, row)) for row in mixing_rows)
+    return Effect(tuple(factor), tuple(terms), rows, _typed(design, str))
 
 
 def _with_factors(record: Record) -> Record:

@@ -130,6 +130,7 @@ def spelt(rng, symbols, gaps=("", " ", " ", "\n", "\t", "\r\n")):
 
 def parsed(side):
     fixed, effects, slopes = split_effects(f"y ~ {side}")
+    effects = [effect[:2] for effect in effects]
 
     def by_label(text):
         Formula(text, COLUMNS)

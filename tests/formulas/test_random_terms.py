@@ -17,8 +17,10 @@ def model(text):
     fixed, effects, slopes = split_effects(text)
     columns = Formula(fixed, list(DATA)).learn(DATA)[0].columns
     made = Formula(slopes or "~ 1", list(DATA)).learn(DATA)[0].columns
-    assert set(made) == {"Intercept", *(term for _, terms in effects for term in terms)}
-    return " ".join(columns), [f"{' '.join(terms)} by {':'.join(factor)}" for factor, terms in effects]
+    assert set(made) == {"Intercept", *(term for _, terms, _ in effects for term in terms)}
+    for _, terms, alone in effects:
+        assert Formula(alone, list(DATA)).learn(DATA)[0].columns[0] == terms[0]
+    return " ".join(columns), [f"{' '.join(terms)} by {':'.join(factor)}" for factor, terms, _ in effects]
 
 
 @pytest.mark.parametrize(

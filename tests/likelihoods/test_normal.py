@@ -218,7 +218,6 @@ def test_zeros_censoring_and_a_rows_own_frailty():
     [
         ("y ~ x + (1 | one)", {}, "only one level"),
         ("y ~ x + (1 | site)", {}, "site"),
-        ("y ~ x + (word | g)", {}, "word is not numeric"),
         ("y ~ x + (one | g)", {}, "one is constant"),
         ("y ~ x * (1 | g)", {}, "term of its own"),
         ("y ~ (1 | g) + (x | g)", {}, "twice"),
