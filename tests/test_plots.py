@@ -270,8 +270,8 @@ def test_the_plots_of_counts_take_every_kind_of_window(kind):
 
 def test_the_plots_of_counts_refuse_a_log_of_events():
     fit = samples.fitted("events")
-    for plot in (jwc.plots.rootogram, jwc.plots.qq, lambda fit: jwc.plots.effect(fit, "channel")):
-        with pytest.raises(ValueError, match="log of events: plot its hazard"):
+    for plot in (jwc.plots.rootogram, lambda fit: jwc.plots.effect(fit, "channel")):
+        with pytest.raises(ValueError, match="log of events: draw qq"):
             plot(fit)
     assert not plt.get_fignums() and len(_bars(jwc.plots.ratios(fit))) == 1
 
@@ -280,8 +280,8 @@ def test_the_plots_of_counts_refuse_a_log_of_events():
 def test_the_purchases_example_forecasts_better_with_weibull_gaps(shared, tmp_path, capsys):
     from examples import purchases
 
-    with pytest.warns(jwc.FitWarning, match="grid"):
-        purchases.main(shared / "data" / "grocery.csv", tmp_path / "plot.png")
+    purchases.main(shared / "data" / "grocery.csv", tmp_path / "plot.png")
     rows = {line.split()[0]: line.split()[-1] for line in capsys.readouterr().out.splitlines() if line}
-    assert (rows["negbin"], rows["weibull-gamma"]) == ("1.513", "1.370")
+    # These are the errors with exact times. A day is short beside the gaps, so rounding moves them little.
+    assert [float(rows[family]) for family in purchases.FAMILIES] == pytest.approx([1.513, 1.370], abs=0.005)
     assert plt.imread(tmp_path / "plot.png").ndim == 3

@@ -351,6 +351,19 @@ def effects(limit):
     assert_allclose(found, [effect(limit.theta), limit.errors(effect)], rtol=1e-4)
 
 
+@covers("means", "contrasts")
+def means(limit):
+    def at(theta):
+        return np.array([limit.moments(theta, value - X[:DISTINCT])[0].mean() for value in (0, 1)])
+
+    def ratio(theta):
+        return at(theta)[1:] / at(theta)[0]
+
+    for method, function in ((limit.fit.means, at), (limit.fit.contrasts, ratio)):
+        found = method("x", values=[0, 1])[["estimate", "se"]].T
+        assert_allclose(found, [function(limit.theta), limit.errors(function)], rtol=1e-4)
+
+
 @covers("residuals")
 def residuals(limit):
     fit, y, (mean, variance) = limit.fit, limit.y, map(every_row, limit.moments(limit.theta))
@@ -358,7 +371,8 @@ def residuals(limit):
     assert_allclose(fit.residuals("pearson"), (y - mean) / np.sqrt(variance), atol=1e-7)
     mass, own = every_row(limit.mass(limit.theta)), (np.arange(ROWS), y)
     levels = mass.cumsum(axis=1)[own] - mass[own] * (1 - np.random.default_rng(3).random(ROWS))
-    assert_allclose(stats.norm.cdf(fit.residuals("quantile", seed=3)), levels, atol=1e-8)
+    for conditional in (False, True):
+        assert_allclose(stats.norm.cdf(fit.residuals("quantile", 3, conditional)), levels, atol=1e-8)
 
 
 @covers("frequencies", "goodness_of_fit")
@@ -406,12 +420,14 @@ def bootstrap(limit):
         assert boot.llf[replicate] == pytest.approx(weights @ limit.log_likelihoods(theta), rel=1e-8)
 
 
-@covers("posterior", "forecast", "predict_joint")
+@covers("posterior", "forecast", "predict_joint", "holdout")
 def units(limit):
     """With no frailty, a group's history says nothing."""
     fit, (mean, variance) = limit.fit, limit.moments(limit.theta)
     with pytest.raises(ValueError, match="needs a fit with pairs="):
         fit.predict_joint()
+    with pytest.raises(ValueError, match="log"):
+        fit.holdout(NEW)
     if not limit.grouped:
         for call in (fit.posterior, lambda: fit.forecast(NEW)):
             with pytest.raises(ValueError, match="needs a fit with groups="):
