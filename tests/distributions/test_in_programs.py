@@ -84,8 +84,12 @@ def with_nan():
 def by_differences(name):
     """The units' values, and their total's gradient and Hessian."""
     with jax.enable_x64(True):
-        function = jax.jit(lambda point: values(name, point, *DATA))
-        return np.asarray(function(POINT)), *gradient_and_hessian(lambda point: float(function(point).sum()), POINT)
+        # JAX remembers the float32 form of an array that it has seen, so it gets copies.
+        data = [np.array(own) for own in DATA]
+        function = jax.jit(lambda point: values(name, point, *data))
+        return np.asarray(function(POINT.copy())), *gradient_and_hessian(
+            lambda point: float(function(point).sum()), POINT
+        )
 
 
 @each(but="sequence")
