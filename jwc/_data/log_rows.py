@@ -9,6 +9,7 @@ import numpy as np
 
 from jwc._estimation.data.collapse import digest_of
 from jwc._estimation.data.rows import Rows
+from jwc._programs.arrays import sums_before
 from jwc._units.history import gap_names
 
 from .event_log import Histories
@@ -96,6 +97,5 @@ def from_before_spells(rows: Rows, positions: np.ndarray) -> Rows:
     open_length[heads + rows.member_sizes() - 1] = columns["open"][heads]
     gaps = (np.exp(columns[name]) * (columns["count"] > slot) for slot, name in enumerate(gap_names(columns)))
     lengths = open_length + sum(gaps)
-    before = np.cumsum(lengths) - lengths
-    since = before - before[heads][unit]
+    since = sums_before(lengths, unit)
     return rows.with_columns(open=open_length, since=since, stop=since + lengths, stretch=positions, start=0 * since)

@@ -5,6 +5,8 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from jwc._programs.arrays import sums_before
+
 
 class Spells(NamedTuple):
     """A log's rows. Each ends a spell, which opens at the later of its `start` and its unit's previous row."""
@@ -72,8 +74,7 @@ class Stretches(NamedTuple):
         if (first := self.first).all():
             return self
         lengths, heads = self.end - self.begin, np.flatnonzero(first)
-        before = np.cumsum(lengths) - lengths
-        before -= before[heads][np.cumsum(first) - 1]
+        before = sums_before(lengths, np.cumsum(first))
         times = self.times - self.begin.repeat(self.sizes) + before.repeat(self.sizes)
         total, sizes = (np.add.reduceat(own, heads) for own in (lengths, self.sizes))
         return Stretches(self.unit[heads], 0 * total, total, sizes, times)

@@ -14,6 +14,7 @@ from jwc._estimation.data.collapse import collapse
 from jwc._estimation.data.rows import Rows
 from jwc._prediction.draws import draw
 from jwc._prediction.log_draws import draw_events, merged
+from jwc._programs.arrays import runs
 from jwc._results.record import Record
 from jwc._results.training import Training
 
@@ -82,7 +83,7 @@ def _with_copies(record: Record, rows: Rows) -> Rows:
     if (weight == 1).all():
         return rows
     starts, sizes = np.repeat(starts, weight.astype(int)), np.repeat(sizes, weight.astype(int))
-    rows = rows[np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())]
+    rows = rows[runs(starts, sizes)]
     return rows.with_columns(weight=np.ones(len(rows)))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jwc._checks import warn
 from jwc._data.inputs import first_change
 from jwc._estimation.data.rows import Rows, concatenate
-from jwc._programs.arrays import log_sum
+from jwc._programs.arrays import log_sum, runs
 from jwc._results.heterogeneity import UNSETTLED
 from jwc._results.record import Record
 from jwc._units.base import Posterior
@@ -146,7 +146,7 @@ class Forecast:
             return margins.rate()[0] * facts.get("frailty", 1.0), waited
         if model.kind.sizes:
             sizes = self.past.member_sizes()[self.unit[places]] * (self.past.columns["seen"][heads] > 0)
-            copied = np.repeat(heads - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+            copied = runs(heads, sizes)
             before = self._given(self.past_predictors, copied, number, {k: x.repeat(sizes) for k, x in facts.items()})
             past = Rows(self.past.columns, ())[copied]
             return at_nodes_of_sequence(model, past, before, sizes, rows, given, kind, at), waited

@@ -8,6 +8,7 @@ from numpy.random import Generator
 from jwc._data.spells import Stretches
 from jwc._estimation.data.rows import Rows
 from jwc._laws.gaps import Gaps
+from jwc._programs.arrays import runs, sums_before
 from jwc._results.record import Record
 
 from .draws import drawn_within, log_frailties
@@ -63,8 +64,7 @@ def draw_events(record: Record, heads: Rows, stretches: Stretches, rng: Generato
     lengths = speed * (stretches.end**trend - begin)
     total = np.bincount(unit, lengths)
     shares = lengths / np.where(total > 0, total, 1)[unit]
-    before = np.cumsum(shares) - shares
-    before -= before[first][unit]
+    before = sums_before(shares, unit)
     of_units = [x[first] if x.ndim else x for x in extras]
     owner, place = _renewals(likelihood.law.gap_law(), of_units, np.log(total) + log_speed[first], rng)
     some = np.flatnonzero(shares > 0)
@@ -94,6 +94,6 @@ def copied(heads: Rows, stretches: Stretches, copies: np.ndarray) -> tuple[Rows,
     """With so many of each unit, and no events."""
     starts = np.flatnonzero(stretches.first)
     sizes = np.diff(starts, append=len(heads)).repeat(copies)
-    places = np.repeat(starts.repeat(copies) - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+    places = runs(starts.repeat(copies), sizes)
     unit = np.arange(len(sizes)).repeat(sizes)
     return heads[places], Stretches(unit, stretches.begin[places], stretches.end[places], 0 * unit, np.zeros(0))

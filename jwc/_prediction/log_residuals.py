@@ -1,7 +1,6 @@
 """A log beside its model: the residual of each gap, and the mean cumulative count."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -11,6 +10,7 @@ from jwc._data.spells import Stretches
 from jwc._estimation.data.rows import Rows
 from jwc._families.model import Model
 from jwc._kernels.special import log1mexp, log1p_over
+from jwc._programs.arrays import sums_before
 from jwc._results.record import Record
 
 from .conditional import drawn_from_posterior
@@ -39,12 +39,6 @@ def _log_survivals(model: Model, predictors: list[np.ndarray], offset: np.ndarra
     return unit_values(model.likelihood(), rows, predictors)[gaps.first]
 
 
-def _since_start(values: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """The sum of each unit's earlier values."""
-    before = np.cumsum(values) - values
-    return before - before[unit.searchsorted(unit)]
-
-
 def gap_residuals(record: Record, rows: Rows, rng: Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each gap, open ones included: its unit, its number from 1, and its normal score given the earlier gaps.
 
@@ -63,7 +57,7 @@ def gap_residuals(record: Record, rows: Rows, rng: Generator) -> tuple[np.ndarra
     plain = replace(model.within(), family=model.given_frailty().family, dropout=None)
     predictors = [given["rate"] + facts.get("log_frailty", 0.0), *(given[x.name] for x in plain.parameters)]
     unit, offset = stretches.unit[stretch][gaps.first], heads.columns["offset"][stretch]
-    is_open, earlier = np.diff(unit, append=-1) != 0, _since_start(np.ones(len(unit)), unit)
+    is_open, earlier = np.diff(unit, append=-1) != 0, sums_before(np.ones(len(unit)), unit)
 
     # The log-chance of a longer gap lies between these two, which differ only if times are rounded.
     longer = at_least = _log_survivals(plain, predictors, offset, gaps)
@@ -72,9 +66,8 @@ def gap_residuals(record: Record, rows: Rows, rng: Generator) -> tuple[np.ndarra
         at_least = _log_survivals(plain, predictors, offset, shorter)
     elif "r" in own:
         v = own["r"] ** 2
-        longer = at_least = -(1 + earlier * v) * log1p_over(-longer / (1 - v * _since_start(longer, unit)), v)
+        longer = at_least = -(1 + earlier * v) * log1p_over(-longer / (1 - v * sums_before(longer, unit)), v)
     longer, at_least = np.where(is_open, -np.inf, longer), np.where(is_open, longer, at_least)
-    log_gone: Any = -np.inf
     if model.dropout:
         chances = earlier + (model.dropout == "mbg")
         gone = (chances > 0) * own["dropout:a"] / (own["dropout:a"] + own["dropout:b"] + np.maximum(chances - 1, 0))

@@ -80,7 +80,7 @@ def _needs_alias(record: Record, fitted: tuple, moved: tuple) -> np.ndarray:
     for part, before, after in zip(record.recipe.parts(), fitted, moved, strict=True):
         names = record.recipe.names[part.place]
         for name in record.aliases.keys() & names if after is not None else ():
-            shares = np.array([-1.0 if other == name else record.aliases[name].get(other, 0.0) for other in names])
+            shares = record.null_direction(name, names)
             needs |= abs((after - before) @ shares) > 1e-6 * ((abs(after) + abs(before)) @ abs(shares))
     return needs
 

@@ -76,7 +76,7 @@ def designs_of(record: Record, frame: pd.DataFrame, check: bool = True) -> tuple
             assert matrix is not None
             if record.absorbed and not record.aliases[name]:
                 continue
-            shares = np.array([-1.0 if other == name else record.aliases[name].get(other, 0.0) for other in names])
+            shares = record.null_direction(name, names)
             outside = abs(matrix @ shares) > 1e-6 * (abs(matrix) @ abs(shares))
             if outside.any():
                 warn(

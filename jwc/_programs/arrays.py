@@ -209,3 +209,14 @@ def for_each(function: Callable[[Any], Any], cases: Sequence[Any]) -> Any:
     leaves, tree = jax.tree.flatten(jax.tree.map(together, *cases))
     axes = [None if x is first else 0 for x, first in zip(leaves, jax.tree.leaves(cases[0]), strict=True)]
     return jax.vmap(lambda *own: function(jax.tree.unflatten(tree, own)), axes, axis_size=len(cases))(*leaves)
+
+
+def sums_before(values: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """For each value, the sum of its unit's earlier ones. `unit` ascends."""
+    before = np.cumsum(values) - values
+    return before - before[unit.searchsorted(unit)]
+
+
+def runs(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """So many successive places from each start, end to end."""
+    return np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())

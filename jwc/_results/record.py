@@ -165,6 +165,10 @@ class Record:
     def with_model(self, **changes: Any) -> "Record":
         return replace(self, recipe=replace(self.recipe, model=replace(self.recipe.model, **changes)))
 
+    def null_direction(self, alias: str, names: list[str]) -> np.ndarray:
+        """The combination of the columns `names` that is 0 in the fitted rows, and makes one of them an `alias`."""
+        return np.array([-1.0 if name == alias else self.aliases[alias].get(name, 0.0) for name in names])
+
     def mask(self, *groups: Any) -> np.ndarray:
         chosen = set().union(*groups)
         return np.array([name in chosen for name in self.recipe.names], bool)
